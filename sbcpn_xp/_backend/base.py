@@ -1,0 +1,222 @@
+"""What the array API standard lacks, written for any library that follows it."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import array_api_compat
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+HostArray: TypeAlias = NDArray[Any]
+Map: TypeAlias = Callable[[Array], Array]
+
+_NAMESPACES: dict[type, Any] = {}
+
+
+def namespace(x: Array) -> Any:
+    """The array API namespace of ``x``, remembered by type since inner loops ask often."""
+    kind = type(x)
+    if kind not in _NAMESPACES:
+        _NAMESPACES[kind] = array_api_compat.array_namespace(x)
+    return _NAMESPACES[kind]
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Rough seconds for each kind of work. Only their ratios matter."""
+
+    call: float
+    dense_entry: float
+    sparse_entry: float
+    flop: float
+    factor_call: float
+    # Iterations that CG and FISTA run between two looks at their progress.
+    check_every: int
+    # Entries of the largest dense temporary: a chunk of rows, or a matrix to factor.
+    chunk_entries: int
+    factor_entries: int
+
+    def factor(self, size: float) -> float:
+        return self.factor_call + self.flop * size**3 / 2 + 12 * self.dense_entry * size**2
+
+
+class Backend:
+    """An array library, a device and a float type."""
+
+    costs = Costs(2e-6, 3e-10, 1.1e-9, 2.5e-11, 2e-5, 10, 2**19, 2**24)
+
+    def __init__(self, xp: Any, device: Any, precision: str = "float64") -> None:
+        self.xp = xp
+        self.device = device
+        self.name: str = xp.__name__.removeprefix("array_api_compat.")
+        self._set_precision(precision)
+
+    def _set_precision(self, precision: str) -> None:
+        self.precision = precision
+        self.dtype = getattr(self.xp, precision)
+        limits = np.finfo(precision)
+        self.eps, self.tiny, self.huge = float(limits.eps), float(limits.tiny), float(limits.max)
+
+    def with_precision(self, precision: str) -> Self:
+        other = copy.copy(self)
+        other._set_precision(precision)
+        return other
+
+    def same_place(self, other: Backend) -> bool:
+        return self.name == other.name and bool(self.device == other.device)
+
+    def __str__(self) -> str:
+        return f"{self.name} on {self.device}"
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """The context for all arithmetic. Overflow at a trial point is handled, so is no news."""
+        with np.errstate(all="ignore"):
+            yield
+
+    def synchronize(self) -> None:
+        """Wait until the device has done all queued work."""
+
+    # Transfers
+
+    def owns(self, x: object) -> bool:
+        if not array_api_compat.is_array_api_obj(x) or namespace(x) is not self.xp:
+            return False
+        return bool(array_api_compat.device(x) == self.device)
+
+    def asarray(self, x: Any) -> Array:
+        """``x`` as floats on this backend, copied only where it must be."""
+        if self.owns(x):
+            return x if x.dtype == self.dtype else self.xp.astype(x, self.dtype)
+        host = np.asarray(to_host(x), dtype=self.precision)
+        return self.xp.asarray(host, dtype=self.dtype, device=self.device)
+
+    def index(self, indices: HostArray) -> Array:
+        return self.xp.asarray(np.asarray(indices, dtype=np.int64), device=self.device)
+
+    def to_host(self, x: Array) -> HostArray:
+        return to_host(x)
+
+    def fetch(self, *scalars: Array) -> list[float]:
+        """Several 0-d float arrays as Python floats, for the price of one sync."""
+        values: list[float] = to_host(self.xp.stack(scalars)).tolist()
+        return values
+
+    # Dense arrays
+
+    def full(self, shape: int | tuple[int, ...], value: float = 0.0) -> Array:
+        return self.xp.full(shape, value, dtype=self.dtype, device=self.device)
+
+    def copy(self, x: Array) -> Array:
+        return self.xp.asarray(x, copy=True)
+
+    def dot(self, u: Array, v: Array) -> Array:
+        return u @ v
+
+    def take(self, x: Array, indices: Array) -> Array:
+        """Entries of a vector, or rows of a matrix."""
+        return self.xp.take(x, indices, axis=0)
+
+    def put(self, x: Array, indices: Array, values: Array) -> Array:
+        """``x`` with distinct ``indices`` set to ``values``. May reuse the memory of ``x``."""
+        source = np.arange(x.shape[0])
+        source[to_host(indices)] = x.shape[0] + np.arange(values.shape[0])
+        return self.take(self.xp.concat([x, values]), self.index(source))
+
+    def where_true(self, mask: Array) -> HostArray:
+        return to_host(self.xp.nonzero(mask)[0])
+
+    def segment_sums(self, labels: HostArray, count: int) -> Map:
+        """The map from a vector, or the rows of a matrix, to its sums by label."""
+        # Sums by doubling, since differences of one running sum would lose small segments.
+        order = np.argsort(labels, kind="stable")
+        ordered, n = labels[order], len(labels)
+        sizes = np.bincount(labels, minlength=count)
+        rounds = []
+        for reach in 2 ** np.arange(int(sizes.max() - 1).bit_length()):
+            partner = np.minimum(np.arange(n) + reach, n - 1)
+            joins = (np.arange(n) + reach < n) & (ordered[partner] == ordered)
+            rounds.append((self.index(np.where(joins, partner, n))))
+        first, sorter = self.index(np.cumsum(sizes) - sizes), self.index(order)
+
+        def sums(values: Array) -> Array:
+            values, zero = self.take(values, sorter), self.full((1, *values.shape[1:]))
+            for partners in rounds:
+                values = values + self.take(self.xp.concat([values, zero]), partners)
+            return self.take(values, first)
+
+        return sums
+
+    def add_diagonal(self, matrix: Array, value: Array) -> Array:
+        """``matrix + diag(value)``. May reuse the memory of ``matrix``."""
+        return matrix + value * self.xp.eye(matrix.shape[0], dtype=self.dtype, device=self.device)
+
+    def cholesky(self, matrix: Array) -> Map | None:
+        """A solver for a positive definite ``matrix``, or ``None`` if it is not one."""
+        try:
+            factor = self.xp.linalg.cholesky(matrix)
+        except (ValueError, RuntimeError):  # The standard names no error.
+            return None
+        if not self.xp.all(self.xp.isfinite(factor)):
+            return None
+        return lambda rhs: self.xp.linalg.solve(matrix, rhs)
+
+    def eigenvalue_range(self, matrix: Array) -> list[float]:
+        values = self.xp.linalg.eigvalsh(matrix)
+        return self.fetch(values[0], values[-1])
+
+    def column_squares(self, matrix: Array, weights: Array | None) -> Array:
+        """``weights @ matrix**2``, without a temporary of the matrix's size."""
+        m, n = matrix.shape
+        height = max(1, self.costs.chunk_entries // n)
+        total = self.full(n)
+        for start in range(0, m, height):
+            rows = slice(start, min(start + height, m))
+            squares = matrix[rows, :] * matrix[rows, :]
+            total += self.xp.sum(squares, axis=0) if weights is None else weights[rows] @ squares
+        return total
+
+    # What only NumPy and CuPy have
+
+    def _lacks(self, what: str) -> TypeError:
+        return TypeError(
+            f"{what} need NumPy or CuPy, not {self.name}. "
+            "Pass the other arrays as NumPy or CuPy arrays."
+        )
+
+    def dct(self, x: Array, inverse: bool = False) -> Array:
+        """The orthonormal DCT-II of ``x``, or its inverse."""
+        raise self._lacks("Cosine transforms")
+
+    def to_csc(self, matrix: Any) -> Any:
+        """Any sparse matrix as canonical CSC on this backend. The input is not changed."""
+        raise self._lacks("Sparse matrices")
+
+    def csc(self, data: Array, rows: Array, starts: Array, height: int) -> Any:
+        """A CSC matrix that shares these canonical arrays."""
+        raise self._lacks("Sparse matrices")
+
+    def sparse_columns(self, csc: Any, starts: HostArray, indices: HostArray) -> Any:
+        raise self._lacks("Sparse matrices")
+
+    def sparse_products(self, csc: Any) -> tuple[Map, Map]:
+        """The maps ``x -> A x`` and ``u -> A' u``."""
+        raise self._lacks("Sparse matrices")
+
+    def sparse_row_chunks(self, csc: Any, height: int) -> Iterator[Array]:
+        """Consecutive dense chunks of ``height`` rows."""
+        raise self._lacks("Sparse matrices")
+
+
+def to_host(x: Any) -> HostArray:
+    if array_api_compat.is_cupy_array(x):
+        return np.asarray(x.get())
+    if array_api_compat.is_array_api_obj(x) and not array_api_compat.is_numpy_array(x):
+        return np.from_dlpack(x, device="cpu")
+    return np.asarray(x)

@@ -1,0 +1,175 @@
+"""NumPy and SciPy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import array_api_compat.numpy as xp
+import numpy as np
+import scipy.sparse
+from scipy.linalg import blas
+
+from .base import Array, Backend, HostArray, Map
+from .threads import side_by_side, thread_count
+
+# Below this many entries a share of a product is done before another thread has woken.
+_ENTRIES_PER_THREAD = 150_000
+# OpenBLAS wakes its threads for longer dot products, and they then spin on the cores that the
+# sparse products need.
+_LONGEST_SERIAL_DOT = 10_000
+
+
+class HostBackend(Backend):
+    costs = replace(Backend.costs, call=1e-6, check_every=1)
+
+    def __init__(self, precision: str = "float64") -> None:
+        super().__init__(xp, "cpu", precision)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HostBackend, (self.precision,)
+
+    def __copy__(self) -> HostBackend:
+        return HostBackend(self.precision)
+
+    def owns(self, x: object) -> bool:
+        return type(x) is np.ndarray
+
+    def index(self, indices: HostArray) -> Array:
+        return indices
+
+    def to_host(self, x: Array) -> HostArray:
+        return np.asarray(x)
+
+    def fetch(self, *scalars: Array) -> list[float]:
+        return [float(scalar) for scalar in scalars]
+
+    def full(self, shape: int | tuple[int, ...], value: float = 0.0) -> Array:
+        return np.full(shape, value, self.dtype) if value else np.zeros(shape, self.dtype)
+
+    def copy(self, x: Array) -> Array:
+        return x.copy()
+
+    def dot(self, u: Array, v: Array) -> Array:
+        return u.dot(v) if len(u) <= _LONGEST_SERIAL_DOT else np.einsum("i,i", u, v)
+
+    def take(self, x: Array, indices: Array) -> Array:
+        return x[indices]
+
+    def put(self, x: Array, indices: Array, values: Array) -> Array:
+        x[indices] = values
+        return x
+
+    def where_true(self, mask: Array) -> HostArray:
+        indices: HostArray = mask.nonzero()[0]
+        return indices
+
+    def segment_sums(self, labels: HostArray, count: int) -> Map:
+        n = len(labels)
+        width = n // count
+        even = width * count == n and bool((labels.reshape(count, width).T == np.arange(count)).all())
+        ones = np.ones(width, self.dtype)
+
+        def sums(values: Array) -> Array:
+            if values.ndim == 2:
+                return self.csc(self.full(n, 1.0), labels, np.arange(n + 1), count) @ values
+            if even and n <= _LONGEST_SERIAL_DOT:
+                return values.reshape(count, width) @ ones
+            return np.bincount(labels, values, count).astype(self.dtype, copy=False)
+
+        return sums
+
+    def add_diagonal(self, matrix: Array, value: Array) -> Array:
+        matrix.flat[:: len(matrix) + 1] += value
+        return matrix
+
+    def cholesky(self, matrix: Array) -> Map | None:
+        # NumPy and SciPy each load their own OpenBLAS, and the two thread pools fight. So NumPy
+        # factors, and SciPy lends only its triangular solve, which is serial.
+        try:
+            upper = np.linalg.cholesky(matrix).T
+        except np.linalg.LinAlgError:
+            return None
+        if not np.isfinite(upper[-1, -1]):
+            return None
+        solve = blas.dtrsv if upper.dtype == np.float64 else blas.strsv
+        return lambda rhs: solve(upper, solve(upper, rhs, trans=1), overwrite_x=1)
+
+    def column_squares(self, matrix: Array, weights: Array | None) -> Array:
+        if weights is None:
+            return np.einsum("ij,ij->j", matrix, matrix)
+        return super().column_squares(matrix, weights)
+
+    def dct(self, x: Array, inverse: bool = False) -> Array:
+        import scipy.fft
+
+        return scipy.fft.dct(x, type=3 if inverse else 2, norm="ortho")
+
+    def to_csc(self, matrix: Any) -> Any:
+        if not scipy.sparse.issparse(matrix):
+            matrix = matrix.get()
+        # The cast comes first, or repeated entries would be summed as booleans or small integers.
+        if matrix.dtype != self.dtype:
+            matrix = matrix.tocoo() if matrix.format not in ("csr", "csc") else matrix.copy()
+            entries = matrix.data.astype(self.dtype)
+            if matrix.format == "coo":
+                matrix = scipy.sparse.coo_array((entries, matrix.coords), shape=matrix.shape)
+            matrix.data = entries
+        csc = scipy.sparse.csc_array(matrix)
+        if not csc.has_canonical_format:
+            csc = csc.copy()
+            csc.sum_duplicates()
+        return csc
+
+    def csc(self, data: Array, rows: Array, starts: Array, height: int) -> Any:
+        return _sharing(scipy.sparse.csc_array, data, rows, starts, (height, len(starts) - 1))
+
+    def sparse_columns(self, csc: Any, starts: HostArray, indices: HostArray) -> Any:
+        return csc[:, indices]
+
+    def sparse_products(self, csc: Any) -> tuple[Map, Map]:
+        (m, n), starts = csc.shape, csc.indptr
+        # Each share writes a whole output vector, which must be small beside its entries.
+        shares = int(starts[-1]) // max(_ENTRIES_PER_THREAD, 2 * m)
+        shares = min(shares, thread_count()) if shares > 1 else 1
+        if shares == 1:
+            return csc.__matmul__, csc.T.__matmul__
+        work = starts + 4 * np.arange(n + 1)
+        cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, shares) // shares), n]
+        spans = [slice(a, b) for a, b in zip(cuts, cuts[1:], strict=False) if b > a]
+        forward, backward = [], []
+        for span in spans:
+            entries = slice(starts[span.start], starts[span.stop])
+            pointers = starts[span.start : span.stop + 1] - entries.start
+            arrays, width = (csc.data[entries], csc.indices[entries], pointers), len(pointers) - 1
+            forward.append(_sharing(scipy.sparse.csc_array, *arrays, (m, width)).__matmul__)
+            backward.append(_sharing(scipy.sparse.csr_array, *arrays, (width, m)).__matmul__)
+
+        def matvec(x: Array) -> Array:
+            total, *others = side_by_side(forward, [x[span] for span in spans])
+            for other in others:
+                total += other
+            return total
+
+        return matvec, lambda u: np.concatenate(side_by_side(backward, [u] * len(spans)))
+
+    def sparse_row_chunks(self, csc: Any, height: int) -> Iterator[Array]:
+        m, n = csc.shape
+        if height >= m:
+            yield csc.toarray()
+            return
+        csr = csc.tocsr()
+        for start in range(0, m, height):
+            pointers = csr.indptr[start : start + height + 1]
+            entries = slice(pointers[0], pointers[-1])
+            arrays = csr.data[entries], csr.indices[entries], pointers - pointers[0]
+            yield _sharing(scipy.sparse.csr_array, *arrays, (len(pointers) - 1, n)).toarray()
+
+
+def _sharing(kind: Any, data: Array, indices: Array, pointers: Array, shape: Any) -> Any:
+    # SciPy's constructor copies a view that is under half of its base.
+    matrix = kind(shape, dtype=data.dtype)
+    matrix.data, matrix.indices = data, indices
+    matrix.indptr = pointers.astype(indices.dtype, copy=False)
+    return matrix

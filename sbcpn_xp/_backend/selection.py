@@ -1,0 +1,100 @@
+"""Which backend holds some data, and which one a name means."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from typing import Any
+
+import array_api_compat
+import scipy.sparse
+
+from .base import Backend, namespace
+from .host import HostBackend
+
+_INSTALL = "Install the extra for your CUDA version: sbcpn_xp[cuda12] or sbcpn_xp[cuda13]."
+
+
+class BackendError(RuntimeError):
+    """The backend that was asked for cannot run here."""
+
+
+def _is_cupy_sparse(x: object) -> bool:
+    module = sys.modules.get("cupyx.scipy.sparse")
+    return module is not None and bool(module.issparse(x))
+
+
+def is_sparse(x: object) -> bool:
+    return bool(scipy.sparse.issparse(x)) or _is_cupy_sparse(x)
+
+
+def is_dask(x: object) -> bool:
+    return bool(array_api_compat.is_dask_array(x))
+
+
+def backend_of(data: Any) -> Backend:
+    """The backend that holds ``data``: float32 for short floats, and float64 for the rest."""
+    if _is_cupy_sparse(data):
+        data = data.data
+    short = str(getattr(data, "dtype", "")).endswith(("float32", "float16"))
+    precision = "float32" if short else "float64"
+    if array_api_compat.is_cupy_array(data):
+        from .cuda import CudaBackend
+
+        return CudaBackend(data.device, precision)
+    foreign = array_api_compat.is_array_api_obj(data) and not array_api_compat.is_numpy_array(data)
+    if foreign and not is_dask(data):
+        return Backend(namespace(data), array_api_compat.device(data), precision)
+    return HostBackend(precision)
+
+
+def _why_no_cupy() -> str | None:
+    try:
+        cupy = importlib.import_module("cupy")
+    except ImportError as error:
+        return f"CuPy cannot be imported ({error}). {_INSTALL}"
+    if tuple(int(part) for part in cupy.__version__.split(".")[:2]) < (14, 2):
+        return f"CuPy {cupy.__version__} is too old: 14.2 or later is needed. {_INSTALL}"
+    try:
+        found = cupy.is_available()
+    except RuntimeError:
+        found = False
+    if not found:
+        return (
+            "CuPy finds no usable GPU. Check that nvidia-smi lists one, that the NVIDIA driver "
+            "is new enough for your CuPy's CUDA version, and that CUDA_VISIBLE_DEVICES allows it."
+        )
+    try:
+        for module in ("cupy.cublas", "cupyx.cusparse", "cupyx.scipy.linalg"):
+            importlib.import_module(module)
+    except ImportError as error:
+        return (
+            f"CuPy cannot load the CUDA libraries ({error}). Install them with "
+            'pip install "cupy-cuda12x[ctk]" or "cupy-cuda13x[ctk]", or install the CUDA Toolkit.'
+        )
+    return None
+
+
+def available_backends() -> list[str]:
+    """The names that ``solve(..., backend=name)`` can use on this machine."""
+    return ["numpy"] if _why_no_cupy() else ["numpy", "cupy"]
+
+
+def backend_named(name: object, home: Backend, portable: bool = True) -> Backend:
+    """The backend that ``name`` means for data held by ``home``.
+
+    ``"auto"`` leaves a problem that is not ``portable`` where it is.
+    """
+    if name == "auto":
+        name = "cupy" if portable and not _why_no_cupy() else None
+    if name is None or name == home.name:
+        return home
+    if name == "numpy":
+        return HostBackend(home.precision)
+    if name != "cupy":
+        raise ValueError(f'backend must be "numpy", "cupy", "auto" or None, not {name!r}.')
+    if reason := _why_no_cupy():
+        raise BackendError(f'backend="cupy" cannot run. {reason} Or pass backend="numpy".')
+    from .cuda import CudaBackend
+
+    return CudaBackend(precision=home.precision)

@@ -1,0 +1,195 @@
+"""The matrix ``Q`` of a block's model, in the forms that the subsolvers can use."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from .._backend import Array, Backend, HostArray
+from .._backend.base import Map
+from ..operators._base import Matrix, StoredMatrix
+
+
+class Hessian(ABC):
+    backend: Backend
+    size: int
+    # Whether it is known to be positive semidefinite.
+    semidefinite: bool
+    # Rough seconds for one product.
+    product_cost: float
+
+    @abstractmethod
+    def product(self, v: Array) -> Array: ...
+
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """A nonnegative stand-in for the diagonal, good enough to precondition with."""
+
+    def restrict(self, indices: HostArray) -> Hessian:
+        """The principal submatrix."""
+        backend, index = self.backend, self.backend.index(indices)
+
+        def product(v: Array) -> Array:
+            return backend.take(self.product(backend.put(backend.full(self.size), index, v)), index)
+
+        diagonal = backend.take(self.diagonal(), index)
+        return ProductHessian(backend, product, diagonal, self.product_cost, self.semidefinite)
+
+    def matrix(self) -> Array:
+        """The dense matrix. The caller must not write to it."""
+        units = self.backend.asarray(np.eye(self.size))
+        rows = self.backend.xp.stack([self.product(units[j, :]) for j in range(self.size)])
+        return (rows + rows.T) / 2
+
+    def matrix_cost(self, size: int) -> float:
+        """Rough seconds for a dense principal submatrix of that size."""
+        return size * (self.product_cost + 10 * self.backend.costs.call)
+
+    @property
+    def root_height(self) -> float:
+        """The rows of a dense ``B`` with ``Q = B' B``; infinity if there is none."""
+        return math.inf
+
+    def root(self) -> Array:
+        raise NotImplementedError
+
+
+class ProductHessian(Hessian):
+    def __init__(
+        self, backend: Backend, product: Map, diagonal: Array, cost: float, semidefinite: bool
+    ) -> None:
+        self.backend, self.size = backend, diagonal.shape[0]
+        self.product_cost, self.semidefinite = cost, semidefinite
+        self._product, self._diagonal = product, diagonal
+
+    def product(self, v: Array) -> Array:
+        return self._product(v)
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+
+class DenseHessian(Hessian):
+    def __init__(self, backend: Backend, matrix: Array, semidefinite: bool) -> None:
+        self.backend, self.size, self.semidefinite = backend, matrix.shape[0], semidefinite
+        self.product_cost = 2 * backend.costs.call + backend.costs.dense_entry * self.size**2
+        self._matrix = matrix
+
+    def product(self, v: Array) -> Array:
+        return self._matrix @ v
+
+    def diagonal(self) -> Array:
+        return self.backend.xp.abs(self.backend.xp.linalg.diagonal(self._matrix))
+
+    def restrict(self, indices: HostArray) -> Hessian:
+        backend, index = self.backend, self.backend.index(indices)
+        part = backend.xp.take(backend.take(self._matrix, index), index, axis=1)
+        return DenseHessian(backend, part, self.semidefinite)
+
+    def matrix(self) -> Array:
+        return self._matrix
+
+    def matrix_cost(self, size: int) -> float:
+        costs = self.backend.costs
+        return 5 * costs.call + 3 * costs.dense_entry * size * (size + self.size)
+
+
+class WeightedGram:
+    """``A' D A`` for some columns ``A`` and row weights ``D``, with all that is dear to compute.
+
+    With an intercept, the columns are centred by their ``D``-weighted means.
+    """
+
+    def __init__(
+        self, columns: Matrix, weights: Array, centred: bool, squares: Array | None = None
+    ) -> None:
+        self.columns, self.weights, self.centred = columns, weights, centred
+        self.backend, self._squares = columns.backend, squares
+        xp = self.backend.xp
+        self.total, lowest = self.backend.fetch(xp.sum(weights), xp.min(weights))
+        self.semidefinite = lowest >= 0
+        self.formed: Array | None = None
+
+    @cached_property
+    def means(self) -> Array | None:
+        if not (self.centred and self.total > 0):
+            return None
+        return self.columns.rmatvec(self.weights) / self.total
+
+    @cached_property
+    def diagonal(self) -> Array:
+        xp, squares = self.backend.xp, self._squares
+        if squares is None:
+            sizes = self.weights if self.semidefinite else xp.abs(self.weights)
+            squares = self.columns.column_squares(sizes)
+        if self.means is None:
+            return squares
+        trusted = 16 * self.backend.eps if self.columns.stored else 0.05
+        return xp.maximum(squares - self.total * self.means * self.means, trusted * squares)
+
+    def matrix(self) -> Array:
+        if self.formed is None:
+            self.formed = self.columns.gram(self.weights, self.means)
+        return self.formed
+
+
+class GramHessian(Hessian):
+    """A linear model's ``Q``, after the intercept is minimised out of the block's model.
+
+    That leaves ``A' D A - (A' d)(A' d)' / pivot``, where ``d`` is the diagonal of ``D`` and the
+    pivot is ``sum(d)`` plus the intercept's own shift.
+    """
+
+    def __init__(self, gram: WeightedGram, intercept_shift: float) -> None:
+        self.backend, self.size = gram.backend, gram.columns.shape[1]
+        self.semidefinite = gram.semidefinite
+        self.gram, self._intercept_shift = gram, intercept_shift
+        self.pivot = gram.total + intercept_shift
+        self.product_cost = 2 * gram.columns.product_cost + 3 * self.backend.costs.call
+
+    def product(self, v: Array) -> Array:
+        gram = self.gram
+        u = gram.weights * gram.columns.matvec(v)
+        if gram.means is not None:
+            u = u - gram.weights * (self.backend.xp.sum(u) / self.pivot)
+        return gram.columns.rmatvec(u)
+
+    def diagonal(self) -> Array:
+        return self.gram.diagonal
+
+    def restrict(self, indices: HostArray) -> Hessian:
+        gram, index = self.gram, self.backend.index(indices)
+        part = object.__new__(WeightedGram)
+        vars(part).update(vars(gram), columns=gram.columns.columns(indices), formed=None)
+        part.diagonal = self.backend.take(gram.diagonal, index)
+        part.means = None if gram.means is None else self.backend.take(gram.means, index)
+        return GramHessian(part, self._intercept_shift)
+
+    def matrix(self) -> Array:
+        means = self.gram.means
+        if means is None:
+            return self.gram.matrix()
+        kept = self.gram.total * self._intercept_shift / self.pivot
+        return self.gram.matrix() + (kept * means)[:, None] * means
+
+    def matrix_cost(self, size: int) -> float:
+        if size == self.size and self.gram.formed is not None:
+            return 0.0
+        return self.gram.columns.gram_cost(size)
+
+    @property
+    def root_height(self) -> float:
+        columns = self.gram.columns
+        usable = self.semidefinite and isinstance(columns, StoredMatrix)
+        return columns.shape[0] if usable else math.inf
+
+    def root(self) -> Array:
+        columns, means = self.gram.columns, self.gram.means
+        assert isinstance(columns, StoredMatrix)
+        rows = next(columns.row_chunks(columns.shape[0]))
+        if means is not None:
+            rows = rows - (1 - math.sqrt(self._intercept_shift / self.pivot)) * means
+        return self.backend.xp.sqrt(self.gram.weights)[:, None] * rows

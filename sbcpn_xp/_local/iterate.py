@@ -1,0 +1,194 @@
+"""The current point of a run, and its view from one block."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from .._backend import Array, HostArray
+from .._terms.base import Term
+from .._terms.concave import Concave
+from .._terms.groups import Block
+from .smooth import Smooth, SmoothBlock
+from .stationarity import Stationarity, Tolerance
+
+# With fewer groups than this, picking out those that matter costs more than it saves.
+_FEW_GROUPS = 2_000
+
+
+class Separable:
+    """The parts of ``f`` that are sums over coordinates: a ridge, and a penalty's concave part."""
+
+    def __init__(self, ridge: float, concave: Concave | None) -> None:
+        self.ridge, self.concave = ridge, concave
+
+    def __bool__(self) -> bool:
+        return bool(self.ridge or self.concave)
+
+    def add_gradient(self, gradient: Array, x: Array) -> Array:
+        gradient = gradient + self.ridge * x if self.ridge else gradient
+        return gradient + self.concave.derivative(x) if self.concave else gradient
+
+    def change(self, term: Term, x: Array, y: Array) -> float:
+        total = 0.5 * self.ridge * term.backend.dot(y - x, y + x) if self.ridge else 0.0
+        return float(total + self.concave.change(x, y) if self.concave else total)
+
+
+class Iterate:
+    """The point ``x`` with all that is known about it. Gradients are computed on demand."""
+
+    def __init__(
+        self, smooth: Smooth, term: Term, separable: Separable, x: Array, tolerance: Tolerance
+    ) -> None:
+        self.backend, self.smooth, self.x, self.tolerance = smooth.backend, smooth, x, tolerance
+        xp = self.backend.xp
+        self.scales = xp.where(smooth.scales > 0, smooth.scales, float(xp.max(smooth.scales)) or 1.0)
+        # Whether the caches come straight from the data, and not from a chain of updates.
+        self.fresh = True
+        self.columns: SmoothBlock | None = None
+        self._data_gradient: Array | None = None
+        smooth.null_slope_size = smooth.null_slope_size or smooth.slope_size()
+        self.set_penalty(term, separable)
+
+    def set_penalty(self, term: Term, separable: Separable) -> None:
+        self.term, self.separable = term, separable
+        self._local: Local | None = None
+        self._survey: Survey | None = None
+        self._recompute_scalars()
+
+    def _recompute_scalars(self) -> None:
+        smooth, term = self.smooth, self.term
+        self.objective = smooth.value() + float(term.value(self.x))
+        if self.separable:
+            self.objective += self.separable.change(term, self.backend.xp.zeros_like(self.x), self.x)
+        sizes = smooth.slope_size(), smooth.null_slope_size
+        self.floor = self.tolerance.floor(*sizes, self.backend.eps)
+
+    @cached_property
+    def group_scales(self) -> Array:
+        return self.term.groups.norms(self.smooth.scales) + self.backend.tiny
+
+    def _forget(self) -> None:
+        self._data_gradient = self._local = self._survey = None
+
+    def refresh(self) -> None:
+        """Recompute the predictions from the data, which sheds their rounding drift."""
+        if self.fresh:
+            return
+        xp, within = self.backend.xp, self.columns
+        if within and int(xp.count_nonzero(self.x) - xp.count_nonzero(within.block.take(self.x))):
+            within = None
+        self.smooth.move_to(self.x, within)
+        self.fresh = True
+        self._forget()
+
+    def jump(self, x: Array, intercept: float) -> None:
+        """Go to another point of the domain."""
+        self.x, self.smooth.intercept, self.fresh = x, intercept, False
+        self.refresh()
+        self._recompute_scalars()
+
+    def moved(self, block: Block, y: Array, change: float) -> None:
+        self.x, self.fresh = block.put(self.x, y), False
+        self._forget()
+        self.objective += change
+        # A large fall leaves mostly the rounding error of the old value.
+        if abs(change) > abs(self.objective):
+            self._recompute_scalars()
+
+    @property
+    def surveyed(self) -> bool:
+        return self._survey is not None
+
+    def survey(self) -> Survey:
+        """The state of all coordinates, for the price of the whole gradient."""
+        if self._survey is None:
+            if self._data_gradient is None:
+                self._data_gradient = self.smooth.gradient()
+                self._recompute_scalars()
+            self._survey = Survey(self, self.separable.add_gradient(self._data_gradient, self.x))
+        return self._survey
+
+    def local(self, groups: HostArray | None) -> Local:
+        """The view from a block. Passing the last block's array again reuses its columns."""
+        whole = groups is None or len(groups) == self.term.groups.count
+        if self.columns is None or self.columns.block.groups is not (None if whole else groups):
+            self.columns = self._local = None  # Freed before the next block is gathered.
+            self.columns = self.smooth.restrict(self.term.groups.block(groups))
+        if self._local is None:
+            if whole:
+                self.survey()
+            block, known = self.columns.block, self._data_gradient
+            gradient = self.columns.gradient() if known is None else block.take(known)
+            self._local = Local(self, self.columns, gradient)
+        return self._local
+
+    def probe(self, scales: Array) -> Array | None:
+        if self.term.structured:
+            return None
+        curvature = self.smooth.restrict(self.term.groups.block()).typical_curvature()
+        return 1 / (curvature * scales * scales)
+
+    def stationarity(self, block: Block, x: Array, gradient: Array) -> Stationarity:
+        smooth, scales = self.smooth, block.take(self.scales)
+        return Stationarity(
+            self.term.restrict(block),
+            x,
+            gradient,
+            block.take(smooth.scales),
+            scales,
+            self.probe(scales),
+            smooth.intercept_gradient(),
+            smooth.intercept_scale,
+            self.tolerance,
+            self.floor,
+        )
+
+
+class Survey:
+    """Which groups are free or want to move, and how far from stationary they are."""
+
+    def __init__(self, iterate: Iterate, gradient: Array) -> None:
+        backend, term, x = iterate.backend, iterate.term, iterate.x
+        self.gradient = gradient
+        margins = term.margins(x, gradient, iterate.probe(iterate.scales))
+        # A coordinate with no effect needs no place in a block, unless something pulls at it.
+        if term.smooth:
+            idle = (iterate.smooth.scales == 0) & (x == 0)
+            margins = backend.xp.where(idle, 0.0, margins)
+        self.margins = margins
+        self.suspects = backend.where_true(~(margins <= 0))
+        count = term.groups.count
+        few = count > _FEW_GROUPS and 0 < len(self.suspects) < count / 2
+        self.block = term.groups.block(self.suspects if few else None)
+        self.stationarity = iterate.stationarity(
+            self.block, self.block.take(x), self.block.take(gradient)
+        )
+
+
+class Local:
+    """``f``, ``g`` and their first derivatives on one block, at the current point."""
+
+    def __init__(self, iterate: Iterate, smooth: SmoothBlock, data_gradient: Array) -> None:
+        self.iterate, self.smooth, self.block = iterate, smooth, smooth.block
+        self.backend, self.separable = iterate.backend, iterate.separable
+        self.y, self.data_gradient = self.block.take(iterate.x), data_gradient
+        self.gradient = self.separable.add_gradient(data_gradient, self.y)
+        if self.block.groups is None and iterate.survey().block.groups is None:
+            self.stationarity = iterate.survey().stationarity
+        else:
+            self.stationarity = iterate.stationarity(self.block, self.y, self.gradient)
+        self.term = self.stationarity.term
+
+    @cached_property
+    def typical_curvature(self) -> float:
+        return self.smooth.typical_curvature()
+
+    @cached_property
+    def metric(self) -> Array:
+        """A rough diagonal of the Hessian, constant within groups, that gives shifts a unit."""
+        scales = self.stationarity.scales
+        return self.typical_curvature * self.term.groups.levelled(scales * scales)
+
+    def lipschitz(self) -> float:
+        """A bound on the curvature of ``f`` on the block."""
+        return self.smooth.lipschitz() + self.separable.ridge

@@ -1,0 +1,177 @@
+"""A linear model at a point. ``A x`` is cached, so that a line search costs no product."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._backend import Array
+from .._terms.groups import Block
+from ..operators._base import Matrix
+from .hessians import GramHessian, Hessian, WeightedGram
+from .samples import Fit, Samples, best_intercept
+from .smooth import Line, Smooth, SmoothBlock
+
+
+class LinearSmooth(Smooth):
+    def __init__(self, matrix: Matrix, samples: Samples, scales: Array, intercept: bool) -> None:
+        self.backend, self.matrix, self.samples = matrix.backend, matrix, samples
+        self.scales, self.gradient_cost = scales, matrix.product_cost
+        self.quadratic, self.convex = samples.loss._quadratic, samples.loss.convex
+        self.has_lipschitz_bound = samples.loss.curvature_bound is not None
+        total_weight = float(self.backend.xp.sum(samples.weight_vector))
+        self.intercept_scale = math.sqrt(total_weight) if intercept else 0.0
+        self.lipschitz_constants: dict[object, float] = {}
+        self.fit = Fit(samples, self.backend.full(matrix.shape[0]))
+        self.fit_intercept()
+        self.null_slope_size = self.slope_size()
+        if intercept:
+            # Slopes that are only the intercept's rounding error measure nothing.
+            rounded = self.fit.unweighted_norm(self.fit.curvatures) * max(abs(self.intercept), 1e-300)
+            if self.null_slope_size <= 4 * self.backend.eps * rounded:
+                self.null_slope_size = rounded
+
+    def fit_intercept(self) -> None:
+        if self.intercept_scale:
+            z = self.fit.z - self.intercept
+            self.intercept = best_intercept(self.samples, z)
+            self.fit = Fit(self.samples, z + self.intercept)
+
+    def move_to(self, x: Array, within: SmoothBlock | None = None) -> None:
+        if isinstance(within, LinearBlock) and within.rows is None:
+            z = within.columns.matvec(within.block.take(x))
+        else:
+            z = self.matrix.matvec(x)
+        self.fit = Fit(self.samples, z + self.intercept)
+
+    def value(self) -> float:
+        return self.fit.value()
+
+    def gradient(self) -> Array:
+        return self.matrix.rmatvec(self.fit.slopes)
+
+    def intercept_gradient(self) -> float:
+        return float(self.backend.xp.sum(self.fit.slopes)) if self.intercept_scale else 0.0
+
+    def slope_size(self) -> float:
+        return self.fit.unweighted_norm(self.fit.slopes)
+
+    def restrict(self, block: Block) -> SmoothBlock:
+        return LinearBlock(self, block)
+
+    def falls_for_ever(self) -> bool:
+        if not self.samples.loss._open_ended:
+            return False
+        xp, fit = self.backend.xp, self.fit
+        downhill = (fit.slopes * fit.z < 0) | (fit.slopes == 0) & (fit.values == 0)
+        return bool(xp.all(downhill)) and 0 <= Fit(self.samples, 2 * fit.z).value() <= fit.value() / 2
+
+
+class LinearBlock(SmoothBlock):
+    """A block's columns. If they touch few rows, all its work is on those ``rows`` alone."""
+
+    def __init__(self, smooth: LinearSmooth, block: Block) -> None:
+        self.smooth, self.block, self.backend = smooth, block, smooth.backend
+        self.rows, self.columns, self.samples = None, smooth.matrix, smooth.samples
+        if block.coordinates is not None:
+            # An intercept moves with every block, and touches every row.
+            alone = not smooth.intercept_scale
+            if compact := alone and smooth.matrix.compact_columns(block.coordinates):
+                self.rows, self.columns = compact
+                self.samples = smooth.samples.subset(self.rows)
+            else:
+                self.columns = smooth.matrix.columns(block.coordinates)
+        self.gradient_cost = self.columns.product_cost
+        self.gram: WeightedGram | None = None
+        self._fits: tuple[Fit, Fit] | None = None
+
+    @property
+    def fit(self) -> Fit:
+        whole = self.smooth.fit
+        if self.rows is None:
+            return whole
+        if self._fits is None or self._fits[0] is not whole:
+            self._fits = whole, Fit(self.samples, self.backend.take(whole.z, self.rows))
+        return self._fits[1]
+
+    def gradient(self) -> Array:
+        return self.columns.rmatvec(self.fit.slopes)
+
+    def hessian(self, row_weights: Array | None, intercept_shift: float) -> Hessian:
+        weights = self.fit.curvatures if row_weights is None else row_weights
+        if self.gram is None or self.gram.weights is not weights:
+            squares = None
+            if weights is self.samples.weight_vector or not self.columns.stored:
+                squares = self.backend.xp.square(self.block.take(self.smooth.scales))
+                if weights is not self.samples.weight_vector:
+                    squares = squares * self._mean(weights)
+            self.gram = WeightedGram(self.columns, weights, self.smooth.intercept_scale > 0, squares)
+        return GramHessian(self.gram, intercept_shift)
+
+    def _mean(self, weights: Array) -> float:
+        xp = self.backend.xp
+        total = xp.sum(self.samples.weight_vector) + self.backend.tiny
+        return float(xp.sum(xp.abs(weights)) / total)
+
+    def typical_curvature(self) -> float:
+        if self.smooth.quadratic:
+            return 1.0
+        typical = self._mean(self.fit.curvatures) or self._mean(self.fit.safe_curvatures)
+        return typical or self.samples.loss.curvature_bound or 1.0
+
+    def line(self, d: Array, intercept_step: float) -> Line:
+        return LinearLine(self, self.columns.matvec(d) + intercept_step, intercept_step)
+
+    def lipschitz(self) -> float:
+        # Runs of consecutive coordinates recur, and there are few of them to remember.
+        run, known = self.block.coordinates, self.smooth.lipschitz_constants
+        recurs = run is None or bool((np.diff(run) == 1).all())
+        key = ("run", self.block.size, 0 if run is None else int(run[0])) if recurs else None
+        if key is None or key not in known:
+            known[key] = self._squared_norm() * (self.samples.loss.curvature_bound or math.inf)
+        return known[key]
+
+    def _squared_norm(self) -> float:
+        """The largest eigenvalue of the weighted Gram matrix, the intercept's column included."""
+        backend, size, xp = self.backend, self.block.size, self.backend.xp
+        gram = GramHessian(WeightedGram(self.columns, self.samples.weight_vector, False), 0.0)
+        ones = self.smooth.intercept_scale**2
+        if size <= 256 and gram.matrix_cost(size) <= 50 * gram.product_cost:
+            return backend.eigenvalue_range(gram.matrix())[1] + ones
+        v = backend.asarray(np.random.default_rng(0).random(size) - 0.25)
+        for _ in range(25):
+            v = gram.product(v / (xp.sqrt(backend.dot(v, v)) + backend.tiny))
+        # Power iteration approaches from below.
+        return 1.05 * math.sqrt(float(backend.dot(v, v))) + ones
+
+
+class LinearLine(Line):
+    def __init__(self, block: LinearBlock, dz: Array, intercept_step: float) -> None:
+        self._block, self._dz, self._intercept_step = block, dz, intercept_step
+        self._start = block.fit
+        self._trial = 0.0, self._start
+        if block.smooth.quadratic:
+            self.bend = float(block.backend.dot(dz, block.samples.weights * dz))
+
+    def _at(self, alpha: float) -> Fit:
+        if alpha != self._trial[0]:
+            self._trial = alpha, Fit(self._block.samples, self._start.z + alpha * self._dz)
+        return self._trial[1]
+
+    def value_change(self, alpha: float, y: Array) -> float:
+        return float(self._block.backend.xp.sum(self._at(alpha).values - self._start.values))
+
+    def slope_change(self, alpha: float, y: Array) -> float:
+        return float(self._block.backend.dot(self._at(alpha).slopes - self._start.slopes, self._dz))
+
+    def noise(self) -> float:
+        backend, fit, xp = self._block.backend, self._start, self._block.backend.xp
+        return 8 * backend.eps * float(xp.sum(xp.abs(fit.values) + xp.abs(fit.slopes * fit.z)))
+
+    def accept(self, alpha: float, y: Array) -> None:
+        block, smooth, fit = self._block, self._block.smooth, self._at(alpha)
+        if block.rows is not None:
+            fit = Fit(smooth.samples, block.backend.put(smooth.fit.z, block.rows, fit.z))
+        smooth.fit = fit
+        smooth.intercept += alpha * self._intercept_step

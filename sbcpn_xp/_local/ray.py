@@ -1,0 +1,106 @@
+"""The objective along a step, accurate even where its values differ only by rounding."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from .._backend import Array
+from .iterate import Local
+from .smooth import Line
+from .subproblem import Subproblem
+
+
+class Ray:
+    """The points ``x + alpha * d``, where ``d`` leads to the subproblem's answer ``target``."""
+
+    def __init__(self, local: Local, subproblem: Subproblem, target: Array) -> None:
+        self._local, self._target, self.mu = local, target, subproblem.mu
+        backend, term = local.backend, local.term
+        self._d = d = target - local.y
+        intercept_step = subproblem.intercept_step(d)
+        intercept_slope = intercept_step * local.stationarity.intercept_gradient
+        data_slope, smooth_slope, self._penalty_change, length = backend.fetch(
+            backend.dot(local.data_gradient, d),
+            backend.dot(local.gradient, d),
+            term.change(local.y, target),
+            backend.dot(d, d),
+        )
+        self._data_slope, self._smooth_slope = data_slope + intercept_slope, smooth_slope + intercept_slope
+        self.squared_length = length + intercept_step * intercept_step
+        if not term.structured:
+            self._repair_penalty_change(subproblem)
+        # The change in the linearised objective over the whole step.
+        self.slope = self._smooth_slope + self._penalty_change
+        self._intercept_step = intercept_step
+        self._changes: dict[float, float] = {}
+
+    def _repair_penalty_change(self, subproblem: Subproblem) -> None:
+        """Take a change that a user's values cannot resolve from the subproblem's optimality."""
+        backend, d = self._local.backend, self._d
+        noise = 100 * backend.eps * abs(float(self._local.term.value(self._target)))
+        if abs(self._smooth_slope + self._penalty_change) <= noise:
+            self._penalty_change = -float(backend.dot(subproblem.gradient + subproblem.product(d), d))
+
+    @cached_property
+    def _line(self) -> Line:
+        return self._local.smooth.line(self._d, self._intercept_step)
+
+    @cached_property
+    def noise(self) -> float:
+        """A bound on the rounding error in differences of ``f``."""
+        return self._line.noise()
+
+    def _point(self, alpha: float) -> Array:
+        if alpha == 1:  # Exactly on the kinks that the subsolver found.
+            return self._target
+        return self._local.term.project(self._local.y + alpha * self._d)
+
+    def _data_remainder(self, alpha: float, y: Array) -> float:
+        line = self._line
+        if line.bend is not None:
+            return 0.5 * alpha * alpha * line.bend
+        by_values = line.value_change(alpha, y) - alpha * self._data_slope
+        if not math.isfinite(by_values):
+            return math.inf
+        if abs(alpha * self.slope) > 100 * self.noise:
+            return by_values
+        # The trapezoid rule on slopes stays accurate long after differences of values do not.
+        by_slopes = 0.5 * alpha * line.slope_change(alpha, y)
+        return by_slopes if abs(by_slopes - by_values) <= self.noise else by_values
+
+    def remainder(self, alpha: float) -> float:
+        """``f(x + alpha d) - f(x) - alpha * grad f(x)' d``."""
+        local, y = self._local, self._point(alpha)
+        remainder = self._data_remainder(alpha, y)
+        if local.separable:
+            slope = self._smooth_slope - self._data_slope
+            remainder += local.separable.change(local.term, local.y, y) - alpha * slope
+        return math.inf if math.isnan(remainder) else remainder
+
+    def change(self, alpha: float) -> float:
+        """The objective at ``alpha`` less the objective now."""
+        if alpha not in self._changes:
+            penalty = alpha * self._penalty_change
+            if alpha != 1:
+                exact = float(self._local.term.change(self._local.y, self._point(alpha)))
+                penalty = min(penalty, exact) if abs(alpha * self.slope) > self.noise else penalty
+            self._changes[alpha] = alpha * self._smooth_slope + penalty + self.remainder(alpha)
+        return self._changes[alpha]
+
+    def contradicts_gradient(self, alpha: float) -> bool:
+        """Whether ``alpha`` passed only by rounding, while values rise where slopes say fall."""
+        line, fall = self._line, -self.slope
+        if line.bend is not None or not alpha * fall <= 2 * self.noise < fall / 30:
+            return False
+        alpha = min(1.0, 1e3 * self.noise / fall)
+        y = self._point(alpha)
+        by_values = line.value_change(alpha, y) - alpha * self._data_slope
+        by_slopes = 0.5 * alpha * line.slope_change(alpha, y)
+        return bool(by_slopes < 0.1 * alpha * fall and alpha * fall < by_values < math.inf)
+
+    def take(self, alpha: float) -> None:
+        """Move the iterate."""
+        change, y = self.change(alpha), self._point(alpha)
+        self._line.accept(alpha, y)
+        self._local.iterate.moved(self._local.block, y, change)

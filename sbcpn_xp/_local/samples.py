@@ -1,0 +1,112 @@
+"""The rows of a linear model: targets, weights, and the loss at given predictions."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from .._backend import Array, Backend
+from ..losses import Loss
+
+
+class Samples:
+    """``weights`` is a vector, or one float for all rows."""
+
+    def __init__(
+        self, backend: Backend, loss: Loss, targets: Array, weights: Array, has_zeros: bool
+    ) -> None:
+        self.backend, self.loss, self.targets, self.weights = backend, loss, targets, weights
+        self.has_zeros = has_zeros
+
+    @cached_property
+    def weight_vector(self) -> Array:
+        return self.weights * self.backend.xp.ones_like(self.targets)
+
+    def weighted(self, values: Array) -> Array:
+        if self.has_zeros:  # A row that does not count may overflow.
+            values = self.backend.xp.where(self.weights > 0, values, 0.0)
+        return self.weights * values
+
+    def subset(self, rows: Array) -> Samples:
+        take = self.backend.take
+        weights = self.weights if isinstance(self.weights, float) else take(self.weights, rows)
+        return Samples(self.backend, self.loss, take(self.targets, rows), weights, self.has_zeros)
+
+    def to(self, backend: Backend) -> Samples:
+        weights = self.weights if isinstance(self.weights, float) else backend.asarray(self.weights)
+        return Samples(backend, self.loss, backend.asarray(self.targets), weights, self.has_zeros)
+
+    def median(self, values: Array) -> float:
+        xp, take = self.backend.xp, self.backend.take
+        order = xp.argsort(values, stable=False)
+        passed = xp.cumulative_sum(take(self.weight_vector, order))
+        # The slack keeps rounding from choosing between two middle values.
+        middle = int(xp.count_nonzero(passed < passed[-1] * (0.5 - 1e-6)))
+        return float(values[int(order[middle])])
+
+
+class Fit:
+    """The weighted loss and its derivatives at the predictions ``z``, each computed once."""
+
+    def __init__(self, samples: Samples, z: Array) -> None:
+        self.samples, self.z = samples, z
+
+    @cached_property
+    def values(self) -> Array:
+        return self.samples.weighted(self.samples.loss.value(self.z, self.samples.targets))
+
+    @cached_property
+    def slopes(self) -> Array:
+        return self.samples.weighted(self.samples.loss.derivative(self.z, self.samples.targets))
+
+    @cached_property
+    def curvatures(self) -> Array:
+        samples = self.samples
+        if samples.loss._quadratic:
+            return samples.weight_vector
+        return samples.weighted(samples.loss.second_derivative(self.z, samples.targets))
+
+    @cached_property
+    def safe_curvatures(self) -> Array:
+        samples = self.samples
+        return samples.weighted(samples.loss._safe_curvature(self.z, samples.targets))
+
+    def value(self) -> float:
+        return float(self.samples.backend.xp.sum(self.values))
+
+    def unweighted_norm(self, weighted: Array) -> float:
+        """``sqrt(sum(w * v**2))`` from ``w * v``, safe from overflow and underflow."""
+        backend, weights = self.samples.backend, self.samples.weights
+        xp, uniform = backend.xp, isinstance(weights, float)
+        roots = weighted if uniform else weighted / xp.sqrt(xp.maximum(weights, backend.tiny))
+        unit = xp.max(xp.abs(roots)) + backend.tiny
+        roots = roots / unit
+        norm = float(unit * xp.sqrt(backend.dot(roots, roots)))
+        return norm / math.sqrt(weights) if uniform else norm
+
+
+def best_intercept(samples: Samples, z: Array) -> float:
+    """A local minimiser of the loss at ``z + c``, by a safeguarded Newton method."""
+    backend, loss, xp = samples.backend, samples.loss, samples.backend.xp
+    # The median keeps a robust loss out of the basins of its outliers.
+    c = 0.0 if loss._open_ended or loss._quadratic else samples.median(samples.targets - z)
+    fit = Fit(samples, z + c)
+    for _ in range(100):
+        sums = fit.values, xp.abs(fit.values), fit.slopes, xp.abs(fit.slopes), fit.curvatures
+        value, size, slope, slopes, curvature = backend.fetch(*(xp.sum(part) for part in sums))
+        if not abs(slope) > 2 * backend.eps * slopes:
+            break
+        if not loss._quadratic:
+            curvature = max(curvature, 0.01 * float(xp.sum(fit.safe_curvatures)))
+        step = -slope / curvature if curvature > 0 else 0.0
+        for _ in range(60):
+            trial = Fit(samples, z + (c + step))
+            if trial.value() <= value + 0.1 * step * slope + 8 * backend.eps * size:
+                break
+            step /= 2
+        else:
+            break
+        c, fit = c + step, trial
+        if abs(step) <= 2 * backend.eps * abs(c):
+            break
+    return float(backend.full(1, c)[0])

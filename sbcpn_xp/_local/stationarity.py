@@ -1,0 +1,100 @@
+"""How far some coordinates are from stationary, and whether that is near enough."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._backend import Array
+from .._terms.base import Term
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The stopping rule. With ``atol`` it is the paper's, ``||G(x)|| <= atol``.
+
+    Otherwise each group's distance from ``-grad f`` to the subdifferential must be at most
+    ``tol`` times the larger of its gradient's norm and ``floor`` times its columns' norm.
+    """
+
+    tol: float
+    atol: float | None = None
+
+    def floor(self, slope_size: float, null_slope_size: float, eps: float) -> float:
+        """The allowance for coordinates whose gradient tends to zero, per unit of column norm."""
+        # Far below tol, since no penalty's pull gives these a scale of their own. Rounding lifts
+        # it, but never past tol: what the float type cannot reach is not called reached.
+        rounding = min(self.tol, 16 * eps)
+        relative_to_start = max(1e-6 * self.tol, rounding) * null_slope_size
+        return max(max(1e-3 * self.tol, rounding) * slope_size, relative_to_start)
+
+
+@dataclass(frozen=True)
+class Stationarity:
+    term: Term
+    x: Array
+    gradient: Array
+    # Column norms; and the same with a positive stand-in for those of empty columns.
+    effects: Array
+    scales: Array
+    # The gradient step by which a user's penalty is probed; None for the others.
+    probe: Array | None
+    intercept_gradient: float
+    intercept_scale: float
+    tolerance: Tolerance
+    floor: float
+
+    @cached_property
+    def violation(self) -> Array:
+        return self.term.violation(self.x, self.gradient, self.probe)
+
+    @cached_property
+    def residual_vector(self) -> Array:
+        """The paper's ``G(x) = x - prox(x - gradient)``."""
+        xp, v = self.term.backend.xp, self.x - self.gradient
+        moved = self.term.prox(v, 1.0)
+        # Where x dwarfs the gradient, the plain difference would round to a false zero.
+        return xp.where(moved == self.x, self.violation, self.x - moved)
+
+    @cached_property
+    def residual(self) -> float:
+        backend, vector = self.term.backend, self.residual_vector
+        unit = backend.xp.max(backend.xp.abs(vector)) + backend.tiny
+        norm = float(unit * backend.xp.sqrt(backend.dot(vector / unit, vector / unit)))
+        return math.hypot(norm, self.intercept_gradient)
+
+    @cached_property
+    def scaled_norm(self) -> float:
+        """The violation's norm with unit columns, by which progress is judged."""
+        scaled = self.violation / self.scales
+        intercept = self.intercept_gradient / (self.intercept_scale or 1.0)
+        return math.hypot(math.sqrt(float(self.term.backend.dot(scaled, scaled))), intercept)
+
+    @cached_property
+    def intercept_error(self) -> float:
+        atol = self.tolerance.atol
+        allowed = self.floor * self.intercept_scale if atol is None else 0.1 * atol
+        return _ratio(abs(self.intercept_gradient), allowed)
+
+    @cached_property
+    def error(self) -> float:
+        """The distance from stationarity as a multiple of what the tolerance allows."""
+        if self.tolerance.atol is not None:
+            return _ratio(self.residual, self.tolerance.atol)
+        backend, norms, xp = self.term.backend, self.term.groups.norms, self.term.backend.xp
+        pull = self.tolerance.tol * norms(self.gradient)
+        allowed = xp.maximum(pull, self.floor * norms(self.effects))
+        worst = float(xp.max(norms(self.violation) / (allowed + backend.tiny)))
+        if math.isnan(worst) or not math.isfinite(self.floor):
+            return math.inf
+        return max(worst, self.intercept_error)
+
+    def is_exact(self) -> bool:
+        return not self.term.backend.xp.any(self.violation != 0) and self.intercept_error <= 1
+
+
+def _ratio(size: float, allowed: float) -> float:
+    if size == 0:
+        return 0.0
+    return size / allowed if allowed > 0 and math.isfinite(size) else math.inf

@@ -1,0 +1,163 @@
+"""The block's regularised quadratic model ``q``, and the test that ends its inexact solve."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._backend import Array
+from .hessians import DenseHessian, GramHessian, Hessian, ProductHessian
+from .iterate import Local
+from .memory import Memory
+
+
+class NegativeCurvature(Exception):
+    """The model is not convex. ``lowest`` is a Rayleigh quotient that shows it, or 0."""
+
+    def __init__(self, lowest: float = 0.0) -> None:
+        self.lowest = lowest
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The paper's ``Q_k``, ``eta_k`` and ``mu``."""
+
+    # Q is zero; or else the Hessian, with these weights for a linear model's rows if given.
+    zero: bool = False
+    row_weights: Array | None = None
+    # Whether Q takes in the negative curvature of a penalty's concave part.
+    concave: bool = False
+    # The shift is eta * I + relative_eta * Local.metric.
+    eta: float = 0.0
+    relative_eta: float = 0.0
+    # None means the least shift, and makes the relative test the inner solve's default.
+    mu: float | None = None
+
+
+class Subproblem:
+    """``min_y  gradient'(y - centre) + (y - centre)' H (y - centre) / 2 + g(y)``.
+
+    ``H`` is ``Q`` plus a diagonal shift. The intercept is already minimised out.
+    """
+
+    def __init__(self, local: Local, choice: Choice, memory: Memory, test: str | None) -> None:
+        self.backend, self.term, self.memory = local.backend, local.term, memory
+        self.centre, self.gradient, self.size = local.y, local.gradient, local.block.size
+        self._local, self._choice = local, choice
+        self.paper_test = choice.mu is not None if test is None else test == "paper"
+        self.is_diagonal = choice.zero
+
+        self.shift = choice.eta + (0.0 if choice.zero else local.separable.ridge)
+        intercept_shift, scale = choice.eta, local.stationarity.intercept_scale
+        if choice.relative_eta:
+            self.shift = self.shift + choice.relative_eta * local.metric
+            intercept_shift += choice.relative_eta * local.typical_curvature * scale**2
+        self._least_shift = self.shift
+        if concave := choice.concave and local.separable.concave:
+            self.shift = self.shift + concave.second_derivative(self.centre)
+
+        self.hessian = self._hessian(intercept_shift)
+        # Whether Q and the shift are each known to be positive semidefinite.
+        self.convex = self.hessian.semidefinite and not concave
+        self._pivot, self._coupling = intercept_shift, None
+        if scale and isinstance(self.hessian, GramHessian):
+            gram = self.hessian.gram
+            if gram.total <= 0 and not gram.semidefinite:
+                raise NegativeCurvature(gram.total)
+            self._pivot = self.hessian.pivot
+            if gram.means is not None:
+                self._coupling = gram.means * (gram.total / self._pivot)
+                self.gradient = self.gradient - local.stationarity.intercept_gradient * self._coupling
+        if self.hessian.matrix_cost(self.size) == 0:
+            self.form_matrix()
+
+    def _hessian(self, intercept_shift: float) -> Hessian:
+        if self._choice.zero:
+            zeros = self.backend.full(self.size)
+            return ProductHessian(self.backend, self.backend.xp.zeros_like, zeros, 0.0, True)
+        return self._local.smooth.hessian(self._choice.row_weights, intercept_shift)
+
+    def form_matrix(self) -> None:
+        """Replace ``Q`` by its dense matrix."""
+        self.hessian = DenseHessian(self.backend, self.hessian.matrix(), self.hessian.semidefinite)
+
+    def product(self, v: Array) -> Array:
+        """``H @ v``."""
+        return self.hessian.product(v) + self.shift * v
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """A positive stand-in for the diagonal of ``H``."""
+        least = self.backend.eps * self._local.metric
+        return self.backend.xp.maximum(self.hessian.diagonal() + self._least_shift, least)
+
+    @cached_property
+    def metric(self) -> Array:
+        """``diagonal`` made constant within groups, as a prox needs it."""
+        return self.term.groups.levelled(self.diagonal)
+
+    def violation(self, y: Array, gradient: Array) -> Array:
+        """The shortest subgradient of the model at ``y``, given its smooth part's gradient."""
+        return self.term.violation(y, gradient, None if self.term.structured else 1 / self.metric)
+
+    def squared_size(self, v: Array) -> Array:
+        """A gradient's squared norm, as the stopping test measures it."""
+        return self.backend.dot(v, v if self.paper_test else v / self.diagonal)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The squared size below which rounding hides a gradient."""
+        xp = self.backend.xp
+        blur = xp.abs(self.gradient) + self.diagonal * xp.abs(self.centre)
+        return float(self.squared_size(self.backend.eps * blur))
+
+    @cached_property
+    def start_violation(self) -> Array:
+        unchanged = self._coupling is None and self.term.structured
+        known = self._local.stationarity
+        return known.violation if unchanged else self.violation(self.centre, self.gradient)
+
+    @cached_property
+    def _target(self) -> float:
+        start = float(self.squared_size(self.start_violation))
+        # There is no use in going far below what the run's own tolerance asks.
+        enough = 0.4 / max(self._local.stationarity.error, 1.0)
+        fraction = 4 * self.backend.eps if self.paper_test else max(self.memory.forcing, enough)
+        return max(fraction**2 * start, min(self.rounding, 0.25 * start))
+
+    @cached_property
+    def mu(self) -> float:
+        if self._choice.mu is not None:
+            return self._choice.mu
+        shift = self._least_shift
+        return shift if isinstance(shift, float) else float(self.backend.xp.min(shift))
+
+    def allowance(self, d: Array) -> Array:
+        """The largest ``squared_size`` of a subgradient at ``centre + d`` that ends the solve."""
+        if not self.paper_test:
+            return self._target
+        return self.backend.xp.maximum(self.mu**2 / 4 * self.backend.dot(d, d), self._target)
+
+    def change(self, y: Array, gradient: Array) -> Array:
+        """The model at ``y`` less the model at the centre."""
+        smooth = 0.5 * self.backend.dot(self.gradient + gradient, y - self.centre)
+        return smooth + self.term.change(self.centre, y)
+
+    def excess(self, y: Array, gradient: Array) -> Array:
+        """At most zero once ``y`` is accurate enough."""
+        d, violation = y - self.centre, self.violation(y, gradient)
+        excess = self.squared_size(violation) - self.allowance(d)
+        if self.paper_test:
+            return excess
+        # A small violation alone does not imply a decrease. By convexity this is enough for one.
+        descends = self.backend.dot(gradient - self.gradient - 2 * violation, d) >= 0
+        if self.term.structured:
+            descends = descends | (self.change(y, gradient) <= 0)
+        return self.backend.xp.where(descends, excess, math.inf)
+
+    def intercept_step(self, d: Array) -> float:
+        if not (self._local.stationarity.intercept_scale and self._pivot > 0):
+            return 0.0
+        step = -self._local.stationarity.intercept_gradient / self._pivot
+        return step if self._coupling is None else step - float(self.backend.dot(self._coupling, d))

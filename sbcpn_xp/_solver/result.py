@@ -1,0 +1,71 @@
+"""What a solve reports, during and after."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from .._backend import Array, HostArray, namespace
+
+Status: TypeAlias = Literal[
+    "converged",
+    "iteration_limit",
+    "time_limit",
+    "callback",
+    "line_search_failed",
+    "precision_limit",
+    "unbounded",
+]
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended before it met its tolerance."""
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback sees after an iteration. ``x`` is a copy, on the solve's backend."""
+
+    x: Array
+    intercept: float
+    iteration: int
+    objective: float
+
+    def __repr__(self) -> str:
+        return f"State(iteration={self.iteration}, objective={self.objective:.10g})"
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The last accepted point. ``objective`` and ``residual`` are recomputed from the data.
+
+    ``residual`` is the paper's ``||G(x)||``, the intercept's gradient included. ``history``
+    maps column names to arrays with a row for the start and one for each iteration; its
+    ``residual`` is NaN where the whole gradient was not computed.
+    """
+
+    x: Array
+    intercept: float
+    objective: float
+    residual: float
+    converged: bool
+    status: Status
+    message: str
+    n_iter: int
+    history: dict[str, HostArray]
+    backend: str
+
+    def __repr__(self) -> str:
+        nonzeros = int(namespace(self.x).count_nonzero(self.x))
+        seconds = self.history["time"][-1]
+        lines = [
+            f"Result: {self.status} after {self.n_iter} iterations, {seconds:.3g} s on {self.backend}",
+            f"  objective  {self.objective:.10g}",
+            f"  residual   {self.residual:.3g}",
+            f"  nonzeros   {nonzeros} of {self.x.shape[0]}",
+        ]
+        if self.intercept:
+            lines.append(f"  intercept  {self.intercept:.6g}")
+        if not self.converged:
+            lines.append(f"  {self.message}")
+        return "\n".join(lines)

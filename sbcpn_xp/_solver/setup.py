@@ -1,0 +1,88 @@
+"""From a user's arguments to checked options and a starting point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._backend import Backend, HostBackend, backend_named
+from .._local.iterate import Iterate, Separable
+from .._local.linear import LinearSmooth
+from .._local.stationarity import Tolerance
+from .._method import Method
+from .._problem import Problem
+from .result import State
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method
+    tolerance: Tolerance
+    max_iter: int | None
+    max_time: float
+    rng: np.random.Generator
+    callback: Callable[[State], Any] | None
+
+
+def checked_options(
+    method: Any, tol: Any, atol: Any, max_iter: Any, max_time: Any, seed: Any, callback: Any
+) -> Options:
+    method = Method() if method is None else method
+    _checks.instance("method", method, Method, "Method() or methods.ipnm()")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one argument; got {callback!r:.80}.")
+    tol = _checks.number("tol", tol, at_least=0, below=1)
+    unlimited = max_time is None or max_time == math.inf
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed must be a nonnegative integer or None, not {seed!r}.") from None
+    return Options(
+        method,
+        Tolerance(tol, None if atol is None else _checks.number("atol", atol, at_least=0)),
+        None if max_iter is None else _checks.integer("max_iter", max_iter, at_least=0),
+        math.inf if unlimited else _checks.number("max_time", max_time, at_least=0),
+        rng,
+        callback,
+    )
+
+
+def backends(problem: Any, name: Any, x0: Any) -> tuple[Backend, Backend]:
+    """Where the problem's data is, and where to solve it."""
+    _checks.instance("problem", problem, Problem, "Problem(model, penalty)")
+    home, portable = problem.smooth._home(x0)
+    return home, backend_named(name, home, portable)
+
+
+def start(problem: Problem, home: Backend, backend: Backend, x0: Any, tolerance: Tolerance) -> Iterate:
+    """The problem on ``backend``, at ``x0`` or zero, projected into the penalty's domain."""
+    n, xp = problem.smooth.n, backend.xp
+    term = problem._g._term(backend, n)
+    x = origin = term.project(backend.full(n))
+    if x0 is not None:
+        holder = backend if isinstance(home, HostBackend) else home
+        x = backend.asarray(_checks.vector("x0", x0, n, "coordinate", holder))
+    smooth = problem.smooth._smooth(backend, origin)
+    if x0 is not None:
+        # Nothing but the penalty would ever move a coordinate that has no effect.
+        x = term.project(xp.where(smooth.scales > 0, x, origin))
+    if not isinstance(smooth, LinearSmooth) or bool(xp.any(x != 0)):
+        smooth.move_to(x)
+        smooth.fit_intercept()
+        smooth.move_to(x)
+    separable = Separable(problem.smooth._ridge, problem._g._concave())
+    usable = math.isfinite(smooth.value())
+    if usable:
+        iterate = Iterate(smooth, term, separable, x, tolerance)
+        usable = math.isfinite(iterate.objective + float(xp.max(xp.abs(iterate.survey().gradient))))
+    if not usable:
+        raise ValueError(
+            "The objective or its gradient is not finite at the start. Pass an x0 where both "
+            f"are, or rescale data that is too large for {backend.precision}."
+        )
+    return iterate

@@ -1,0 +1,120 @@
+"""What the solver needs of a convex separable penalty."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from .._backend import Array, Backend, HostArray, namespace
+from .._backend.base import Map
+from .groups import Block, Groups, LabelledGroups
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """``diag(diagonal)`` plus, for each group, the outer product of its part of ``vector``.
+
+    Within a group, ``diagonal`` is constant wherever ``vector`` is not zero.
+    """
+
+    diagonal: Array
+    vector: Array | None = None
+    groups: LabelledGroups | None = None
+
+    def apply(self, x: Array) -> Array:
+        """The product with a vector, or with a matrix."""
+        column = (slice(None), None) if x.ndim == 2 else slice(None)
+        result = self.diagonal[column] * x
+        if self.vector is None or self.groups is None:
+            return result
+        vector = self.vector[column]
+        return result + vector * self.groups.spread(self.groups.sums(vector * x))
+
+    def root(self, step: Array) -> Jacobian:
+        """The square root of ``step`` times this matrix."""
+        xp = namespace(self.diagonal)
+        diagonal = xp.sqrt(step * self.diagonal)
+        if self.vector is None or self.groups is None:
+            return Jacobian(diagonal)
+        length = self.groups.spread(self.groups.sums(self.vector * self.vector))
+        along = xp.sqrt(self.diagonal + length) + xp.sqrt(self.diagonal)
+        scale = xp.sqrt(xp.sqrt(step) / xp.maximum(along, self.groups.backend.eps))
+        return Jacobian(diagonal, scale * self.vector, self.groups)
+
+    def subset(self, backend: Backend, coordinates: HostArray) -> Jacobian:
+        index = backend.index(coordinates)
+        diagonal = backend.take(self.diagonal, index)
+        if self.vector is None or self.groups is None:
+            return Jacobian(diagonal)
+        return Jacobian(diagonal, backend.take(self.vector, index), self.groups.subset(coordinates))
+
+
+@dataclass(frozen=True)
+class Face:
+    """The smooth piece of the penalty on which a Newton step from some point moves."""
+
+    # The inverse of the approximate Hessian; zero on the coordinates that stay fixed.
+    precondition: Map
+    # The penalty's own Hessian there, or None for zero.
+    curvature: Map | None
+    # The nearest point of the piece, or None if it has no edge.
+    project: Map | None
+
+
+class Term(ABC):
+    """A penalty on ``groups.n`` coordinates. Vector steps are constant within each group."""
+
+    # Whether it is twice differentiable everywhere.
+    smooth = False
+    # Whether ``face`` is offered, and ``change`` is free of cancellation.
+    structured = True
+
+    def __init__(self, groups: Groups) -> None:
+        self.groups, self.backend = groups, groups.backend
+
+    @abstractmethod
+    def value(self, x: Array) -> Array:
+        """The penalty at a point of its domain."""
+
+    @abstractmethod
+    def change(self, x: Array, y: Array) -> Array:
+        """``value(y) - value(x)``."""
+
+    @abstractmethod
+    def prox(self, v: Array, step: Array) -> Array: ...
+
+    @abstractmethod
+    def jacobian(self, v: Array, step: Array) -> Jacobian:
+        """A generalised Jacobian of ``prox`` at ``v``."""
+
+    @abstractmethod
+    def project(self, x: Array) -> Array:
+        """The nearest point of the domain."""
+
+    @abstractmethod
+    def violation(self, x: Array, gradient: Array, step: Array) -> Array:
+        """The shortest vector in ``gradient`` plus the subdifferential at ``x``.
+
+        A penalty known only by its prox estimates it from a gradient step of length ``step``.
+        """
+
+    @abstractmethod
+    def margins(self, x: Array, gradient: Array, step: Array) -> Array:
+        """For each group, infinity if no kink holds it; else its pull less what the kink bears."""
+
+    @abstractmethod
+    def restrict(self, block: Block) -> Term: ...
+
+    def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
+        """The piece that steepest descent from ``x`` enters, for a model with this diagonal."""
+        raise NotImplementedError
+
+
+def soft_threshold(v: Array, threshold: Array) -> Array:
+    xp = namespace(v)
+    return v - xp.maximum(xp.minimum(v, threshold), -threshold)
+
+
+def l1_violation(x: Array, gradient: Array, weight: Array) -> Array:
+    xp = namespace(x)
+    return xp.where(x == 0, soft_threshold(gradient, weight), gradient + xp.copysign(weight, x))

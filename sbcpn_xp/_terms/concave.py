@@ -1,0 +1,42 @@
+"""The smooth concave part of MCP and SCAD."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._backend import Array, namespace
+
+
+@dataclass(frozen=True)
+class Concave:
+    """An even function whose slope in ``|x|`` falls from 0 at ``start`` to ``-lam`` at ``end``."""
+
+    lam: float
+    start: float
+    end: float
+
+    @property
+    def steepness(self) -> float:
+        return self.lam / (self.end - self.start)
+
+    def _ramp(self, size: Array) -> Array:
+        xp = namespace(size)
+        return xp.minimum(xp.maximum(size, self.start), self.end)
+
+    def change(self, x: Array, y: Array) -> Array:
+        """The sum of the values at ``y`` less those at ``x``, free of cancellation."""
+        xp = namespace(x)
+        old, new = xp.abs(x), xp.abs(y)
+        a, b = self._ramp(old), self._ramp(new)
+        curved = 0.5 * self.steepness * (b - a) * (a + b - 2 * self.start)
+        straight = self.lam * (xp.maximum(new, self.end) - xp.maximum(old, self.end))
+        return -xp.sum(curved + straight)
+
+    def derivative(self, x: Array) -> Array:
+        xp = namespace(x)
+        return xp.copysign(self.steepness * (self._ramp(xp.abs(x)) - self.start), -x)
+
+    def second_derivative(self, x: Array) -> Array:
+        xp = namespace(x)
+        size = xp.abs(x)
+        return -self.steepness * xp.astype((size > self.start) & (size < self.end), x.dtype)

@@ -1,0 +1,90 @@
+"""Penalties that act on each coordinate: any sum of an L1 norm, a ridge and a box."""
+
+from __future__ import annotations
+
+import math
+
+from .._backend import Array
+from .base import Face, Jacobian, Term, l1_violation, soft_threshold
+from .groups import Block, Groups
+
+
+class CoordinateTerm(Term):
+    """``l1``, ``lower`` and ``upper`` are each a float, a vector, or ``None`` if absent."""
+
+    def __init__(
+        self,
+        groups: Groups,
+        l1: Array | None = None,
+        l2: float = 0.0,
+        lower: Array | None = None,
+        upper: Array | None = None,
+    ) -> None:
+        super().__init__(groups)
+        self._l1, self._l2, self._lower, self._upper = l1, l2, lower, upper
+        self.smooth = l1 is None and lower is None and upper is None
+
+    def restrict(self, block: Block) -> Term:
+        if block.coordinates is None:
+            return self
+        l1, lower, upper = (block.take(part) for part in (self._l1, self._lower, self._upper))
+        return CoordinateTerm(Groups(self.backend, block.size), l1, self._l2, lower, upper)
+
+    def value(self, x: Array) -> Array:
+        return self.change(self.backend.xp.zeros_like(x), x)
+
+    def change(self, x: Array, y: Array) -> Array:
+        xp = self.backend.xp
+        if self._l1 is None:
+            return 0.5 * self._l2 * self.backend.dot(y - x, y + x)
+        total = xp.sum(self._l1 * (xp.abs(y) - xp.abs(x)))
+        return total + 0.5 * self._l2 * self.backend.dot(y - x, y + x) if self._l2 else total
+
+    def project(self, x: Array) -> Array:
+        xp = self.backend.xp
+        x = x if self._lower is None else xp.maximum(x, self._lower)
+        return x if self._upper is None else xp.minimum(x, self._upper)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        v = v if self._l1 is None else soft_threshold(v, step * self._l1)
+        return self.project(v / (1 + step * self._l2) if self._l2 else v)
+
+    def _between_kinks(self, x: Array) -> Array:
+        if self._l1 is None:
+            free = x == x
+        else:
+            free = x != 0 if isinstance(self._l1, float) else (x != 0) | (self._l1 == 0)
+        free = free if self._lower is None else free & (x > self._lower)
+        return free if self._upper is None else free & (x < self._upper)
+
+    def jacobian(self, v: Array, step: Array) -> Jacobian:
+        moving = self.backend.xp.astype(self._between_kinks(self.prox(v, step)), v.dtype)
+        return Jacobian(moving / (1 + step * self._l2) if self._l2 else moving)
+
+    def violation(self, x: Array, gradient: Array, step: Array) -> Array:
+        xp = self.backend.xp
+        v = gradient + self._l2 * x if self._l2 else gradient
+        v = v if self._l1 is None else l1_violation(x, v, self._l1)
+        v = v if self._lower is None else xp.where(x <= self._lower, xp.minimum(v, 0.0), v)
+        return v if self._upper is None else xp.where(x >= self._upper, xp.maximum(v, 0.0), v)
+
+    def margins(self, x: Array, gradient: Array, step: Array) -> Array:
+        xp = self.backend.xp
+        if self._lower is None and self._upper is None and self._l1 is not None:
+            held = xp.abs(gradient) - self._l1
+        else:
+            held = xp.abs(self.violation(x, gradient, step))
+        return xp.where(self._between_kinks(x), math.inf, held)
+
+    def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
+        xp, l2 = self.backend.xp, self._l2
+        free = self._between_kinks(x) | (violation != 0)
+        inverse = xp.astype(free, x.dtype) / (diagonal + l2 if l2 else diagonal)
+        curvature = (lambda p: l2 * p) if l2 else None
+        if self._l1 is None:
+            return Face(inverse.__mul__, curvature, None if self.smooth else self.project)
+        side = xp.copysign(1.0, xp.where(x == 0, -violation, x))
+        side = side if isinstance(self._l1, float) else xp.where(self._l1 > 0, side, 0.0)
+        return Face(
+            inverse.__mul__, curvature, lambda y: self.project(xp.where(y * side < 0, 0.0, y))
+        )

@@ -1,0 +1,107 @@
+"""The sum of the groups' Euclidean norms, with or without an L1 norm."""
+
+from __future__ import annotations
+
+import math
+
+from .._backend import Array
+from .base import Face, Jacobian, Term, l1_violation, soft_threshold
+from .groups import Block, LabelledGroups
+
+
+class GroupTerm(Term):
+    """``l1 * |x|_1 + sum_g radii[g] * ||x_g||``. An infinite radius holds its group at zero."""
+
+    groups: LabelledGroups
+
+    def __init__(self, groups: LabelledGroups, radii: Array, l1: float = 0.0) -> None:
+        super().__init__(groups)
+        # Finite, so that a group held at zero adds zero and not NaN.
+        self._radii, self._l1 = groups.backend.xp.minimum(radii, groups.backend.huge), l1
+
+    def restrict(self, block: Block) -> Term:
+        if block.groups is None:
+            return self
+        radii = self.backend.take(self._radii, self.backend.index(block.groups))
+        return GroupTerm(self.groups.restrict(block.groups), radii, self._l1)
+
+    def _positive(self, norms: Array) -> Array:
+        return self.backend.xp.maximum(norms, self.backend.tiny)
+
+    def _shrinkage(self, norms: Array, radii: Array) -> Array:
+        return self.backend.xp.maximum(norms - radii, 0.0) / self._positive(norms)
+
+    def _per_group(self, step: Array) -> Array:
+        return step if isinstance(step, float) else self.groups.first(step)
+
+    def value(self, x: Array) -> Array:
+        xp = self.backend.xp
+        total = self.backend.dot(self._radii, self.groups.norms(x))
+        return total + self._l1 * xp.sum(xp.abs(x)) if self._l1 else total
+
+    def change(self, x: Array, y: Array) -> Array:
+        xp, groups = self.backend.xp, self.groups
+        lengths = groups.spread(self._positive(groups.norms(x) + groups.norms(y)))
+        total = self.backend.dot(self._radii, groups.sums((y - x) * ((y + x) / lengths)))
+        return total + self._l1 * xp.sum(xp.abs(y) - xp.abs(x)) if self._l1 else total
+
+    def project(self, x: Array) -> Array:
+        return self.backend.xp.where(self.groups.spread(self._radii < self.backend.huge), x, 0.0)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        v = soft_threshold(v, step * self._l1) if self._l1 else v
+        kept = self._shrinkage(self.groups.norms(v), self._per_group(step) * self._radii)
+        return v * self.groups.spread(kept)
+
+    def jacobian(self, v: Array, step: Array) -> Jacobian:
+        xp, spread = self.backend.xp, self.groups.spread
+        v = soft_threshold(v, step * self._l1) if self._l1 else v
+        norms = self.groups.norms(v)
+        kept = self._shrinkage(norms, self._per_group(step) * self._radii)
+        kept = xp.where(self._radii == 0, 1.0, kept)
+        along = xp.where(kept > 0, xp.sqrt(1 - kept), 0.0) / self._positive(norms)
+        diagonal = xp.where(v != 0, spread(kept), 0.0) if self._l1 else spread(kept)
+        return Jacobian(diagonal, v * spread(along), self.groups)
+
+    def violation(self, x: Array, gradient: Array, step: Array) -> Array:
+        xp, groups = self.backend.xp, self.groups
+        norms = groups.norms(x)
+        v = gradient + groups.spread(self._radii) * (x / groups.spread(self._positive(norms)))
+        v = l1_violation(x, v, self._l1) if self._l1 else v
+        kept = xp.where(norms > 0, 1.0, self._shrinkage(groups.norms(v), self._radii))
+        return v * groups.spread(kept)
+
+    def margins(self, x: Array, gradient: Array, step: Array) -> Array:
+        xp = self.backend.xp
+        pull = soft_threshold(gradient, self._l1) if self._l1 else gradient
+        held = self.groups.norms(pull) - self._radii
+        return xp.where(self.groups.sums(xp.abs(x)) > 0, math.inf, held)
+
+    def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
+        xp, groups = self.backend.xp, self.groups
+        spread, sums = groups.spread, groups.sums
+        # A group that leaves zero is expanded about the point that a diagonal step would reach.
+        at_zero = spread(sums(xp.abs(x)) == 0)
+        heading = violation / spread(self._positive(groups.norms(violation)))
+        reach = spread(self._positive(sums(heading * heading * diagonal)))
+        anchor = xp.where(at_zero, -violation / reach, x)
+        norms = groups.norms(anchor)
+        unit = anchor / spread(self._positive(norms))
+        bend = spread(xp.where(norms > 0, self._radii, 0.0) / self._positive(norms))
+        free = (x != 0) | (violation != 0) if self._l1 else spread((norms > 0) | (self._radii == 0))
+        # The inverse of diag(diagonal + bend) - bend * unit unit', by Sherman and Morrison.
+        inverse = xp.astype(free, x.dtype) / (diagonal + bend)
+        lever = inverse * unit
+        gain = lever * bend / spread(self._positive(sums(lever * unit * diagonal)))
+        side = xp.copysign(1.0, xp.where(x == 0, -violation, x))
+        edge = xp.where(spread(self._radii > 0), unit, 0.0)
+
+        def project(y: Array) -> Array:
+            y = xp.where(y * side < 0, 0.0, y) if self._l1 else y
+            return xp.where(spread(sums(y * edge) < 0), 0.0, y)
+
+        return Face(
+            lambda r: inverse * r + gain * spread(sums(lever * r)),
+            lambda p: bend * (p - unit * spread(sums(unit * p))),
+            project,
+        )

@@ -1,0 +1,6 @@
+"""Matrices as the solver sees them. Storage formats end here."""
+
+from ._base import Operator, check_adjoint
+from ._dct import SubsampledDCT
+
+__all__ = ["Operator", "SubsampledDCT", "check_adjoint"]

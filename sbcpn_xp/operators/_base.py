@@ -1,0 +1,156 @@
+"""The operator that users subclass, and the richer one that the solver works with."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, Backend, HostArray, backend_of
+
+_PROBES = 16
+
+
+class Operator(ABC):
+    """A matrix known by its products. Set ``shape``, and write ``matvec`` and ``rmatvec``.
+
+    Both get vectors of the solve's backend and return such vectors. Set ``dtype`` to
+    ``"float32"`` for single precision.
+    """
+
+    shape: tuple[int, int]
+    dtype: Any = "float64"
+
+    @abstractmethod
+    def matvec(self, x: Array) -> Array:
+        """``A @ x``."""
+
+    @abstractmethod
+    def rmatvec(self, u: Array) -> Array:
+        """``A.T @ u``."""
+
+
+def check_adjoint(operator: Operator, like: Array | None = None) -> float:
+    """The relative gap between ``<A x, u>`` and ``<x, A' u>`` for random vectors.
+
+    A right ``rmatvec`` gives about the float type's epsilon. The vectors take the library,
+    device and float type of ``like``, by default NumPy's float64.
+    """
+    backend, rng = backend_of(like), np.random.default_rng(0)
+    with backend.running():
+        u, x = (backend.asarray(rng.standard_normal(size)) for size in operator.shape)
+        z, v = backend.asarray(operator.matvec(x)), backend.asarray(operator.rmatvec(u))
+        left, right, zz, uu, vv, xx = backend.fetch(z @ u, x @ v, z @ z, u @ u, v @ v, x @ x)
+    return abs(left - right) / (math.sqrt(zz * uu) + math.sqrt(vv * xx) or 1.0)
+
+
+class Matrix(Operator):
+    """An operator on a backend. The defaults need only its two products."""
+
+    backend: Backend
+    # Whether it holds its entries, so that fewer columns mean cheaper products.
+    stored = False
+    # Whether ``to`` is known to work for every backend.
+    portable = True
+
+    @abstractmethod
+    def to(self, backend: Backend) -> Matrix:
+        """The same matrix on another backend."""
+
+    @property
+    def product_cost(self) -> float:
+        """Rough seconds for one product; by default those of a fast transform."""
+        size, costs = max(self.shape), self.backend.costs
+        return 20 * costs.call + 1.5 * costs.dense_entry * size * math.log2(size + 1)
+
+    def gram_cost(self, columns: int) -> float:
+        """Rough seconds for the Gram matrix of that many of the columns."""
+        return 2 * columns * self.product_cost
+
+    def columns(self, indices: HostArray) -> Matrix:
+        return ColumnView(self, indices)
+
+    def compact_columns(self, indices: HostArray) -> tuple[Array, Matrix] | None:
+        """The rows that these columns touch and the matrix on them, if they are few."""
+        return None
+
+    def column_squares(self, weights: Array | None = None) -> Array:
+        """``sum_i weights[i] * A[i, j]**2``; by default an estimate, for weights of one sign."""
+        backend, (m, n) = self.backend, self.shape
+        rng, total = np.random.default_rng(0), backend.full(n)
+        roots = 1.0 if weights is None else backend.xp.sqrt(backend.xp.abs(weights))
+        for _ in range(_PROBES):
+            image = self.rmatvec(roots * backend.asarray(rng.standard_normal(m)))
+            total = total + image * image
+        return total / _PROBES
+
+    def gram(self, weights: Array, centre: Array | None = None) -> Array:
+        """``B' diag(weights) B``, where ``B`` is the matrix less ``centre`` in each row."""
+        backend, n = self.backend, self.shape[1]
+        rows = []
+        for j in range(n):
+            unit = backend.put(backend.full(n), backend.index(np.array([j])), backend.full(1, 1.0))
+            u = weights * (self.matvec(unit) - (0.0 if centre is None else centre[j]))
+            row = self.rmatvec(u)
+            rows.append(row if centre is None else row - backend.xp.sum(u) * centre)
+        gram = backend.xp.stack(rows)
+        return (gram + gram.T) / 2
+
+
+class StoredMatrix(Matrix):
+    """A matrix in memory, which can hand out its rows as dense chunks."""
+
+    stored = True
+
+    @abstractmethod
+    def row_chunks(self, height: int) -> Iterator[Array]:
+        """Consecutive dense chunks of ``height`` rows. The caller must not write to them."""
+
+    def gram_cost(self, columns: int) -> float:
+        costs, m = self.backend.costs, self.shape[0]
+        return 10 * costs.call + m * columns * (costs.flop * columns + 8 * costs.dense_entry)
+
+    def gram(self, weights: Array, centre: Array | None = None) -> Array:
+        xp, n = self.backend.xp, self.shape[1]
+        # X' X takes half the flops of X' (D X), but needs weights that have roots.
+        signed = bool(xp.any(weights < 0))
+        factors = weights if signed else xp.sqrt(weights)
+        total, start = None, 0
+        for chunk in self.row_chunks(max(self.backend.costs.chunk_entries // n, n)):
+            rows = chunk if centre is None else chunk - centre
+            scaled = factors[start : start + rows.shape[0], None] * rows
+            part = scaled.T @ (rows if signed else scaled)
+            total, start = part if total is None else total + part, start + rows.shape[0]
+        return total
+
+
+class ColumnView(Matrix):
+    """Some columns of a matrix that cannot hand them out."""
+
+    def __init__(self, parent: Matrix, indices: HostArray) -> None:
+        self.backend, self.shape = parent.backend, (parent.shape[0], len(indices))
+        self._parent, self._host_indices = parent, indices
+        self._indices = self.backend.index(indices)
+
+    def to(self, backend: Backend) -> Matrix:
+        return ColumnView(self._parent.to(backend), self._host_indices)
+
+    @property
+    def product_cost(self) -> float:
+        return self._parent.product_cost
+
+    def matvec(self, x: Array) -> Array:
+        padded = self.backend.full(self._parent.shape[1])
+        return self._parent.matvec(self.backend.put(padded, self._indices, x))
+
+    def rmatvec(self, u: Array) -> Array:
+        return self.backend.take(self._parent.rmatvec(u), self._indices)
+
+    def columns(self, indices: HostArray) -> Matrix:
+        return self._parent.columns(self._host_indices[indices])
+
+    def column_squares(self, weights: Array | None = None) -> Array:
+        return self.backend.take(self._parent.column_squares(weights), self._indices)

@@ -1,0 +1,65 @@
+"""From whatever a user passes as ``A`` to a ``Matrix``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._backend import Backend, backend_of, is_dask, is_sparse
+from ._base import Matrix, Operator, check_adjoint
+from ._dct import CosineMatrix, SubsampledDCT
+from ._dense import DenseMatrix
+from ._sparse import SparseMatrix
+from ._wrapped import WrappedMatrix
+
+
+def _shape(shape: Any) -> tuple[int, int]:
+    if shape is None or len(shape) != 2:
+        raise ValueError(f"A must have two dimensions, rows by columns; its shape is {shape}.")
+    if 0 in tuple(shape):
+        raise ValueError(f"A has shape {tuple(shape)}. Pass at least one row and one column.")
+    return int(shape[0]), int(shape[1])
+
+
+def _by_products(A: Any, targets_backend: Backend) -> Matrix:
+    shape, dtype = _shape(getattr(A, "shape", None)), np.dtype(getattr(A, "dtype", None))
+    _checks.real_dtype("A", dtype)
+    backend = targets_backend.with_precision("float32" if dtype == np.float32 else "float64")
+    with backend.running():
+        if isinstance(A, SubsampledDCT):
+            return CosineMatrix(A.size, A.rows, A.columns, backend)
+        matrix = WrappedMatrix(A.matvec, A.rmatvec, shape, backend)
+        try:
+            gap = check_adjoint(matrix, backend.full(1))
+        except NotImplementedError:
+            raise TypeError("A has no rmatvec. Give it one, which computes A.T @ u.") from None
+    # A wrong adjoint gives a wrong gradient, and so could give a wrong "converged".
+    if gap > 1e-5:
+        raise ValueError(
+            f"A.rmatvec is not the transpose of A.matvec (relative gap {gap:.1e}). "
+            "Correct it; operators.check_adjoint(A) measures the gap."
+        )
+    return matrix
+
+
+def as_matrix(A: Any, targets_backend: Backend) -> Matrix:
+    """``A`` on the backend that holds it. One that holds no arrays goes where the targets are."""
+    if isinstance(A, Matrix):
+        return A
+    if is_dask(A):
+        from ._dask import DaskMatrix
+
+        return DaskMatrix.of(A)
+    if isinstance(A, Operator) or hasattr(A, "rmatvec"):
+        return _by_products(A, targets_backend)
+    if not is_sparse(A):
+        A = _checks.real_array("A", A)
+    _shape(A.shape)
+    _checks.real_dtype("A", A.dtype)
+    backend = backend_of(A)
+    with backend.running():
+        if is_sparse(A):
+            return SparseMatrix(backend.to_csc(A), backend)
+        return DenseMatrix(backend.asarray(A), backend)

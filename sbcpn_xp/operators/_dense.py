@@ -1,0 +1,41 @@
+"""Dense arrays of any array API library."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .._backend import Array, Backend, HostArray
+from ._base import Matrix, StoredMatrix
+
+
+class DenseMatrix(StoredMatrix):
+    def __init__(self, array: Array, backend: Backend) -> None:
+        self.backend, self.shape = backend, (array.shape[0], array.shape[1])
+        self._array = array
+
+    def to(self, backend: Backend) -> Matrix:
+        return DenseMatrix(backend.asarray(self._array), backend)
+
+    @property
+    def product_cost(self) -> float:
+        costs = self.backend.costs
+        return 2 * costs.call + costs.dense_entry * self.shape[0] * self.shape[1]
+
+    def matvec(self, x: Array) -> Array:
+        return self._array @ x
+
+    def rmatvec(self, u: Array) -> Array:
+        return u @ self._array
+
+    def columns(self, indices: HostArray) -> Matrix:
+        # Gathered as rows of the transpose, so that each column of a block is contiguous.
+        gathered = self.backend.take(self._array.T, self.backend.index(indices))
+        return DenseMatrix(gathered.T, self.backend)
+
+    def column_squares(self, weights: Array | None = None) -> Array:
+        return self.backend.column_squares(self._array, weights)
+
+    def row_chunks(self, height: int) -> Iterator[Array]:
+        m = self.shape[0]
+        for start in range(0, m, height):
+            yield self._array[start : min(start + height, m), :]

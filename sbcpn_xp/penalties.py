@@ -1,0 +1,305 @@
+"""Penalties ``g(x)``. Each is a setting that holds no state, and can serve any backend."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._backend import Array, Backend, HostArray, backend_of
+from ._terms.base import Term
+from ._terms.concave import Concave
+from ._terms.coordinate import CoordinateTerm
+from ._terms.custom import CustomTerm
+from ._terms.group import GroupTerm
+from ._terms.groups import Groups, LabelledGroups
+
+__all__ = [
+    "L1",
+    "MCP",
+    "SCAD",
+    "Box",
+    "ElasticNet",
+    "GroupL2",
+    "Penalty",
+    "SparseGroup",
+    "SquaredL2",
+]
+
+
+class Penalty(ABC):
+    """A convex penalty that is a sum over the coordinates. Write ``value`` and ``prox``."""
+
+    @abstractmethod
+    def value(self, x: Array) -> float:
+        """``g(x)``; infinity outside its domain."""
+
+    @abstractmethod
+    def prox(self, v: Array, step: Array) -> Array:
+        """The ``x`` that minimises ``g(x) + sum((x - v)**2 / (2 * step))``.
+
+        ``step`` is a positive vector of the same length as ``v``.
+        """
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        """The convex part, for ``n`` coordinates on ``backend``."""
+        return CustomTerm(Groups(backend, n), self.value, self.prox)
+
+    def _concave(self) -> Concave | None:
+        """The smooth concave part, which the solver moves into ``f``."""
+        return None
+
+    def _check_size(self, n: int) -> None:  # noqa: B027
+        """Raise ``ValueError`` unless the settings suit ``n`` coordinates."""
+
+
+class _BuiltIn(Penalty):
+    @abstractmethod
+    def _term(self, backend: Backend, n: int) -> Term: ...
+
+    def _at(self, x: Array) -> tuple[Term, Array]:
+        backend = backend_of(x)
+        x = backend.asarray(x)
+        self._check_size(x.shape[0])
+        return self._term(backend, x.shape[0]), x
+
+    def value(self, x: Array) -> float:
+        term, x = self._at(x)
+        xp, concave = term.backend.xp, self._concave()
+        if xp.any(term.project(x) != x):
+            return math.inf
+        return float(term.value(x) + (concave.change(xp.zeros_like(x), x) if concave else 0.0))
+
+    def prox(self, v: Array, step: Array) -> Array:
+        if self._concave():
+            raise TypeError(f"{type(self).__name__} is not convex, so it has no unique prox.")
+        term, v = self._at(v)
+        with term.backend.running():
+            return term.prox(v, float(step) if isinstance(step, numbers.Real) else step)
+
+
+def _set_weights(penalty: L1 | GroupL2) -> None:
+    if penalty.weights is not None:
+        weights = _checks.parameter("weights", penalty.weights)
+        if weights.ndim != 1 or (weights < 0).any():
+            raise ValueError("weights must be a vector with no negative entry.")
+        object.__setattr__(penalty, "weights", weights)
+
+
+def _weighted(lam: float, weights: HostArray) -> HostArray:
+    # An infinite weight excludes its coordinates even at lam = 0.
+    return np.where(np.isinf(weights), np.inf, lam * np.where(np.isinf(weights), 0.0, weights))
+
+
+def _check_length(name: str, values: Any, count: int, per: str) -> None:
+    if values is not None and np.ndim(values) and len(values) != count:
+        raise ValueError(f"{name} has {len(values)} entries; pass {count}, one for each {per}.")
+
+
+@dataclass(frozen=True, eq=False)
+class L1(_BuiltIn):
+    """``lam * sum(weights * |x|)``, with ``x >= 0`` if ``positive``.
+
+    A weight of 0 leaves its coordinate unpenalised, and an infinite one holds it at zero.
+    """
+
+    lam: float
+    weights: Any = None
+    positive: bool = False
+
+    def __post_init__(self) -> None:
+        _checks.set_number(self, "lam", at_least=0)
+        _checks.flag("positive", self.positive)
+        _set_weights(self)
+
+    def _check_size(self, n: int) -> None:
+        _check_length("weights", self.weights, n, "coordinate")
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        groups, lower = Groups(backend, n), 0.0 if self.positive else None
+        if self.weights is None:
+            return CoordinateTerm(groups, min(self.lam, backend.huge) or None, lower=lower)
+        strengths = _weighted(self.lam, self.weights)
+        excluded = strengths >= backend.huge
+        l1 = backend.asarray(np.where(excluded, 0.0, strengths))
+        if not excluded.any():
+            return CoordinateTerm(groups, l1, lower=lower)
+        upper = backend.asarray(np.where(excluded, 0.0, np.inf))
+        return CoordinateTerm(groups, l1, lower=lower if self.positive else -upper, upper=upper)
+
+
+@dataclass(frozen=True)
+class ElasticNet(_BuiltIn):
+    """``lam * (l1_ratio * |x|_1 + (1 - l1_ratio) / 2 * ||x||**2)``."""
+
+    lam: float
+    l1_ratio: float
+
+    def __post_init__(self) -> None:
+        _checks.set_number(self, "lam", at_least=0)
+        _checks.set_number(self, "l1_ratio", at_least=0, at_most=1)
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        l1, l2 = self.lam * self.l1_ratio, self.lam * (1 - self.l1_ratio)
+        return CoordinateTerm(Groups(backend, n), l1 or None, l2)
+
+
+@dataclass(frozen=True)
+class SquaredL2(_BuiltIn):
+    """``lam / 2 * ||x||**2``."""
+
+    lam: float
+
+    def __post_init__(self) -> None:
+        _checks.set_number(self, "lam", at_least=0)
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        return CoordinateTerm(Groups(backend, n), l2=self.lam)
+
+
+@dataclass(frozen=True, eq=False)
+class Box(_BuiltIn):
+    """The constraint ``lower <= x <= upper``. Each bound is a number or a vector."""
+
+    lower: Any
+    upper: Any
+
+    def __post_init__(self) -> None:
+        lower, upper = _checks.parameter("lower", self.lower), _checks.parameter("upper", self.upper)
+        if lower.ndim:
+            _check_length("upper", upper, len(lower), "entry of lower")
+        if ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+            raise ValueError("The box is empty. Pass lower <= upper, with a finite point between.")
+        object.__setattr__(self, "lower", lower if lower.ndim else float(lower))
+        object.__setattr__(self, "upper", upper if upper.ndim else float(upper))
+
+    def _check_size(self, n: int) -> None:
+        _check_length("lower", self.lower, n, "coordinate")
+        _check_length("upper", self.upper, n, "coordinate")
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        def bound(value: Any, inwards: float) -> Array | None:
+            if np.isinf(value).all():
+                return None
+            # Rounded towards the inside, so that a float32 answer is feasible as given.
+            exact = np.asarray(value)
+            near = exact.astype(backend.precision)
+            outside = (near < exact if inwards > 0 else near > exact) & (self.lower != self.upper)
+            near = np.where(outside, np.nextafter(near, near.dtype.type(inwards)), near)
+            return backend.asarray(near) if near.ndim else float(near)
+
+        lower, upper = bound(self.lower, math.inf), bound(self.upper, -math.inf)
+        return CoordinateTerm(Groups(backend, n), lower=lower, upper=upper)
+
+
+@dataclass(frozen=True, eq=False)
+class _Grouped(_BuiltIn):
+    lam: float
+    groups: Any
+
+    def __post_init__(self) -> None:
+        _checks.set_number(self, "lam", at_least=0)
+        if isinstance(self.groups, numbers.Real):
+            object.__setattr__(self, "groups", _checks.integer("groups", self.groups))
+            return
+        try:
+            labels = np.array(backend_of(self.groups).to_host(self.groups))
+        except ValueError:
+            labels = np.empty((0, 0))
+        if labels.ndim != 1 or (labels != labels).any():
+            raise ValueError("groups must be a group size, or one label for each coordinate.")
+        labels.flags.writeable = False
+        object.__setattr__(self, "groups", labels)
+
+    def _labels(self, n: int) -> tuple[HostArray, int]:
+        if isinstance(self.groups, int):
+            return np.arange(n) // self.groups, -(-n // self.groups)
+        names, labels = np.unique(self.groups, return_inverse=True)
+        return labels, len(names)
+
+    def _check_size(self, n: int) -> None:
+        _check_length("groups", self.groups, n, "coordinate")
+
+
+@dataclass(frozen=True, eq=False)
+class GroupL2(_Grouped):
+    """``lam * sum_g weights[g] * ||x_g||``.
+
+    ``groups`` is a size, for consecutive groups, or one label for each coordinate.
+    ``weights`` follow the sorted labels, and may be 0 or infinite.
+    """
+
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _set_weights(self)
+
+    def _check_size(self, n: int) -> None:
+        super()._check_size(n)
+        if self.weights is not None:
+            _check_length("weights", self.weights, self._labels(n)[1], "group")
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        groups = LabelledGroups(backend, *self._labels(n))
+        if self.weights is None:
+            return GroupTerm(groups, backend.full(groups.count, self.lam))
+        return GroupTerm(groups, backend.asarray(_weighted(self.lam, self.weights)))
+
+
+@dataclass(frozen=True, eq=False)
+class SparseGroup(_Grouped):
+    """``lam * (l1_ratio * |x|_1 + (1 - l1_ratio) * sum_g ||x_g||)``."""
+
+    l1_ratio: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.set_number(self, "l1_ratio", at_least=0, at_most=1)
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        groups = LabelledGroups(backend, *self._labels(n))
+        radii = backend.full(groups.count, self.lam * (1 - self.l1_ratio))
+        return GroupTerm(groups, radii, self.lam * self.l1_ratio)
+
+
+@dataclass(frozen=True)
+class _Folded(_BuiltIn):
+    lam: float
+    gamma: float
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        return CoordinateTerm(Groups(backend, n), self.lam or None)
+
+
+@dataclass(frozen=True)
+class MCP(_Folded):
+    """Zhang's minimax concave penalty: its slope falls from ``lam`` at 0 to 0 at ``gamma * lam``."""
+
+    gamma: float = 3.0
+
+    def __post_init__(self) -> None:
+        _checks.set_number(self, "lam", at_least=0)
+        _checks.set_number(self, "gamma", above=0)
+
+    def _concave(self) -> Concave | None:
+        return Concave(self.lam, 0.0, self.gamma * self.lam) if self.lam else None
+
+
+@dataclass(frozen=True)
+class SCAD(_Folded):
+    """Fan and Li's penalty: its slope is ``lam`` up to ``lam``, and 0 from ``gamma * lam``."""
+
+    gamma: float = 3.7
+
+    def __post_init__(self) -> None:
+        _checks.set_number(self, "lam", at_least=0)
+        _checks.set_number(self, "gamma", above=1)
+
+    def _concave(self) -> Concave | None:
+        return Concave(self.lam, self.lam, self.gamma * self.lam) if self.lam else None

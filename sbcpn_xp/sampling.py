@@ -1,0 +1,265 @@
+"""Line 2 of Algorithm 1: the choice of the block ``S_k``.
+
+``size`` counts coordinates, and is rounded up to whole groups. Blocks are drawn on the host, so
+a seed gives the same ones on every backend.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from . import _checks
+from ._backend import HostArray
+from ._local.iterate import Iterate, Survey
+from ._local.memory import Memory
+
+__all__ = [
+    "Context",
+    "Cyclic",
+    "Full",
+    "PartitionedTopK",
+    "Sampler",
+    "TopK",
+    "Uniform",
+    "Weighted",
+    "WorkingSet",
+]
+
+_Blocks: TypeAlias = Iterator[HostArray | None]
+
+
+class Context:
+    """A sampler's view of a running solve. Without groups, each coordinate is a group."""
+
+    def __init__(self, iterate: Iterate, memory: Memory, rng: np.random.Generator) -> None:
+        self._iterate, self._memory = iterate, memory
+        self.rng = rng
+        self.n_groups: int = iterate.term.groups.count
+
+    @property
+    def sizes(self) -> HostArray:
+        """The number of coordinates in each group."""
+        return self._iterate.term.groups.sizes
+
+    def residuals(self, groups: HostArray | None = None) -> HostArray:
+        """The norm of ``G(x)`` on each of these groups, for the price of their gradient."""
+        whole = groups is None or len(groups) == self.n_groups
+        state = self._iterate.local(None if whole else groups).stationarity
+        norms = self._iterate.backend.to_host(state.term.groups.norms(state.residual_vector))
+        return norms[groups] if whole and groups is not None else norms
+
+
+class Sampler(ABC):
+    @abstractmethod
+    def blocks(self, context: Context) -> _Blocks:
+        """Yield without end arrays of distinct group numbers, or ``None`` for all groups.
+
+        The solver takes a step after each. Yielding the same array again reuses its columns.
+        """
+
+    def _check(self, context: Context) -> None:  # noqa: B027
+        """Raise ``ValueError`` unless the settings suit the problem."""
+
+
+@dataclass(frozen=True)
+class Full(Sampler):
+    """All coordinates at once."""
+
+    def blocks(self, context: Context) -> _Blocks:
+        while True:
+            yield None
+
+
+@dataclass(frozen=True, eq=False)
+class _Sized(Sampler):
+    size: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", _checks.integer("size", self.size))
+
+    def _head(self, order: HostArray, sizes: HostArray) -> HostArray:
+        """The first groups of ``order`` that hold ``size`` coordinates."""
+        order = order[: self.size]
+        return np.sort(order[: np.searchsorted(sizes[order].cumsum(), self.size) + 1])
+
+    def _cut(self, order: HostArray, sizes: HostArray) -> list[HostArray]:
+        """``order`` cut into blocks; the last may be smaller."""
+        ends, cuts = sizes[order].cumsum(), [0]
+        while cuts[-1] < len(order):
+            before = ends[cuts[-1] - 1] if cuts[-1] else 0
+            cuts.append(int(ends.searchsorted(before + self.size)) + 1)
+        return [np.sort(order[a:b]) for a, b in zip(cuts, cuts[1:], strict=False)]
+
+
+@dataclass(frozen=True)
+class Uniform(_Sized):
+    """Groups drawn uniformly; or, if ``contiguous``, one of a fixed set of consecutive blocks."""
+
+    contiguous: bool = False
+
+    def blocks(self, context: Context) -> _Blocks:
+        count, sizes, rng = context.n_groups, context.sizes, context.rng
+        fixed = self._cut(np.arange(count), sizes) if self.contiguous else None
+        while fixed:
+            yield fixed[rng.integers(len(fixed))]
+        while True:
+            yield self._head(rng.choice(count, min(count, self.size), replace=False), sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted(_Sized):
+    """Groups drawn one after another, without replacement, in proportion to ``probabilities``.
+
+    Pass one positive number for each group, or for each coordinate.
+    """
+
+    probabilities: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        values = _checks.parameter("probabilities", self.probabilities)
+        if values.ndim != 1 or not ((values > 0) & (values < np.inf)).all():
+            raise ValueError(
+                "probabilities must be a vector of finite positive numbers: "
+                "a group that is never drawn is never solved."
+            )
+        object.__setattr__(self, "probabilities", values)
+
+    def _check(self, context: Context) -> None:
+        n = context._iterate.term.groups.n
+        if len(self.probabilities) not in (context.n_groups, n):
+            raise ValueError(
+                f"probabilities has {len(self.probabilities)} entries; pass one for each of the "
+                f"{n} coordinates or of the {context.n_groups} groups."
+            )
+
+    def blocks(self, context: Context) -> _Blocks:
+        sizes, rng, chances = context.sizes, context.rng, self.probabilities
+        if len(chances) != context.n_groups:
+            chances = context._iterate.term.groups.host_sums(chances)
+        edges = (chances / chances.max()).cumsum()
+        while True:
+            # Dropping the repeats of independent draws takes no pass over all groups.
+            draws = edges[:-1].searchsorted(edges[-1] * rng.random(2 * self.size + 8), "right")
+            order = draws[np.sort(np.unique(draws, return_index=True)[1])]
+            if sizes[order].sum() < self.size:
+                waits = rng.exponential(size=len(chances)) / chances
+                waits[order] = np.arange(-len(order), 0)
+                order = np.argsort(waits)
+            yield self._head(order, sizes)
+
+
+@dataclass(frozen=True)
+class Cyclic(_Sized):
+    """Every group once in each cycle, in a new random order.
+
+    The blocks are fixed runs of consecutive groups if ``contiguous``, and else drawn anew.
+    """
+
+    contiguous: bool = True
+
+    def blocks(self, context: Context) -> _Blocks:
+        count, sizes, rng = context.n_groups, context.sizes, context.rng
+        fixed = self._cut(np.arange(count), sizes) if self.contiguous else None
+        while fixed:
+            yield from (fixed[i] for i in rng.permutation(len(fixed)))
+        while True:
+            yield from self._cut(rng.permutation(count), sizes)
+
+
+def _largest_first(scores: HostArray, count: int) -> HostArray:
+    """The positions of at least the ``count`` largest scores. Ties go to the earlier one."""
+    kept = np.arange(len(scores))
+    if count < len(scores):
+        kept = np.flatnonzero(scores >= np.partition(scores, -count)[-count])
+    return kept[np.argsort(-scores[kept], kind="stable")]
+
+
+@dataclass(frozen=True)
+class TopK(_Sized):
+    """The groups with the largest residual ``G(x)``. Needs the whole gradient at each step."""
+
+    def blocks(self, context: Context) -> _Blocks:
+        while True:
+            yield self._head(_largest_first(context.residuals(), self.size), context.sizes)
+
+
+@dataclass(frozen=True)
+class PartitionedTopK(_Sized):
+    """Top-k within one of ``parts`` runs of consecutive groups, drawn uniformly at each step."""
+
+    parts: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.integer("parts", self.parts)
+
+    def blocks(self, context: Context) -> _Blocks:
+        parts = np.array_split(np.arange(context.n_groups), min(self.parts, context.n_groups))
+        while True:
+            part = parts[context.rng.integers(len(parts))]
+            order = _largest_first(context.residuals(part), self.size)
+            yield self._head(part[order], context.sizes)
+
+
+@dataclass(frozen=True)
+class WorkingSet(Sampler):
+    """The support and the worst violators: top-k with a ``k`` that grows with the support.
+
+    A block has up to ``growth`` times the support's groups, or ``min_size`` if that is more.
+    """
+
+    min_size: int = 100
+    growth: float = 2.0
+
+    def __post_init__(self) -> None:
+        _checks.integer("min_size", self.min_size)
+        _checks.set_number(self, "growth", above=1)
+
+    def blocks(self, context: Context) -> _Blocks:
+        iterate, memory = context._iterate, context._memory
+        while True:
+            survey = iterate.survey()
+            groups, left_out = self._choose(iterate, survey)
+            start = survey.stationarity.scaled_norm
+            memory.forcing = TUNE["f_out"] if left_out else TUNE["f_in"]
+            for _ in range(_MOST_STEPS_PER_BLOCK):
+                yield groups
+                columns = iterate.columns
+                if columns is None or columns.gradient_cost > iterate.smooth.gradient_cost / 3:
+                    break
+                state = iterate.local(groups).stationarity
+                if state.error <= 1:
+                    iterate.refresh()  # The next survey may be the last, which must be fresh.
+                    break
+                if state.scaled_norm <= (TUNE["s_out"] if left_out else TUNE["s_in"]) * start:
+                    break
+
+    def _choose(self, iterate: Iterate, survey: Survey) -> tuple[HostArray | None, bool]:
+        """The block, and whether it leaves violators out."""
+        backend, groups, suspects = iterate.backend, iterate.term.groups, survey.suspects
+        if groups.count <= self.min_size or not len(suspects):
+            return None, False
+        index = backend.index(suspects)
+        scales = backend.take(iterate.group_scales, index)
+        scores = backend.to_host(backend.take(survey.margins, index) / scales)
+        support = int(np.count_nonzero(scores == math.inf))
+        size = max(self.min_size, math.ceil(self.growth * support))
+        if len(suspects) > size:
+            return np.sort(suspects[_largest_first(scores, size)[:size]]), True
+        if len(suspects) > 0.9 * groups.count:
+            return None, False
+        last = iterate.columns.block.groups if iterate.columns else None
+        if last is not None and len(last) <= TUNE["keep"] * len(suspects) and np.isin(suspects, last, kind="table").all():
+            return last, False
+        return suspects, False
+
+
+_MOST_STEPS_PER_BLOCK = 10
+TUNE = dict(f_out=0.2, f_in=0.1, s_out=0.3, s_in=0.05, keep=1.2)

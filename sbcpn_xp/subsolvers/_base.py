@@ -1,0 +1,59 @@
+"""What all subsolvers share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+from .. import _checks
+from .._backend import Array
+from .._local.subproblem import Subproblem
+from .._terms.base import Term
+
+
+class Subsolver(ABC):
+    stop: Literal["paper", "relative"] | None = None
+
+    @abstractmethod
+    def solve(self, subproblem: Subproblem) -> Array:
+        """A point that lowers the model, and if possible one that passes its stopping test."""
+
+    def _check(self, term: Term) -> None:  # noqa: B027
+        """Raise ``ValueError`` unless the subsolver suits the penalty."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundedSubsolver(Subsolver):
+    stop: Literal["paper", "relative"] | None = None
+    max_iter: int = 5_000
+
+    def __post_init__(self) -> None:
+        _checks.integer("max_iter", self.max_iter)
+        if self.stop not in ("paper", "relative", None):
+            raise ValueError(f'stop must be "paper", "relative" or None, not {self.stop!r}.')
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A point of the subproblem, its smooth part's gradient, and whether it is accurate enough."""
+
+    y: Array
+    gradient: Array
+    done: bool = False
+
+    @staticmethod
+    def at_centre(subproblem: Subproblem) -> Progress:
+        return Progress(subproblem.centre, subproblem.gradient)
+
+
+class Patience:
+    """Notices when rounding, and no longer the method, sets the accuracy."""
+
+    def __init__(self, least: int) -> None:
+        self._least, self._best, self._best_at = least, float("inf"), 0
+
+    def exhausted(self, measure: float, iteration: int) -> bool:
+        if measure < self._best:
+            self._best, self._best_at = measure, iteration
+        return iteration - self._best_at > max(self._least, self._best_at)

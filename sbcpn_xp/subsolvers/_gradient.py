@@ -1,0 +1,64 @@
+"""Proximal gradient steps without momentum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._backend import Array
+from .._local.subproblem import NegativeCurvature, Subproblem
+from ._base import BoundedSubsolver, Patience
+
+
+def _descend(subproblem: Subproblem, limit: int, window: int, spectral: bool) -> Array:
+    """Steps that each end below the highest of the last ``window`` values of the model.
+
+    The next step's length follows the curvature just seen: all the way if ``spectral``.
+    """
+    backend, memory, term = subproblem.backend, subproblem.memory, subproblem.term
+    dot, metric, patience = backend.dot, subproblem.metric, Patience(200)
+    y, gradient, curvature = subproblem.centre, subproblem.gradient, 1.0
+    # Earlier values less the current one: the values themselves would round the gaps away.
+    headroom = [0.0]
+    for k in range(limit):
+        for _ in range(60):
+            step = 1 / (curvature * metric)
+            new = term.prox(y - step * gradient, step)
+            move = new - y
+            image = subproblem.product(move)
+            bend, length, left = backend.fetch(
+                dot(move, image), dot(move, metric * move), subproblem.excess(new, gradient + image)
+            )
+            if not length > 0:
+                return y
+            if bend < 0 and not subproblem.convex:
+                raise NegativeCurvature(bend / float(dot(move, move)))
+            # A bound on the model's change, from the optimality of the prox.
+            change = bend / 2 - curvature * length
+            if change <= max(headroom) - 0.01 * curvature * length:
+                break
+            curvature = max(2 * curvature, bend / length)
+        else:
+            return y
+        y, gradient = new, gradient + image
+        headroom = [*(above - change for above in headroom), 0.0][-window:]
+        curvature = max(bend / length, (1e-6 if spectral else 0.9) * curvature)
+        memory.inner_iterations += 1
+        if left <= 0 or memory.out_of_time() or patience.exhausted(left, k):
+            break
+    return y
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProximalGradient(BoundedSubsolver):
+    """Monotone proximal gradient steps, with diagonal scaling and backtracking."""
+
+    def solve(self, subproblem: Subproblem) -> Array:
+        return _descend(subproblem, self.max_iter, window=1, spectral=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpaRSA(BoundedSubsolver):
+    """Wright, Nowak and Figueiredo's method: Barzilai-Borwein steps, nonmonotone over five."""
+
+    def solve(self, subproblem: Subproblem) -> Array:
+        return _descend(subproblem, self.max_iter, window=5, spectral=True)

@@ -1,0 +1,86 @@
+"""The linear system of a semismooth Newton step, solved in the cheapest of three ways."""
+
+from __future__ import annotations
+
+import math
+
+from .._backend import Array
+from .._local.hessians import Hessian
+from .._local.subproblem import Subproblem
+from .._terms.base import Jacobian
+from ._cg import conjugate_gradients
+
+# A factorisation is worth about this many CG iterations on these ill-conditioned systems.
+_CG_ITERATIONS = 200
+
+
+def factoring_costs(hessian: Hessian, size: int) -> tuple[float, float]:
+    """Rough seconds to factor on ``size`` coordinates, and on the rows; infinity if too large."""
+    costs, height = hessian.backend.costs, hessian.root_height
+    by_columns = by_rows = math.inf
+    if size * size <= costs.factor_entries:
+        by_columns = hessian.matrix_cost(size) + costs.factor(size)
+    if height < size and height * size <= costs.factor_entries:
+        by_rows = height * size * (costs.flop * height + 12 * costs.dense_entry) + costs.factor(height)
+    return by_columns, by_rows
+
+
+def solve_newton_system(
+    subproblem: Subproblem, hessian: Hessian, shift: Array | None, root: Jacobian, rhs: Array
+) -> Array | None:
+    """``R (I + R H R)^-1 R rhs``, or ``None`` if that matrix is not positive definite.
+
+    ``R`` is ``root``, and ``H`` is ``hessian`` plus any diagonal ``shift``.
+    """
+    backend = subproblem.backend
+    active = backend.where_true(root.diagonal > 0)
+    if not len(active):
+        return backend.xp.zeros_like(rhs)
+    by_columns, by_rows = factoring_costs(hessian, len(active))
+    by_products = _CG_ITERATIONS * (hessian.product_cost + 20 * backend.costs.call)
+    index, whole = backend.index(active), len(active) == subproblem.size
+    if not whole:
+        hessian, root = hessian.restrict(active), root.subset(backend, active)
+        rhs, shift = backend.take(rhs, index), None if shift is None else backend.take(shift, index)
+    rhs = root.apply(rhs)
+    if shift is None and by_rows < min(by_columns, by_products):
+        solution = _by_rows(hessian, root, rhs)
+    elif by_columns < by_products:
+        solution = _by_columns(hessian, shift, root, rhs)
+    else:
+        solution = _by_products(subproblem, hessian, shift, root, rhs)
+    if solution is None:
+        return None
+    solution = root.apply(solution)
+    return solution if whole else backend.put(backend.full(subproblem.size), index, solution)
+
+
+def _by_columns(hessian: Hessian, shift: Array | None, root: Jacobian, rhs: Array) -> Array | None:
+    backend, matrix = hessian.backend, hessian.matrix()
+    if shift is not None:
+        matrix = backend.add_diagonal(backend.copy(matrix), shift)
+    solve = backend.cholesky(backend.add_diagonal(root.apply(root.apply(matrix).T), 1.0))
+    return solve(rhs) if solve else None
+
+
+def _by_rows(hessian: Hessian, root: Jacobian, rhs: Array) -> Array | None:
+    """By Woodbury's identity, for fewer rows than coordinates."""
+    backend, tall = hessian.backend, root.apply(hessian.root().T)
+    solve = backend.cholesky(backend.add_diagonal(tall.T @ tall, 1.0))
+    return rhs - tall @ solve(rhs @ tall) if solve else None
+
+
+def _by_products(
+    subproblem: Subproblem, hessian: Hessian, shift: Array | None, root: Jacobian, rhs: Array
+) -> Array:
+    def product(v: Array) -> Array:
+        inner = root.apply(v)
+        image = hessian.product(inner)
+        return v + root.apply(image if shift is None else image + shift * inner)
+
+    reach = root.diagonal if root.vector is None else root.diagonal + root.vector * root.vector
+    inverse = 1 / (1 + reach * reach * hessian.diagonal())
+    target = 1e-6 * subproblem.backend.dot(rhs, inverse * rhs)
+    return conjugate_gradients(
+        subproblem, product, inverse.__mul__, rhs, lambda _p, _r, rz: rz - target, 500
+    )[0]

@@ -1,0 +1,166 @@
+"""Semismooth Newton on the duals of proximal-point steps, after Li, Sun and Toh's SSNAL.
+
+With ``Q = B' B``, a proximal-point step has a smooth convex dual in ``B w``. Working with ``w``
+itself needs only products with ``Q`` and the Jacobian of the prox, so any ``f`` will do. The
+primal point is ``y(w) = prox(base - step * Q w)``, and ``w`` is optimal at ``y(w) - centre``.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .._backend import Array
+from .._local.subproblem import NegativeCurvature, Subproblem
+from ._base import BoundedSubsolver, Progress
+from ._newton_system import factoring_costs, solve_newton_system
+
+TUNE = dict(gap=0.3, fast=0.1, slow=0.4, grad=1.0)
+# Newton steps that the choice of a representation for Q expects to pay for.
+_EXPECTED_STEPS = 8
+# A proximal-point step that takes more Newton steps than this was too long.
+_MOST_STEPS_PER_ANCHOR = 25
+
+
+def _step_costs(subproblem: Subproblem) -> tuple[float, float]:
+    """Rough seconds for a whole solve: with ``Q`` as it is, and after forming its matrix."""
+    hessian, size, costs = subproblem.hessian, subproblem.size, subproblem.backend.costs
+    active, overhead = max(1, 3 * size // 4), 120 * costs.call
+    as_it_is = min(factoring_costs(hessian, active)) + 2 * hessian.product_cost + overhead
+    formed = costs.factor(active) + 6 * costs.dense_entry * size * size + overhead
+    forming = hessian.matrix_cost(size) if size * size <= costs.factor_entries else math.inf
+    return _EXPECTED_STEPS * as_it_is, forming + _EXPECTED_STEPS * formed
+
+
+def expected_cost(subproblem: Subproblem) -> float:
+    """Rough seconds for a solve by factorisations; infinity if they do not fit."""
+    return min(_step_costs(subproblem))
+
+
+class _Dual:
+    """The dual of one proximal-point step from ``anchor``, at the point ``w``."""
+
+    def __init__(self, subproblem: Subproblem, start: Progress) -> None:
+        self.subproblem, self.backend = subproblem, subproblem.backend
+        # The shift goes into the prox, unless Q needs it to be convex.
+        whole_shift = subproblem.shift + self.backend.xp.zeros_like(start.y)
+        self._outer_shift = subproblem.shift if subproblem.convex else 0.0
+        self._inner_shift = None if subproblem.convex else whole_shift
+        self._product = subproblem.hessian.product if subproblem.convex else subproblem.product
+        self._w = start.y - subproblem.centre
+        self._Qw = start.gradient - subproblem.gradient - self._outer_shift * self._w
+
+    def set_anchor(self, anchor: Array, weight: float) -> None:
+        problem = self.subproblem
+        self._anchor, self._pull = anchor, weight * problem.metric
+        self._step = 1 / (self._outer_shift + self._pull)
+        self._base = problem.centre + self._step * (
+            self._pull * (anchor - problem.centre) - problem.gradient
+        )
+        self._settle(*self._primal(self._Qw))
+
+    def _primal(self, Qw: Array) -> tuple[Array, Array]:
+        v = self._base - self._step * Qw
+        return v, self.subproblem.term.prox(v, self._step)
+
+    def _settle(self, v: Array, y: Array) -> None:
+        problem = self.subproblem
+        self._v, self.y, d = v, y, y - problem.centre
+        Qd = self._product(d)
+        self._r, self._Qr = d - self._w, Qd - self._Qw
+        self.gradient = problem.gradient + Qd + self._outer_shift * d
+
+    def measures(self) -> list[float]:
+        """The model's excess; twice the duality gap and the gain that bounds it; the two parts
+        of the model's subgradient, from this step's inexactness and from its anchor."""
+        problem, dot, move = self.subproblem, self.backend.dot, self.y - self._anchor
+        pull = self._pull * move
+        return self.backend.fetch(
+            problem.excess(self.y, self.gradient),
+            dot(self._r, self._Qr),
+            dot(move, pull),
+            problem.squared_size(self._Qr),
+            problem.squared_size(pull),
+        )
+
+    def newton_step(self) -> bool:
+        """Move ``w``; return whether there was a direction of descent."""
+        problem, dot = self.subproblem, self.backend.dot
+        root = problem.term.jacobian(self._v, self._step).root(self._step)
+        correction = solve_newton_system(problem, problem.hessian, self._inner_shift, root, self._Qr)
+        if correction is None:
+            return False
+        dw = self._r - correction
+        Qdw = self._product(dw)
+        start, bend = self.backend.fetch(-dot(self._r, Qdw), dot(dw, Qdw))
+        if not (start < 0 and bend > 0):
+            return False
+        # The search is on the dual's slope, which rounding spares for longer than its value.
+        low, high, alpha = (0.0, start), (1.0, math.inf), 1.0
+        for _ in range(30):
+            v, y = self._primal(self._Qw + alpha * Qdw)
+            slope = start + alpha * bend - float(dot(y - self.y, Qdw))
+            if slope <= -0.1 * start and (alpha == 1 or slope >= 0.5 * start):
+                break
+            low, high = ((alpha, slope), high) if slope < 0 else (low, (alpha, slope))
+            fraction = low[1] / (low[1] - high[1]) if math.isfinite(slope) else 0.0
+            alpha = low[0] + min(max(fraction, 0.2), 0.8) * (high[0] - low[0])
+        else:
+            return False
+        self._w, self._Qw = self._w + alpha * dw, self._Qw + alpha * Qdw
+        self._settle(v, y)
+        return True
+
+
+def semismooth_newton(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
+    memory, eps = subproblem.memory, subproblem.backend.eps
+    as_it_is, formed = _step_costs(subproblem)
+    if formed < as_it_is and formed < 2_000 * subproblem.hessian.product_cost:
+        subproblem.form_matrix()
+    least_weight = max(1e-11, 100 * eps)
+    # A prox with a long step loses the digits that its threshold cancels.
+    blur = (8 * eps) ** 2 * float(subproblem.squared_size(subproblem.gradient))
+    dual, best, weight = _Dual(subproblem, start), start, memory.proximal_weight
+    dual.set_anchor(best.y, weight)
+    steps = setbacks = 0
+    for _ in range(limit):
+        moved = dual.newton_step()
+        steps += 1
+        memory.inner_iterations += 1
+        excess, gap, gain, inexact, anchored = dual.measures()
+        if not subproblem.convex and (gap < -gain or (not moved and gap > gain)):
+            raise NegativeCurvature
+        if excess <= 0:
+            return Progress(dual.y, dual.gradient, done=True)
+        descends, blurred = gap <= TUNE["gap"] * gain, inexact * weight**2 <= blur
+        if descends and (inexact <= TUNE["grad"] * anchored or blurred or not moved):
+            best = Progress(dual.y, dual.gradient)
+            if inexact > anchored and (blurred or not moved):
+                weight, setbacks = 30 * weight, setbacks + 1
+            else:
+                weight *= TUNE["fast"] if steps <= 3 else TUNE["slow"] if steps <= 8 else 1.0
+        elif not moved or blurred or steps >= _MOST_STEPS_PER_ANCHOR:
+            weight, setbacks = 30 * weight, setbacks + 1
+            dual = _Dual(subproblem, best)
+        elif not memory.out_of_time():
+            continue
+        if setbacks > 10 or memory.out_of_time():
+            break
+        weight, steps = min(max(weight, least_weight), 1e3), 0
+        memory.proximal_weight = min(weight, 1.0)
+        dual.set_anchor(best.y, weight)
+    return best
+
+
+@dataclass(frozen=True, kw_only=True)
+class SSN(BoundedSubsolver):
+    """A semismooth Newton method for any penalty. ``max_iter`` counts its Newton steps.
+
+    It factors on the active coordinates, or on the rows where those are fewer, and uses CG
+    where neither fits.
+    """
+
+    max_iter: int = 300
+
+    def solve(self, subproblem: Subproblem) -> Array:
+        return semismooth_newton(subproblem, Progress.at_centre(subproblem), self.max_iter).y
