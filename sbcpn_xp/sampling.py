@@ -10,6 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -208,6 +209,19 @@ class PartitionedTopK(_Sized):
             yield self._head(part[order], context.sizes)
 
 
+class _Stage(Enum):
+    """How complete a working set is, as the fraction of its violation worth leaving unsolved."""
+
+    GROWING = 0.1  # Violators were left out.
+    COMPLETE = 0.05  # It has all violators, some of them new.
+    SETTLED = 1e-5  # The last block already had them all.
+
+
+# A Newton step on a loss that is not quadratic seldom gains more than this, however exact.
+_NEWTON_GAIN = 0.02
+_MOST_STEPS_PER_BLOCK = 10
+
+
 @dataclass(frozen=True)
 class WorkingSet(Sampler):
     """The support and the worst violators: top-k with a ``k`` that grows with the support.
@@ -215,8 +229,8 @@ class WorkingSet(Sampler):
     A block has up to ``growth`` times the support's groups, or ``min_size`` if that is more.
     """
 
-    min_size: int = 100
-    growth: float = 2.0
+    min_size: int = 60
+    growth: float = 1.7
 
     def __post_init__(self) -> None:
         _checks.integer("min_size", self.min_size)
@@ -226,40 +240,47 @@ class WorkingSet(Sampler):
         iterate, memory = context._iterate, context._memory
         while True:
             survey = iterate.survey()
-            groups, left_out = self._choose(iterate, survey)
-            start = survey.stationarity.scaled_norm
-            memory.forcing = TUNE["f_out"] if left_out else TUNE["f_in"]
+            groups, stage = self._choose(iterate, survey)
+            memory.forcing = max(stage.value, 0.0 if iterate.smooth.quadratic else _NEWTON_GAIN)
+            goal = 2 * max(stage.value, 1e-3) * survey.stationarity.scaled_norm
             for _ in range(_MOST_STEPS_PER_BLOCK):
                 yield groups
-                columns = iterate.columns
-                if columns is None or columns.gradient_cost > iterate.smooth.gradient_cost / 3:
+                if _survey_is_cheap(iterate):
+                    solved = stage is _Stage.SETTLED and memory.finishing
                     break
                 state = iterate.local(groups).stationarity
-                if state.error <= 1:
-                    iterate.refresh()  # The next survey may be the last, which must be fresh.
+                solved = state.error <= 1
+                if solved or state.scaled_norm <= goal:
                     break
-                if state.scaled_norm <= (TUNE["s_out"] if left_out else TUNE["s_in"]) * start:
-                    break
+            if solved:  # The next survey may be the last, which must come fresh from the data.
+                iterate.refresh()
 
-    def _choose(self, iterate: Iterate, survey: Survey) -> tuple[HostArray | None, bool]:
-        """The block, and whether it leaves violators out."""
-        backend, groups, suspects = iterate.backend, iterate.term.groups, survey.suspects
-        if groups.count <= self.min_size or not len(suspects):
-            return None, False
-        index = backend.index(suspects)
-        scales = backend.take(iterate.group_scales, index)
-        scores = backend.to_host(backend.take(survey.margins, index) / scales)
-        support = int(np.count_nonzero(scores == math.inf))
+    def _choose(self, iterate: Iterate, survey: Survey) -> tuple[HostArray | None, _Stage]:
+        count, suspects = iterate.term.groups.count, survey.suspects
+        if count <= self.min_size or not len(suspects):
+            return None, _Stage.SETTLED
+        # Spare room holds near-violators, which saves surveys. It is dear only for stored columns.
+        spare = 0.1 if iterate.smooth.cheaper_blocks else 0.5
+        last = iterate.columns.block if iterate.columns else None
+        held = last is not None and last.holds(suspects)
+        if last and held and last.count <= (1 + 2 * spare) * len(suspects) + 50:
+            return last.groups, _Stage.SETTLED
+        scores = iterate.backend.to_host(survey.margins / iterate.group_scales)
+        support = int(np.count_nonzero(scores[suspects] == math.inf))
         size = max(self.min_size, math.ceil(self.growth * support))
         if len(suspects) > size:
-            return np.sort(suspects[_largest_first(scores, size)[:size]]), True
-        if len(suspects) > 0.9 * groups.count:
-            return None, False
-        last = iterate.columns.block.groups if iterate.columns else None
-        if last is not None and len(last) <= TUNE["keep"] * len(suspects) and np.isin(suspects, last, kind="table").all():
-            return last, False
-        return suspects, False
+            return np.sort(suspects[_largest_first(scores[suspects], size)[:size]]), _Stage.GROWING
+        if len(suspects) == count and not iterate.term.smooth:
+            return None, _Stage.GROWING  # A dense start, most of which may soon be left out.
+        if iterate.term.smooth:
+            return (None if len(suspects) > 0.9 * count else suspects), _Stage.SETTLED
+        if held:
+            return suspects, _Stage.SETTLED
+        size = min(size, int((1 + spare) * len(suspects)) + 20)
+        return np.sort(_largest_first(scores, size)[:size]), _Stage.COMPLETE
 
 
-_MOST_STEPS_PER_BLOCK = 10
-TUNE = dict(f_out=0.2, f_in=0.1, s_out=0.3, s_in=0.05, keep=1.2)
+def _survey_is_cheap(iterate: Iterate) -> bool:
+    """Whether the whole gradient costs little more than the block's."""
+    block_cost = iterate.columns.gradient_cost if iterate.columns else math.inf
+    return iterate.smooth.gradient_cost < 3 * block_cost + 200 * iterate.backend.costs.call

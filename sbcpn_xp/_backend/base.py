@@ -42,6 +42,9 @@ class Costs:
     chunk_entries: int
     factor_entries: int
 
+    def transform(self, size: int) -> float:
+        return 20 * self.call + 1.5 * self.dense_entry * size * size.bit_length()
+
     def factor(self, size: float) -> float:
         return self.factor_call + self.flop * size**3 / 2 + 12 * self.dense_entry * size**2
 
@@ -119,6 +122,17 @@ class Backend:
     def dot(self, u: Array, v: Array) -> Array:
         return u @ v
 
+    def choose(self, flag: Array, if_true: Array, if_false: Array) -> Array:
+        """One of two arrays by a 0-d flag, with no sync."""
+        return self.xp.where(flag, if_true, if_false)
+
+    def sum(self, x: Array) -> Array:
+        return self.xp.sum(x)
+
+    def largest(self, x: Array) -> Array:
+        """The largest absolute entry."""
+        return self.xp.max(self.xp.abs(x))
+
     def take(self, x: Array, indices: Array) -> Array:
         """Entries of a vector, or rows of a matrix."""
         return self.xp.take(x, indices, axis=0)
@@ -190,8 +204,8 @@ class Backend:
             "Pass the other arrays as NumPy or CuPy arrays."
         )
 
-    def dct(self, x: Array, inverse: bool = False) -> Array:
-        """The orthonormal DCT-II of ``x``, or its inverse."""
+    def dct(self, x: Array, inverse: bool) -> Array:
+        """The orthonormal DCT-II of ``x``, or its inverse. May reuse the memory of ``x``."""
         raise self._lacks("Cosine transforms")
 
     def to_csc(self, matrix: Any) -> Any:

@@ -89,7 +89,7 @@ class CudaBackend(Backend):
             return None
         return lambda rhs: solve_triangular(upper, solve_triangular(upper, rhs, trans="T"))
 
-    def dct(self, x: Array, inverse: bool = False) -> Array:
+    def dct(self, x: Array, inverse: bool) -> Array:
         from cupyx.scipy.fft import dct
 
         return dct(x, type=3 if inverse else 2, norm="ortho")

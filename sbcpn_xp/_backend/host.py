@@ -15,7 +15,7 @@ from .base import Array, Backend, HostArray, Map
 from .threads import side_by_side, thread_count
 
 # Below this many entries a share of a product is done before another thread has woken.
-_ENTRIES_PER_THREAD = 150_000
+_ENTRIES_PER_THREAD = 200_000
 # OpenBLAS wakes its threads for longer dot products, and they then spin on the cores that the
 # sparse products need.
 _LONGEST_SERIAL_DOT = 10_000
@@ -53,6 +53,15 @@ class HostBackend(Backend):
 
     def dot(self, u: Array, v: Array) -> Array:
         return u.dot(v) if len(u) <= _LONGEST_SERIAL_DOT else np.einsum("i,i", u, v)
+
+    def choose(self, flag: Array, if_true: Array, if_false: Array) -> Array:
+        return if_true if flag else if_false
+
+    def sum(self, x: Array) -> Array:
+        return np.add.reduce(x)
+
+    def largest(self, x: Array) -> Array:
+        return np.maximum.reduce(np.abs(x))
 
     def take(self, x: Array, indices: Array) -> Array:
         return x[indices]
@@ -101,10 +110,10 @@ class HostBackend(Backend):
             return np.einsum("ij,ij->j", matrix, matrix)
         return super().column_squares(matrix, weights)
 
-    def dct(self, x: Array, inverse: bool = False) -> Array:
+    def dct(self, x: Array, inverse: bool) -> Array:
         import scipy.fft
 
-        return scipy.fft.dct(x, type=3 if inverse else 2, norm="ortho")
+        return scipy.fft.dct(x, type=3 if inverse else 2, norm="ortho", overwrite_x=True)
 
     def to_csc(self, matrix: Any) -> Any:
         if not scipy.sparse.issparse(matrix):

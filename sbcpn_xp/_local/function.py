@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 from .._backend import Array, Backend
 from .._backend.base import Map
 from .._backend.foreign import call_on
+from .._cached import cached_property
 from .._terms.groups import Block
 from .hessians import Hessian, ProductHessian
 from .smooth import Line, Smooth, SmoothBlock

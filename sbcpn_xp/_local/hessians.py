@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
 from .._backend import Array, Backend, HostArray
 from .._backend.base import Map
+from .._cached import cached_property
 from ..operators._base import Matrix, StoredMatrix
 
 
@@ -20,6 +20,8 @@ class Hessian(ABC):
     semidefinite: bool
     # Rough seconds for one product.
     product_cost: float
+    # A bound on its rank.
+    rank = math.inf
 
     @abstractmethod
     def product(self, v: Array) -> Array: ...
@@ -146,6 +148,7 @@ class GramHessian(Hessian):
     def __init__(self, gram: WeightedGram, intercept_shift: float) -> None:
         self.backend, self.size = gram.backend, gram.columns.shape[1]
         self.semidefinite = gram.semidefinite
+        self.rank = gram.columns.shape[0]
         self.gram, self._intercept_shift = gram, intercept_shift
         self.pivot = gram.total + intercept_shift
         self.product_cost = 2 * gram.columns.product_cost + 3 * self.backend.costs.call
@@ -154,7 +157,7 @@ class GramHessian(Hessian):
         gram = self.gram
         u = gram.weights * gram.columns.matvec(v)
         if gram.means is not None:
-            u = u - gram.weights * (self.backend.xp.sum(u) / self.pivot)
+            u = u - gram.weights * (self.backend.sum(u) / self.pivot)
         return gram.columns.rmatvec(u)
 
     def diagonal(self) -> Array:

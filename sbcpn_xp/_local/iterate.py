@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 from .._backend import Array, HostArray
+from .._cached import cached_property
 from .._terms.base import Term
 from .._terms.concave import Concave
 from .._terms.groups import Block

@@ -19,8 +19,9 @@ class LinearSmooth(Smooth):
         self.backend, self.matrix, self.samples = matrix.backend, matrix, samples
         self.scales, self.gradient_cost = scales, matrix.product_cost
         self.quadratic, self.convex = samples.loss._quadratic, samples.loss.convex
+        self.cheaper_blocks = matrix.stored
         self.has_lipschitz_bound = samples.loss.curvature_bound is not None
-        total_weight = float(self.backend.xp.sum(samples.weight_vector))
+        total_weight = float(self.backend.sum(samples.weight_vector))
         self.intercept_scale = math.sqrt(total_weight) if intercept else 0.0
         self.lipschitz_constants: dict[object, float] = {}
         self.fit = Fit(samples, self.backend.full(matrix.shape[0]))
@@ -52,7 +53,7 @@ class LinearSmooth(Smooth):
         return self.matrix.rmatvec(self.fit.slopes)
 
     def intercept_gradient(self) -> float:
-        return float(self.backend.xp.sum(self.fit.slopes)) if self.intercept_scale else 0.0
+        return float(self.backend.sum(self.fit.slopes)) if self.intercept_scale else 0.0
 
     def slope_size(self) -> float:
         return self.fit.unweighted_norm(self.fit.slopes)
@@ -160,7 +161,7 @@ class LinearLine(Line):
         return self._trial[1]
 
     def value_change(self, alpha: float, y: Array) -> float:
-        return float(self._block.backend.xp.sum(self._at(alpha).values - self._start.values))
+        return float(self._block.backend.sum(self._at(alpha).values - self._start.values))
 
     def slope_change(self, alpha: float, y: Array) -> float:
         return float(self._block.backend.dot(self._at(alpha).slopes - self._start.slopes, self._dz))

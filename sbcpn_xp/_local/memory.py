@@ -19,6 +19,8 @@ class Memory:
     inner_iterations: int = 0
     # The fraction of the block's violation that the next inner solve may leave.
     forcing: float = 0.1
+    # Whether the last inner solve aimed at the run's own tolerance.
+    finishing: bool = False
 
     # The default curvature rule.
     blend: float | None = None

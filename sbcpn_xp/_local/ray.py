@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 from .._backend import Array
+from .._cached import cached_property
 from .iterate import Local
 from .smooth import Line
 from .subproblem import Subproblem

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 from .._backend import Array, Backend
+from .._cached import cached_property
 from ..losses import Loss
 
 
@@ -72,14 +72,14 @@ class Fit:
         return samples.weighted(samples.loss._safe_curvature(self.z, samples.targets))
 
     def value(self) -> float:
-        return float(self.samples.backend.xp.sum(self.values))
+        return float(self.samples.backend.sum(self.values))
 
     def unweighted_norm(self, weighted: Array) -> float:
         """``sqrt(sum(w * v**2))`` from ``w * v``, safe from overflow and underflow."""
         backend, weights = self.samples.backend, self.samples.weights
         xp, uniform = backend.xp, isinstance(weights, float)
         roots = weighted if uniform else weighted / xp.sqrt(xp.maximum(weights, backend.tiny))
-        unit = xp.max(xp.abs(roots)) + backend.tiny
+        unit = backend.largest(roots) + backend.tiny
         roots = roots / unit
         norm = float(unit * xp.sqrt(backend.dot(roots, roots)))
         return norm / math.sqrt(weights) if uniform else norm

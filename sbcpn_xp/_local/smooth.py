@@ -72,6 +72,8 @@ class Smooth(ABC):
     quadratic = False
     convex = False
     has_lipschitz_bound = False
+    # Whether a smaller block has cheaper products.
+    cheaper_blocks = False
     # Rough seconds for the whole gradient.
     gradient_cost: float
 

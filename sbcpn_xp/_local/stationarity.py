@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 from .._backend import Array
+from .._cached import cached_property
 from .._terms.base import Term
 
 
@@ -60,7 +60,7 @@ class Stationarity:
     @cached_property
     def residual(self) -> float:
         backend, vector = self.term.backend, self.residual_vector
-        unit = backend.xp.max(backend.xp.abs(vector)) + backend.tiny
+        unit = backend.largest(vector) + backend.tiny
         norm = float(unit * backend.xp.sqrt(backend.dot(vector / unit, vector / unit)))
         return math.hypot(norm, self.intercept_gradient)
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 from .._backend import Array
+from .._cached import cached_property
 from .hessians import DenseHessian, GramHessian, Hessian, ProductHessian
 from .iterate import Local
 from .memory import Memory
@@ -123,6 +123,7 @@ class Subproblem:
         start = float(self.squared_size(self.start_violation))
         # There is no use in going far below what the run's own tolerance asks.
         enough = 0.4 / max(self._local.stationarity.error, 1.0)
+        self.memory.finishing = enough >= self.memory.forcing
         fraction = 4 * self.backend.eps if self.paper_test else max(self.memory.forcing, enough)
         return max(fraction**2 * start, min(self.rounding, 0.25 * start))
 
@@ -154,7 +155,7 @@ class Subproblem:
         descends = self.backend.dot(gradient - self.gradient - 2 * violation, d) >= 0
         if self.term.structured:
             descends = descends | (self.change(y, gradient) <= 0)
-        return self.backend.xp.where(descends, excess, math.inf)
+        return self.backend.choose(descends, excess, math.inf)
 
     def intercept_step(self, d: Array) -> float:
         if not (self._local.stationarity.intercept_scale and self._pivot > 0):

@@ -31,13 +31,15 @@ class CoordinateTerm(Term):
         return CoordinateTerm(Groups(self.backend, block.size), l1, self._l2, lower, upper)
 
     def value(self, x: Array) -> Array:
-        return self.change(self.backend.xp.zeros_like(x), x)
+        backend = self.backend
+        ridge = 0.5 * self._l2 * backend.dot(x, x) if self._l2 else backend.full(())
+        return ridge if self._l1 is None else ridge + backend.sum(self._l1 * backend.xp.abs(x))
 
     def change(self, x: Array, y: Array) -> Array:
         xp = self.backend.xp
         if self._l1 is None:
             return 0.5 * self._l2 * self.backend.dot(y - x, y + x)
-        total = xp.sum(self._l1 * (xp.abs(y) - xp.abs(x)))
+        total = self.backend.sum(self._l1 * (xp.abs(y) - xp.abs(x)))
         return total + 0.5 * self._l2 * self.backend.dot(y - x, y + x) if self._l2 else total
 
     def project(self, x: Array) -> Array:
@@ -70,10 +72,9 @@ class CoordinateTerm(Term):
 
     def margins(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
-        if self._lower is None and self._upper is None and self._l1 is not None:
-            held = xp.abs(gradient) - self._l1
-        else:
-            held = xp.abs(self.violation(x, gradient, step))
+        up = -gradient if self._upper is None else xp.where(x < self._upper, -gradient, -math.inf)
+        down = gradient if self._lower is None else xp.where(x > self._lower, gradient, -math.inf)
+        held = xp.maximum(up, down) if self._l1 is None else xp.maximum(up, down) - self._l1
         return xp.where(self._between_kinks(x), math.inf, held)
 
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:

@@ -37,13 +37,13 @@ class GroupTerm(Term):
     def value(self, x: Array) -> Array:
         xp = self.backend.xp
         total = self.backend.dot(self._radii, self.groups.norms(x))
-        return total + self._l1 * xp.sum(xp.abs(x)) if self._l1 else total
+        return total + self._l1 * self.backend.sum(xp.abs(x)) if self._l1 else total
 
     def change(self, x: Array, y: Array) -> Array:
         xp, groups = self.backend.xp, self.groups
         lengths = groups.spread(self._positive(groups.norms(x) + groups.norms(y)))
         total = self.backend.dot(self._radii, groups.sums((y - x) * ((y + x) / lengths)))
-        return total + self._l1 * xp.sum(xp.abs(y) - xp.abs(x)) if self._l1 else total
+        return total + self._l1 * self.backend.sum(xp.abs(y) - xp.abs(x)) if self._l1 else total
 
     def project(self, x: Array) -> Array:
         return self.backend.xp.where(self.groups.spread(self._radii < self.backend.huge), x, 0.0)

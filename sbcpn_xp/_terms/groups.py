@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._backend import Array, Backend, HostArray
 from .._backend.base import Map
+from .._cached import cached_property
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,16 @@ class Block:
     def _index(self) -> Array:
         assert self.coordinates is not None
         return self.backend.index(self.coordinates)
+
+    @property
+    def count(self) -> int:
+        return self.size if self.groups is None else len(self.groups)
+
+    def holds(self, groups: HostArray) -> bool:
+        """Whether it has all these groups. Its own must be sorted."""
+        if self.groups is None:
+            return True
+        return bool((self.groups.take(self.groups.searchsorted(groups), mode="clip") == groups).all())
 
     def take(self, x: Array) -> Array:
         """The block's entries of ``x``. A number or ``None`` holds for all entries."""
@@ -117,7 +127,7 @@ class LabelledGroups(Groups):
     def norms(self, x: Array) -> Array:
         xp = self.backend.xp
         # Scaled first, or tiny entries would square to zero and pass for optimal.
-        unit = xp.max(xp.abs(x)) + self.backend.tiny
+        unit = self.backend.largest(x) + self.backend.tiny
         return xp.sqrt(self._sums(xp.square(x / unit))) * unit
 
     def levelled(self, x: Array) -> Array:

@@ -63,8 +63,7 @@ class Matrix(Operator):
     @property
     def product_cost(self) -> float:
         """Rough seconds for one product; by default those of a fast transform."""
-        size, costs = max(self.shape), self.backend.costs
-        return 20 * costs.call + 1.5 * costs.dense_entry * size * math.log2(size + 1)
+        return self.backend.costs.transform(max(self.shape))
 
     def gram_cost(self, columns: int) -> float:
         """Rough seconds for the Gram matrix of that many of the columns."""

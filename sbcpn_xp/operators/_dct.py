@@ -54,9 +54,13 @@ class CosineMatrix(Matrix):
     def to(self, backend: Backend) -> Matrix:
         return CosineMatrix(self._size, self._host_rows, self._host_columns, backend)
 
+    @property
+    def product_cost(self) -> float:
+        return self.backend.costs.transform(self._size)
+
     def _apply(self, v: Array, source: Array | None, target: Array | None, inverse: bool) -> Array:
         backend = self.backend
-        padded = v if source is None else backend.put(backend.full(self._size), source, v)
+        padded = backend.copy(v) if source is None else backend.put(backend.full(self._size), source, v)
         image = backend.dct(padded, inverse)
         return image if target is None else backend.take(image, target)
 

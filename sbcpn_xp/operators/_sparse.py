@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._backend import Array, Backend, HostArray
 from .._backend.base import Map
+from .._cached import cached_property
 from ._base import Matrix, StoredMatrix
 from ._dense import DenseMatrix
 

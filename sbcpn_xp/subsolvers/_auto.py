@@ -2,62 +2,93 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from .._backend import Array
 from .._local.subproblem import Subproblem
 from ._base import BoundedSubsolver, Progress
-from ._cg import projected_cg, smooth_cg
+from ._cg import smooth_cg
 from ._fista import fista
+from ._projected import projected_cg
 from ._ssn import SSN, expected_cost, semismooth_newton
-
-TUNE = dict(budget=1.0, free="cg")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(BoundedSubsolver):
-    """The default: products first, and factorisations once products have cost as much.
+    """The default: products first, and factorisations once products would cost as much.
 
-    The product method is Newton-CG on the penalty's current face, or FISTA for a user's
-    penalty. The factoring one is SSN. Costs come from the operator and the backend.
+    The product method is Newton-CG on the penalty's current face, or FISTA where that face is
+    singular or unknown. The factoring one is SSN. Costs come from the operator and the backend.
     """
 
-    max_iter: int = 2_000
+    max_iter: int = 10_000
 
     def solve(self, subproblem: Subproblem) -> Array:
-        memory, term = subproblem.memory, subproblem.term
+        memory, progress = subproblem.memory, Progress.at_centre(subproblem)
         if subproblem.is_diagonal:
             step = 1 / subproblem.shift
-            return term.prox(subproblem.centre - step * subproblem.gradient, step)
-        progress, budget = Progress.at_centre(subproblem), self._budget(subproblem)
+            return subproblem.term.prox(subproblem.centre - step * subproblem.gradient, step)
+        _form_matrix_if_it_pays(subproblem)
+        budget = _budget(subproblem)
+        if budget > self.max_iter:
+            progress = _by_products(subproblem, progress, self.max_iter, hasty=False)
+            memory.cg_products = memory.inner_iterations
+            return progress.y
         if memory.cg_products < budget:
             first = memory.inner_iterations
-            progress = _by_products(subproblem, progress, min(budget, self.max_iter))
-            used = memory.inner_iterations - first
-            memory.cg_products = used if progress.done else 4 * max(used, budget)
-            if progress.done or budget > self.max_iter:
-                return progress.y
+            progress = _by_products(subproblem, progress, int(budget), hasty=True)
+            memory.cg_products = memory.inner_iterations - first if progress.done else 4 * budget
         else:
             memory.cg_products *= 0.9  # So that products get another try in time.
-        progress = semismooth_newton(subproblem, progress, min(SSN.max_iter, self.max_iter))
+        if not progress.done:
+            progress = semismooth_newton(subproblem, progress, min(SSN.max_iter, self.max_iter))
         if not (progress.done or memory.out_of_time()):
-            progress = _by_products(subproblem, progress, min(max(budget, 100), self.max_iter))
+            progress = _by_products(subproblem, progress, int(budget) + 100, hasty=False)
         return progress.y
 
-    def _budget(self, subproblem: Subproblem) -> int:
-        """The iterations by products that cost as much as a solve by factorisations."""
-        costs, size, memory = subproblem.backend.costs, subproblem.size, subproblem.memory
-        hessian = subproblem.hessian
-        saving = hessian.product_cost - costs.dense_entry * size * size
-        if size * size <= costs.factor_entries and hessian.matrix_cost(size) < saving * max(memory.cg_products, 5):
-            subproblem.form_matrix()
-        iteration = subproblem.hessian.product_cost + 30 * (costs.call + costs.dense_entry * size)
-        return int(min(TUNE["budget"] * expected_cost(subproblem) / iteration, 1e9)) + 1
+
+def _form_matrix_if_it_pays(subproblem: Subproblem) -> None:
+    costs, size, hessian = subproblem.backend.costs, subproblem.size, subproblem.hessian
+    saving = (hessian.product_cost - costs.dense_entry * size**2) * max(subproblem.memory.cg_products, 5)
+    if size**2 <= costs.factor_entries and hessian.matrix_cost(size) < saving:
+        subproblem.form_matrix()
 
 
-def _by_products(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
-    if not subproblem.term.structured or TUNE["free"] == "fista":
+def _budget(subproblem: Subproblem) -> float:
+    """The iterations by products that cost as much as a solve by factorisations."""
+    costs = subproblem.backend.costs
+    vectors = 30 * (costs.call + costs.dense_entry * subproblem.size)
+    return 1 + expected_cost(subproblem) / (subproblem.hessian.product_cost + vectors)
+
+
+def _by_products(subproblem: Subproblem, start: Progress, limit: int, hasty: bool) -> Progress:
+    term, rank, fresh = subproblem.term, subproblem.hessian.rank, start.y is subproblem.centre
+    if not term.structured:
         return fista(subproblem, start, limit)
-    if subproblem.term.smooth and start.y is subproblem.centre:
+    if term.smooth and fresh:
         return smooth_cg(subproblem, limit)
-    return projected_cg(subproblem, start, limit)
+    if fresh and not hasty and subproblem.size > rank:
+        # With about as many free coordinates as rows, the face's Newton system is singular.
+        nothing = math.sqrt(subproblem.backend.tiny)
+        free = int(subproblem.backend.xp.count_nonzero(term.jacobian(start.y, nothing).diagonal))
+        if free > 0.95 * rank:
+            return fista(subproblem, start, limit, _boost(subproblem) if free > 2 * rank else 1.0)
+    progress = projected_cg(subproblem, start, limit, hasty)
+    return progress if progress.done or hasty else fista(subproblem, progress, limit)
+
+
+def _boost(subproblem: Subproblem) -> float:
+    """A factor on the penalty at which one step would clear much of a start that is too dense.
+
+    At its own strength a weak penalty would wear that start away only slowly.
+    """
+    xp, pull = subproblem.backend.xp, subproblem.start_violation
+    size, strength, slope = subproblem.backend.fetch(
+        xp.max(subproblem.metric * xp.abs(subproblem.centre)),
+        xp.max(xp.abs(pull)),
+        xp.max(xp.abs(subproblem.gradient)),
+    )
+    # Such a start fits the data already, so that its violation is the penalty's own pull.
+    boost = 0.3 * size / strength if slope < 0.1 * strength else 1.0
+    return min(boost, 1e6) if boost > 3 else 1.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Literal
@@ -50,10 +51,12 @@ class Progress:
 class Patience:
     """Notices when rounding, and no longer the method, sets the accuracy."""
 
-    def __init__(self, least: int) -> None:
-        self._least, self._best, self._best_at = least, float("inf"), 0
+    def __init__(self, subproblem: Subproblem, least: int) -> None:
+        self._subproblem, self._least, self._best, self._best_at = subproblem, least, math.inf, 0
 
-    def exhausted(self, measure: float, iteration: int) -> bool:
-        if measure < self._best:
-            self._best, self._best_at = measure, iteration
-        return iteration - self._best_at > max(self._least, self._best_at)
+    def exhausted(self, squared_size: float, iteration: int) -> bool:
+        if squared_size < self._best:
+            self._best, self._best_at = squared_size, iteration
+        # Far from rounding, a long plateau is only a hard problem.
+        near = self._best <= 1e6 * self._subproblem.rounding or self._best == math.inf
+        return iteration - self._best_at > max(self._least, self._best_at) * (1 if near else 10)

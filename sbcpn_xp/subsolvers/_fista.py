@@ -9,39 +9,41 @@ from .._local.subproblem import NegativeCurvature, Subproblem
 from ._base import BoundedSubsolver, Patience, Progress
 
 # The stopping test costs about as many array calls as an iteration.
-_LEAST_CHECK_INTERVAL = 3
+_LEAST_CHECK_INTERVAL = 5
 
 
-def fista(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
-    """Every decision is a ``where`` on the device, so that only the checks sync."""
+def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.0) -> Progress:
+    """Every decision is made on the device, so that only the checks sync.
+
+    The penalty starts at ``boost`` times its strength, and fades to its own.
+    """
     backend, memory, term = subproblem.backend, subproblem.memory, subproblem.term
-    xp, dot, tiny, metric = backend.xp, backend.dot, backend.tiny, subproblem.metric
-    every, patience = max(backend.costs.check_every, _LEAST_CHECK_INTERVAL), Patience(200)
+    xp, dot, choose, tiny = backend.xp, backend.dot, backend.choose, backend.tiny
+    metric, inverse_metric = subproblem.metric, 1 / subproblem.metric
+    every, patience = max(backend.costs.check_every, _LEAST_CHECK_INTERVAL), Patience(subproblem, 100)
     y = ahead = start.y
     gradient = ahead_gradient = start.gradient
-    curvature, t, lowest = (backend.full((), v) for v in (memory.fista_curvature, 1.0, 0.0))
-    done = False
+    curvature, one, lowest = (backend.full((), v) for v in (memory.fista_curvature, 1.0, 0.0))
+    t, done = one, False
     for k in range(1, limit + 1):
-        step = 1 / (curvature * metric)
-        new = term.prox(ahead - step * ahead_gradient, step)
+        step = inverse_metric / curvature
+        new = term.prox(ahead - step * ahead_gradient, step if boost == 1 else boost * step)
         new_gradient = subproblem.gradient + subproblem.product(new - subproblem.centre)
-        move = new - ahead
+        move, advance = new - ahead, new - y
         scaled = metric * move
         seen = dot(move, new_gradient - ahead_gradient) / (dot(move, scaled) + tiny)
         # A step that met more curvature than it allowed for is taken again, shorter.
         safe = seen <= 1.2 * curvature
-        curvature = xp.maximum(xp.where(safe, 0.97, 1.5) * curvature, seen)
-        new, new_gradient = xp.where(safe, new, y), xp.where(safe, new_gradient, gradient)
-        advance = new - y
-        t = xp.where(dot(scaled, advance) < 0, 1.0, t)
-        previous, t = t, 0.5 + xp.sqrt(0.25 + t * t)
-        momentum = (previous - 1) / t
-        ahead = xp.where(safe, new + momentum * advance, ahead)
-        ahead_gradient = xp.where(safe, new_gradient + momentum * (new_gradient - gradient), ahead_gradient)
-        t = xp.where(safe, t, previous)
-        y, gradient = new, new_gradient
+        curvature = xp.maximum(choose(safe, 0.97 * curvature, 1.5 * curvature), seen)
+        before = choose(dot(scaled, advance) < 0, one, t)
+        after = 0.5 + xp.sqrt(0.25 + before * before)
+        momentum = (before - 1) / after
+        ahead = choose(safe, new + momentum * advance, ahead)
+        ahead_gradient = choose(safe, new_gradient + momentum * (new_gradient - gradient), ahead_gradient)
+        y, gradient, t = choose(safe, new, y), choose(safe, new_gradient, gradient), choose(safe, after, t)
+        boost = max(1.0, 0.93 * boost)
         memory.inner_iterations += 1
-        if k % every and k < limit:
+        if (k % every or (boost > 1 and not memory.out_of_time())) and k < limit:
             continue
         if not subproblem.convex:
             d = y - subproblem.centre

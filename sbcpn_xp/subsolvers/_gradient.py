@@ -15,7 +15,7 @@ def _descend(subproblem: Subproblem, limit: int, window: int, spectral: bool) ->
     The next step's length follows the curvature just seen: all the way if ``spectral``.
     """
     backend, memory, term = subproblem.backend, subproblem.memory, subproblem.term
-    dot, metric, patience = backend.dot, subproblem.metric, Patience(200)
+    dot, metric, patience = backend.dot, subproblem.metric, Patience(subproblem, 100)
     y, gradient, curvature = subproblem.centre, subproblem.gradient, 1.0
     # Earlier values less the current one: the values themselves would round the gaps away.
     headroom = [0.0]

@@ -10,8 +10,8 @@ from .._local.subproblem import Subproblem
 from .._terms.base import Jacobian
 from ._cg import conjugate_gradients
 
-# A factorisation is worth about this many CG iterations on these ill-conditioned systems.
-_CG_ITERATIONS = 200
+# The most CG iterations for one system. Being ill conditioned, they often take as many.
+_CG_ITERATIONS = 500
 
 
 def factoring_costs(hessian: Hessian, size: int) -> tuple[float, float]:
@@ -23,6 +23,11 @@ def factoring_costs(hessian: Hessian, size: int) -> tuple[float, float]:
     if height < size and height * size <= costs.factor_entries:
         by_rows = height * size * (costs.flop * height + 12 * costs.dense_entry) + costs.factor(height)
     return by_columns, by_rows
+
+
+def iterating_cost(hessian: Hessian) -> float:
+    """Rough seconds to solve by CG."""
+    return _CG_ITERATIONS * (hessian.product_cost + 20 * hessian.backend.costs.call)
 
 
 def solve_newton_system(
@@ -37,7 +42,7 @@ def solve_newton_system(
     if not len(active):
         return backend.xp.zeros_like(rhs)
     by_columns, by_rows = factoring_costs(hessian, len(active))
-    by_products = _CG_ITERATIONS * (hessian.product_cost + 20 * backend.costs.call)
+    by_products = iterating_cost(hessian)
     index, whole = backend.index(active), len(active) == subproblem.size
     if not whole:
         hessian, root = hessian.restrict(active), root.subset(backend, active)
@@ -82,5 +87,5 @@ def _by_products(
     inverse = 1 / (1 + reach * reach * hessian.diagonal())
     target = 1e-6 * subproblem.backend.dot(rhs, inverse * rhs)
     return conjugate_gradients(
-        subproblem, product, inverse.__mul__, rhs, lambda _p, _r, rz: rz - target, 500
+        subproblem, product, inverse.__mul__, rhs, lambda _p, _r, rz: rz - target, _CG_ITERATIONS
     )[0]

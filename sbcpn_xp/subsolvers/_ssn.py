@@ -13,9 +13,8 @@ from dataclasses import dataclass
 from .._backend import Array
 from .._local.subproblem import NegativeCurvature, Subproblem
 from ._base import BoundedSubsolver, Progress
-from ._newton_system import factoring_costs, solve_newton_system
+from ._newton_system import factoring_costs, iterating_cost, solve_newton_system
 
-TUNE = dict(gap=0.3, fast=0.1, slow=0.4, grad=1.0)
 # Newton steps that the choice of a representation for Q expects to pay for.
 _EXPECTED_STEPS = 8
 # A proximal-point step that takes more Newton steps than this was too long.
@@ -33,8 +32,9 @@ def _step_costs(subproblem: Subproblem) -> tuple[float, float]:
 
 
 def expected_cost(subproblem: Subproblem) -> float:
-    """Rough seconds for a solve by factorisations; infinity if they do not fit."""
-    return min(_step_costs(subproblem))
+    """Rough seconds for a solve by factorisations; infinity if they do not fit or pay."""
+    cost = min(_step_costs(subproblem))
+    return cost if cost < _EXPECTED_STEPS * iterating_cost(subproblem.hessian) else math.inf
 
 
 class _Dual:
@@ -115,7 +115,7 @@ class _Dual:
 def semismooth_newton(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
     memory, eps = subproblem.memory, subproblem.backend.eps
     as_it_is, formed = _step_costs(subproblem)
-    if formed < as_it_is and formed < 2_000 * subproblem.hessian.product_cost:
+    if formed < min(as_it_is, _EXPECTED_STEPS * iterating_cost(subproblem.hessian)):
         subproblem.form_matrix()
     least_weight = max(1e-11, 100 * eps)
     # A prox with a long step loses the digits that its threshold cancels.
@@ -132,13 +132,13 @@ def semismooth_newton(subproblem: Subproblem, start: Progress, limit: int) -> Pr
             raise NegativeCurvature
         if excess <= 0:
             return Progress(dual.y, dual.gradient, done=True)
-        descends, blurred = gap <= TUNE["gap"] * gain, inexact * weight**2 <= blur
-        if descends and (inexact <= TUNE["grad"] * anchored or blurred or not moved):
+        descends, blurred = gap <= 0.3 * gain, inexact * weight**2 <= blur
+        if descends and (inexact <= anchored or blurred or not moved):
             best = Progress(dual.y, dual.gradient)
             if inexact > anchored and (blurred or not moved):
                 weight, setbacks = 30 * weight, setbacks + 1
             else:
-                weight *= TUNE["fast"] if steps <= 3 else TUNE["slow"] if steps <= 8 else 1.0
+                weight *= 0.1 if steps <= 3 else 0.4 if steps <= 8 else 1.0
         elif not moved or blurred or steps >= _MOST_STEPS_PER_ANCHOR:
             weight, setbacks = 30 * weight, setbacks + 1
             dual = _Dual(subproblem, best)

@@ -1,0 +1,99 @@
+"""Newton-CG on the penalty's current face, with a projected search after each round."""
+
+from __future__ import annotations
+
+import math
+
+from .._backend import Array
+from .._local.subproblem import NegativeCurvature, Subproblem
+from .._terms.base import Face
+from ._base import Progress
+from ._cg import conjugate_gradients, face_product
+
+
+_MOST_POOR_ROUNDS = 3
+
+
+def projected_cg(subproblem: Subproblem, start: Progress, limit: int, hasty: bool) -> Progress:
+    """If ``hasty``, give up as soon as the pace shows that ``limit`` products will not do."""
+    memory = subproblem.memory
+    y, gradient, first = start.y, start.gradient, memory.inner_iterations
+    at_centre = y is subproblem.centre
+    violation = subproblem.start_violation if at_centre else subproblem.violation(y, gradient)
+    size, allowed = _measures(subproblem, y, violation)
+    initial, best, used, poor = size, size, 0, 0
+    for _ in range(limit):
+        if not size > allowed:
+            return Progress(y, gradient, done=True)
+        face = subproblem.term.face(y, violation, subproblem.diagonal)
+        wanted = max(allowed / size, 1e-4 if subproblem.paper_test else 0.0)
+        p, image = _newton_step(subproblem, face, y, violation, wanted, limit - used)
+        found = _search(subproblem, face, Progress(y, gradient), p, image)
+        if found is None:
+            break
+        y, gradient, violation, size, allowed = found
+        used = memory.inner_iterations - first
+        if size <= allowed or memory.out_of_time():
+            return Progress(y, gradient, done=True)
+        # Several rounds that gain little show a face that keeps changing.
+        poor, best = (poor + 1, best) if size > 0.5 * best else (0, size)
+        behind = size > initial * (allowed / initial) ** (0.5 * used / limit)
+        if used >= limit or poor > _MOST_POOR_ROUNDS or (hasty and behind and 4 * used > limit):
+            break
+    return Progress(y, gradient)
+
+
+def _measures(subproblem: Subproblem, y: Array, violation: Array, *more: Array) -> list[float]:
+    size = subproblem.squared_size(violation)
+    allowed = subproblem.allowance(y - subproblem.centre) + 0 * size
+    return subproblem.backend.fetch(size, allowed, *more)
+
+
+def _newton_step(
+    subproblem: Subproblem, face: Face, y: Array, violation: Array, wanted: float, limit: int
+) -> tuple[Array, Array]:
+    """A step that leaves ``wanted`` of the squared violation, and its product with ``H``."""
+    backend, diagonal, project = subproblem.backend, subproblem.diagonal, face.project
+    target = 0.5 * wanted * backend.dot(violation, face.precondition(violation))
+
+    def excess(p: Array, _r: Array, rz: Array) -> Array:
+        if project is None:
+            return rz - target
+        # Once the overshoot past the face's edges outweighs the residual, the face is wrong.
+        beyond = y + p
+        beyond = beyond - project(beyond)
+        return rz - target - backend.dot(beyond, diagonal * beyond)
+
+    product = face_product(subproblem, face)
+    p, r = conjugate_gradients(subproblem, product, face.precondition, -violation, excess, limit)
+    image = -violation - r
+    return p, image if face.curvature is None else image - face.curvature(p)
+
+
+def _search(
+    subproblem: Subproblem, face: Face, start: Progress, p: Array, image: Array
+) -> tuple[Array, Array, Array, float, float] | None:
+    """The first point along the projection of ``p`` that lowers the model, with its gradient,
+    its violation and their ``_measures``."""
+    backend, y = subproblem.backend, start.y
+    # Knowing that the projection changed nothing saves a product, but costs a sync.
+    may_look = backend.costs.check_every == 1
+    for trial in range(30):
+        ahead = y + p
+        new = ahead if face.project is None else face.project(ahead)
+        step = new - y
+        if trial or not may_look or bool(backend.xp.any(new != ahead)):
+            image = subproblem.product(step)
+            subproblem.memory.inner_iterations += 1
+        gradient = start.gradient + image
+        violation = subproblem.violation(new, gradient)
+        slope = backend.dot(start.gradient, step) + subproblem.term.change(y, new)
+        size, allowed, slope, bend = _measures(subproblem, new, violation, slope, backend.dot(step, image))
+        if bend < 0 and not subproblem.convex:
+            raise NegativeCurvature(bend / float(backend.dot(step, step)))
+        if -math.inf < slope + 0.51 * bend < 0:
+            return new, gradient, violation, size, allowed
+        if not bend > 0 or subproblem.memory.out_of_time():
+            break
+        p = 0.3 * p
+    return None
