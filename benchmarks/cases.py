@@ -98,7 +98,9 @@ def small(m: int, n: int, rho: float, fraction: float, loss: str = "squared") ->
 
 
 def _suite(folder: Path, number: int) -> Case:
-    def at(name: str, data: Any, loss: str, c: float, value: float, peers: Any, **more: Any) -> Case:
+    def at(
+        name: str, data: Any, loss: str, c: float, value: float, peers: Any, **more: Any
+    ) -> Case:
         return Case(f"{name} at {c:g}", *data, loss, peers, reference=value, **more).at_fraction(c)
 
     data = functools.partial(load, folder)
@@ -123,7 +125,9 @@ def _suite(folder: Path, number: int) -> Case:
             c, value = (1e-3, 5.484044079) if number == 8 else (1e-4, 1.818716175)
             return at("housing7 lasso", monomials(*data("housing")), "squared", c, value, pair)
         case 10:
-            return at("rcv1 group lasso", data("rcv1"), "squared", 0.02, 0.1972119771, pair, group=5)
+            return at(
+                "rcv1 group lasso", data("rcv1"), "squared", 0.02, 0.1972119771, pair, group=5
+            )
         case 11:
             return at("rcv1 Student-t", data("rcv1"), "student_t", 0.02, 0.2679567605, ("skglm",))
         case 12:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -162,9 +163,29 @@ def fista(case: Case) -> Run:
     return run
 
 
+def _without_empty_groups(peer: Callable[[Case], Run]) -> Callable[[Case], Run]:
+    """skglm divides by an empty group's norm, so both peers get the data without them, free."""
+
+    def prepare(case: Case) -> Run:
+        if case.group == 1:
+            return peer(case)
+        filled = case.norms(np.diff(case.A.indptr).astype(float)) > 0
+        kept = filled.repeat(case.group)[: case.A.shape[1]]
+        inner = peer(dataclasses.replace(case, A=case.A[:, kept]))
+
+        def run(tol: float) -> Any:
+            x = np.zeros(len(kept))
+            x[kept] = inner(tol)
+            return x
+
+        return run
+
+    return prepare
+
+
 PEERS: dict[str, Callable[[Case], Run]] = {
-    "celer": celer,
-    "skglm": skglm,
+    "celer": _without_empty_groups(celer),
+    "skglm": _without_empty_groups(skglm),
     "scikit-learn": scikit_learn,
     "liblinear": liblinear,
     "trust-ncg": trust_ncg,

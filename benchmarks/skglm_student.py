@@ -1,4 +1,4 @@
-"""The Student-t loss in the form that skglm's AndersonCD compiles. Sparse data only."""
+"""The Student-t loss in the form that skglm's AndersonCD compiles."""
 
 import numpy as np
 from numba import float64
@@ -33,6 +33,10 @@ class StudentT(BaseDatafit):
 
     def value(self, y, w, Xw):
         return np.log1p((Xw - y) ** 2 / self.nu).sum() / len(y)
+
+    def gradient_scalar(self, X, y, w, Xw, j):
+        r = Xw - y
+        return 2 * (X[:, j] * r / (self.nu + r * r)).sum() / len(y)
 
     def gradient_scalar_sparse(self, data, indptr, indices, y, Xw, j):
         total = 0.0

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import numbers
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from . import _checks
-from ._backend import Array, Backend, HostArray, backend_of
-from ._terms.base import Term
+from ._backend import Array, Backend, HostArray, HostBackend, backend_of
+from ._terms.base import Term, soft_threshold
 from ._terms.concave import Concave
 from ._terms.coordinate import CoordinateTerm
 from ._terms.custom import CustomTerm
@@ -57,6 +57,22 @@ class Penalty(ABC):
     def _check_size(self, n: int) -> None:  # noqa: B027
         """Raise ``ValueError`` unless the settings suit ``n`` coordinates."""
 
+    def _with_lam(self, lam: float) -> Penalty:
+        raise ValueError(
+            f"{type(self).__name__} has no strength lam to vary. Use a penalty such as L1."
+        )
+
+    def _threshold(self, gradient: HostArray) -> float:
+        """The least ``lam`` that holds the penalised coordinates at zero against ``gradient``."""
+        raise ValueError(
+            f"No lam makes {type(self).__name__} give x = 0, so it has no lambda_max. "
+            "Use a sparsity penalty such as L1, or pass the values of lam yourself."
+        )
+
+    def _unpenalised_only(self) -> Penalty | None:
+        """This penalty with all penalised coordinates held at zero, if any others exist."""
+        return None
+
 
 class _BuiltIn(Penalty):
     @abstractmethod
@@ -83,12 +99,34 @@ class _BuiltIn(Penalty):
             return term.prox(v, float(step) if isinstance(step, numbers.Real) else step)
 
 
+@dataclass(frozen=True, eq=False)
+class _Scaled(_BuiltIn):
+    lam: float
+
+    def __post_init__(self) -> None:
+        _checks.set_number(self, "lam", at_least=0)
+
+    def _with_lam(self, lam: float) -> Penalty:
+        return replace(self, lam=lam)
+
+
 def _set_weights(penalty: L1 | GroupL2) -> None:
     if penalty.weights is not None:
         weights = _checks.parameter("weights", penalty.weights)
         if weights.ndim != 1 or (weights < 0).any():
             raise ValueError("weights must be a vector with no negative entry.")
         object.__setattr__(penalty, "weights", weights)
+
+
+def _without_penalised(penalty: L1 | GroupL2) -> Penalty | None:
+    if penalty.weights is None or penalty.weights.all():
+        return None
+    return replace(penalty, weights=np.where(penalty.weights > 0, np.inf, 0.0))
+
+
+def _largest_ratio(pulls: HostArray, weights: HostArray | None) -> float:
+    ratios = pulls if weights is None else pulls[weights > 0] / weights[weights > 0]
+    return float(ratios.max(initial=0.0))
 
 
 def _weighted(lam: float, weights: HostArray) -> HostArray:
@@ -102,23 +140,28 @@ def _check_length(name: str, values: Any, count: int, per: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class L1(_BuiltIn):
+class L1(_Scaled):
     """``lam * sum(weights * |x|)``, with ``x >= 0`` if ``positive``.
 
     A weight of 0 leaves its coordinate unpenalised, and an infinite one holds it at zero.
     """
 
-    lam: float
     weights: Any = None
     positive: bool = False
 
     def __post_init__(self) -> None:
-        _checks.set_number(self, "lam", at_least=0)
+        super().__post_init__()
         _checks.flag("positive", self.positive)
         _set_weights(self)
 
     def _check_size(self, n: int) -> None:
         _check_length("weights", self.weights, n, "coordinate")
+
+    def _threshold(self, gradient: HostArray) -> float:
+        return _largest_ratio(-gradient if self.positive else np.abs(gradient), self.weights)
+
+    def _unpenalised_only(self) -> Penalty | None:
+        return _without_penalised(self)
 
     def _term(self, backend: Backend, n: int) -> Term:
         groups, lower = Groups(backend, n), 0.0 if self.positive else None
@@ -134,29 +177,28 @@ class L1(_BuiltIn):
 
 
 @dataclass(frozen=True)
-class ElasticNet(_BuiltIn):
+class ElasticNet(_Scaled):
     """``lam * (l1_ratio * |x|_1 + (1 - l1_ratio) / 2 * ||x||**2)``."""
 
-    lam: float
     l1_ratio: float
 
     def __post_init__(self) -> None:
-        _checks.set_number(self, "lam", at_least=0)
+        super().__post_init__()
         _checks.set_number(self, "l1_ratio", at_least=0, at_most=1)
 
     def _term(self, backend: Backend, n: int) -> Term:
         l1, l2 = self.lam * self.l1_ratio, self.lam * (1 - self.l1_ratio)
         return CoordinateTerm(Groups(backend, n), l1 or None, l2)
 
+    def _threshold(self, gradient: HostArray) -> float:
+        if not self.l1_ratio:
+            return super()._threshold(gradient)
+        return float(np.abs(gradient).max()) / self.l1_ratio
+
 
 @dataclass(frozen=True)
-class SquaredL2(_BuiltIn):
+class SquaredL2(_Scaled):
     """``lam / 2 * ||x||**2``."""
-
-    lam: float
-
-    def __post_init__(self) -> None:
-        _checks.set_number(self, "lam", at_least=0)
 
     def _term(self, backend: Backend, n: int) -> Term:
         return CoordinateTerm(Groups(backend, n), l2=self.lam)
@@ -170,7 +212,10 @@ class Box(_BuiltIn):
     upper: Any
 
     def __post_init__(self) -> None:
-        lower, upper = _checks.parameter("lower", self.lower), _checks.parameter("upper", self.upper)
+        lower, upper = (
+            _checks.parameter("lower", self.lower),
+            _checks.parameter("upper", self.upper),
+        )
         if lower.ndim:
             _check_length("upper", upper, len(lower), "entry of lower")
         if ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
@@ -198,12 +243,11 @@ class Box(_BuiltIn):
 
 
 @dataclass(frozen=True, eq=False)
-class _Grouped(_BuiltIn):
-    lam: float
+class _Grouped(_Scaled):
     groups: Any
 
     def __post_init__(self) -> None:
-        _checks.set_number(self, "lam", at_least=0)
+        super().__post_init__()
         if isinstance(self.groups, numbers.Real):
             object.__setattr__(self, "groups", _checks.integer("groups", self.groups))
             return
@@ -224,6 +268,9 @@ class _Grouped(_BuiltIn):
 
     def _check_size(self, n: int) -> None:
         _check_length("groups", self.groups, n, "coordinate")
+
+    def _host_groups(self, n: int) -> LabelledGroups:
+        return LabelledGroups(HostBackend(), *self._labels(n))
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,6 +298,12 @@ class GroupL2(_Grouped):
             return GroupTerm(groups, backend.full(groups.count, self.lam))
         return GroupTerm(groups, backend.asarray(_weighted(self.lam, self.weights)))
 
+    def _threshold(self, gradient: HostArray) -> float:
+        return _largest_ratio(self._host_groups(len(gradient)).norms(gradient), self.weights)
+
+    def _unpenalised_only(self) -> Penalty | None:
+        return _without_penalised(self)
+
 
 @dataclass(frozen=True, eq=False)
 class SparseGroup(_Grouped):
@@ -267,24 +320,35 @@ class SparseGroup(_Grouped):
         radii = backend.full(groups.count, self.lam * (1 - self.l1_ratio))
         return GroupTerm(groups, radii, self.lam * self.l1_ratio)
 
+    def _threshold(self, gradient: HostArray) -> float:
+        norms, share = self._host_groups(len(gradient)).norms, self.l1_ratio
+        low, high = 0.0, float(norms(gradient).max())
+        for _ in range(80):
+            lam = (low + high) / 2
+            held = norms(soft_threshold(gradient, lam * share)).max() <= lam * (1 - share)
+            low, high = (low, lam) if held else (lam, high)
+        return high
+
 
 @dataclass(frozen=True)
-class _Folded(_BuiltIn):
-    lam: float
+class _Folded(_Scaled):
     gamma: float
 
     def _term(self, backend: Backend, n: int) -> Term:
         return CoordinateTerm(Groups(backend, n), self.lam or None)
 
+    def _threshold(self, gradient: HostArray) -> float:
+        return float(np.abs(gradient).max())
+
 
 @dataclass(frozen=True)
 class MCP(_Folded):
-    """Zhang's minimax concave penalty: its slope falls from ``lam`` at 0 to 0 at ``gamma * lam``."""
+    """Zhang's minimax concave penalty. Its slope falls from ``lam`` to 0 at ``gamma * lam``."""
 
     gamma: float = 3.0
 
     def __post_init__(self) -> None:
-        _checks.set_number(self, "lam", at_least=0)
+        super().__post_init__()
         _checks.set_number(self, "gamma", above=0)
 
     def _concave(self) -> Concave | None:
@@ -298,7 +362,7 @@ class SCAD(_Folded):
     gamma: float = 3.7
 
     def __post_init__(self) -> None:
-        _checks.set_number(self, "lam", at_least=0)
+        super().__post_init__()
         _checks.set_number(self, "gamma", above=1)
 
     def _concave(self) -> Concave | None:

@@ -6,6 +6,7 @@ a seed gives the same ones on every backend.
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -95,7 +96,7 @@ class _Sized(Sampler):
         while cuts[-1] < len(order):
             before = ends[cuts[-1] - 1] if cuts[-1] else 0
             cuts.append(int(ends.searchsorted(before + self.size)) + 1)
-        return [np.sort(order[a:b]) for a, b in zip(cuts, cuts[1:], strict=False)]
+        return [np.sort(order[a:b]) for a, b in itertools.pairwise(cuts)]
 
 
 @dataclass(frozen=True)

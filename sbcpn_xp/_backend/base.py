@@ -77,6 +77,10 @@ class Backend:
     def __str__(self) -> str:
         return f"{self.name} on {self.device}"
 
+    def describe(self) -> str:
+        """The device, for a report."""
+        return str(self)
+
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """The context for all arithmetic. Overflow at a trial point is handled, so is no news."""
@@ -156,7 +160,7 @@ class Backend:
         for reach in 2 ** np.arange(int(sizes.max() - 1).bit_length()):
             partner = np.minimum(np.arange(n) + reach, n - 1)
             joins = (np.arange(n) + reach < n) & (ordered[partner] == ordered)
-            rounds.append((self.index(np.where(joins, partner, n))))
+            rounds.append(self.index(np.where(joins, partner, n)))
         first, sorter = self.index(np.cumsum(sizes) - sizes), self.index(order)
 
         def sums(values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -77,7 +78,9 @@ class HostBackend(Backend):
     def segment_sums(self, labels: HostArray, count: int) -> Map:
         n = len(labels)
         width = n // count
-        even = width * count == n and bool((labels.reshape(count, width).T == np.arange(count)).all())
+        even = width * count == n and bool(
+            (np.arange(count) == labels.reshape(count, width).T).all()
+        )
         ones = np.ones(width, self.dtype)
 
         def sums(values: Array) -> Array:
@@ -146,7 +149,7 @@ class HostBackend(Backend):
             return csc.__matmul__, csc.T.__matmul__
         work = starts + 4 * np.arange(n + 1)
         cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, shares) // shares), n]
-        spans = [slice(a, b) for a, b in zip(cuts, cuts[1:], strict=False) if b > a]
+        spans = [slice(a, b) for a, b in itertools.pairwise(cuts) if b > a]
         forward, backward = [], []
         for span in spans:
             entries = slice(starts[span.start], starts[span.stop])

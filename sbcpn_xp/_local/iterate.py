@@ -40,7 +40,9 @@ class Iterate:
     ) -> None:
         self.backend, self.smooth, self.x, self.tolerance = smooth.backend, smooth, x, tolerance
         xp = self.backend.xp
-        self.scales = xp.where(smooth.scales > 0, smooth.scales, float(xp.max(smooth.scales)) or 1.0)
+        self.scales = xp.where(
+            smooth.scales > 0, smooth.scales, float(xp.max(smooth.scales)) or 1.0
+        )
         # Whether the caches come straight from the data, and not from a chain of updates.
         self.fresh = True
         self.columns: SmoothBlock | None = None
@@ -58,7 +60,9 @@ class Iterate:
         smooth, term = self.smooth, self.term
         self.objective = smooth.value() + float(term.value(self.x))
         if self.separable:
-            self.objective += self.separable.change(term, self.backend.xp.zeros_like(self.x), self.x)
+            self.objective += self.separable.change(
+                term, self.backend.xp.zeros_like(self.x), self.x
+            )
         sizes = smooth.slope_size(), smooth.null_slope_size
         self.floor = self.tolerance.floor(*sizes, self.backend.eps)
 

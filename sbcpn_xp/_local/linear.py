@@ -24,20 +24,22 @@ class LinearSmooth(Smooth):
         total_weight = float(self.backend.sum(samples.weight_vector))
         self.intercept_scale = math.sqrt(total_weight) if intercept else 0.0
         self.lipschitz_constants: dict[object, float] = {}
-        self.fit = Fit(samples, self.backend.full(matrix.shape[0]))
-        self.fit_intercept()
+        self._fit_intercept(self.backend.full(matrix.shape[0]))
         self.null_slope_size = self.slope_size()
         if intercept:
             # Slopes that are only the intercept's rounding error measure nothing.
-            rounded = self.fit.unweighted_norm(self.fit.curvatures) * max(abs(self.intercept), 1e-300)
+            rounded = self.fit.unweighted_norm(self.fit.curvatures) * max(
+                abs(self.intercept), 1e-300
+            )
             if self.null_slope_size <= 4 * self.backend.eps * rounded:
                 self.null_slope_size = rounded
 
-    def fit_intercept(self) -> None:
-        if self.intercept_scale:
-            z = self.fit.z - self.intercept
-            self.intercept = best_intercept(self.samples, z)
-            self.fit = Fit(self.samples, z + self.intercept)
+    def start_at(self, x: Array) -> None:
+        self._fit_intercept(self.matrix.matvec(x))
+
+    def _fit_intercept(self, z: Array) -> None:
+        self.intercept = best_intercept(self.samples, z) if self.intercept_scale else 0.0
+        self.fit = Fit(self.samples, z + self.intercept)
 
     def move_to(self, x: Array, within: SmoothBlock | None = None) -> None:
         if isinstance(within, LinearBlock) and within.rows is None:
@@ -66,7 +68,9 @@ class LinearSmooth(Smooth):
             return False
         xp, fit = self.backend.xp, self.fit
         downhill = (fit.slopes * fit.z < 0) | (fit.slopes == 0) & (fit.values == 0)
-        return bool(xp.all(downhill)) and 0 <= Fit(self.samples, 2 * fit.z).value() <= fit.value() / 2
+        return (
+            bool(xp.all(downhill)) and 0 <= Fit(self.samples, 2 * fit.z).value() <= fit.value() / 2
+        )
 
 
 class LinearBlock(SmoothBlock):
@@ -107,7 +111,9 @@ class LinearBlock(SmoothBlock):
                 squares = self.backend.xp.square(self.block.take(self.smooth.scales))
                 if weights is not self.samples.weight_vector:
                     squares = squares * self._mean(weights)
-            self.gram = WeightedGram(self.columns, weights, self.smooth.intercept_scale > 0, squares)
+            self.gram = WeightedGram(
+                self.columns, weights, self.smooth.intercept_scale > 0, squares
+            )
         return GramHessian(self.gram, intercept_shift)
 
     def _mean(self, weights: Array) -> float:

@@ -26,7 +26,10 @@ class Ray:
             term.change(local.y, target),
             backend.dot(d, d),
         )
-        self._data_slope, self._smooth_slope = data_slope + intercept_slope, smooth_slope + intercept_slope
+        self._data_slope, self._smooth_slope = (
+            data_slope + intercept_slope,
+            smooth_slope + intercept_slope,
+        )
         self.squared_length = length + intercept_step * intercept_step
         if not term.structured:
             self._repair_penalty_change(subproblem)
@@ -40,7 +43,9 @@ class Ray:
         backend, d = self._local.backend, self._d
         noise = 100 * backend.eps * abs(float(self._local.term.value(self._target)))
         if abs(self._smooth_slope + self._penalty_change) <= noise:
-            self._penalty_change = -float(backend.dot(subproblem.gradient + subproblem.product(d), d))
+            self._penalty_change = -float(
+                backend.dot(subproblem.gradient + subproblem.product(d), d)
+            )
 
     @cached_property
     def _line(self) -> Line:

@@ -97,8 +97,9 @@ class Smooth(ABC):
     def intercept_gradient(self) -> float:
         return 0.0
 
-    def fit_intercept(self) -> None:  # noqa: B027
-        """Set the intercept to its best value for the current coefficients."""
+    def start_at(self, x: Array) -> None:
+        """Move to ``x``, with the intercept that is best there."""
+        self.move_to(x)
 
     def falls_for_ever(self) -> bool:
         """Whether scaling the point up shows that ``f`` has no minimiser."""

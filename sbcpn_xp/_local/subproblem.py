@@ -68,7 +68,9 @@ class Subproblem:
             self._pivot = self.hessian.pivot
             if gram.means is not None:
                 self._coupling = gram.means * (gram.total / self._pivot)
-                self.gradient = self.gradient - local.stationarity.intercept_gradient * self._coupling
+                self.gradient = (
+                    self.gradient - local.stationarity.intercept_gradient * self._coupling
+                )
         if self.hessian.matrix_cost(self.size) == 0:
             self.form_matrix()
 

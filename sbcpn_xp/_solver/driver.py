@@ -71,7 +71,12 @@ def solve(
 
 
 def run(
-    iterate: Iterate, options: setup.Options, memory: Memory, home: Backend, started: float, bar: Bar
+    iterate: Iterate,
+    options: setup.Options,
+    memory: Memory,
+    home: Backend,
+    started: float,
+    bar: Bar,
 ) -> Result:
     """Iterate to the end, and report the last point on the backend ``home``."""
     method, history, judge = options.method, History(started), Judge()

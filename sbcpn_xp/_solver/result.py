@@ -59,10 +59,11 @@ class Result:
         nonzeros = int(namespace(self.x).count_nonzero(self.x))
         seconds = self.history["time"][-1]
         lines = [
-            f"Result: {self.status} after {self.n_iter} iterations, {seconds:.3g} s on {self.backend}",
+            f"Result: {self.status} after {self.n_iter} iterations",
             f"  objective  {self.objective:.10g}",
             f"  residual   {self.residual:.3g}",
             f"  nonzeros   {nonzeros} of {self.x.shape[0]}",
+            f"  time       {seconds:.3g} s on {self.backend}",
         ]
         if self.intercept:
             lines.append(f"  intercept  {self.intercept:.6g}")

@@ -59,7 +59,9 @@ def backends(problem: Any, name: Any, x0: Any) -> tuple[Backend, Backend]:
     return home, backend_named(name, home, portable)
 
 
-def start(problem: Problem, home: Backend, backend: Backend, x0: Any, tolerance: Tolerance) -> Iterate:
+def start(
+    problem: Problem, home: Backend, backend: Backend, x0: Any, tolerance: Tolerance
+) -> Iterate:
     """The problem on ``backend``, at ``x0`` or zero, projected into the penalty's domain."""
     n, xp = problem.smooth.n, backend.xp
     term = problem._g._term(backend, n)
@@ -72,9 +74,7 @@ def start(problem: Problem, home: Backend, backend: Backend, x0: Any, tolerance:
         # Nothing but the penalty would ever move a coordinate that has no effect.
         x = term.project(xp.where(smooth.scales > 0, x, origin))
     if not isinstance(smooth, LinearSmooth) or bool(xp.any(x != 0)):
-        smooth.move_to(x)
-        smooth.fit_intercept()
-        smooth.move_to(x)
+        smooth.start_at(x)
     separable = Separable(problem.smooth._ridge, problem._g._concave())
     usable = math.isfinite(smooth.value())
     if usable:

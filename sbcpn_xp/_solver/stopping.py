@@ -60,7 +60,9 @@ def message(status: Status, iterate: Iterate, step_failure: str) -> str:
         case "converged":
             return "Converged: the residual, recomputed from the data, meets the tolerance."
         case "iteration_limit":
-            return f"Stopped at the iteration limit {left}. Raise max_iter, or go on from x0=result.x."
+            return (
+                f"Stopped at the iteration limit {left}. Raise max_iter, or go on from x0=result.x."
+            )
         case "time_limit":
             return f"Stopped at the time limit {left}. Raise max_time, or go on from x0=result.x."
         case "callback":
@@ -77,4 +79,7 @@ def message(status: Status, iterate: Iterate, step_failure: str) -> str:
             )
     remedy = "use float64 data" if precision == "float32" else "centre and scale the data"
     doubt = "" if linear else " If the residual is still large, check the gradient."
-    return f"Stopped at the precision limit of {precision} {left}. Loosen the tolerance, or {remedy}.{doubt}"
+    return (
+        f"Stopped at the precision limit of {precision} {left}. "
+        f"Loosen the tolerance, or {remedy}.{doubt}"
+    )

@@ -83,9 +83,9 @@ class CoordinateTerm(Term):
         inverse = xp.astype(free, x.dtype) / (diagonal + l2 if l2 else diagonal)
         curvature = (lambda p: l2 * p) if l2 else None
         if self._l1 is None:
-            return Face(inverse.__mul__, curvature, None if self.smooth else self.project)
+            return Face(lambda r: inverse * r, curvature, None if self.smooth else self.project)
         side = xp.copysign(1.0, xp.where(x == 0, -violation, x))
         side = side if isinstance(self._l1, float) else xp.where(self._l1 > 0, side, 0.0)
         return Face(
-            inverse.__mul__, curvature, lambda y: self.project(xp.where(y * side < 0, 0.0, y))
+            lambda r: inverse * r, curvature, lambda y: self.project(xp.where(y * side < 0, 0.0, y))
         )

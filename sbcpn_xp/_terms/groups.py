@@ -33,7 +33,9 @@ class Block:
         """Whether it has all these groups. Its own must be sorted."""
         if self.groups is None:
             return True
-        return bool((self.groups.take(self.groups.searchsorted(groups), mode="clip") == groups).all())
+        return bool(
+            (self.groups.take(self.groups.searchsorted(groups), mode="clip") == groups).all()
+        )
 
     def take(self, x: Array) -> Array:
         """The block's entries of ``x``. A number or ``None`` holds for all entries."""

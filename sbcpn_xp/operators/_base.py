@@ -103,6 +103,15 @@ class StoredMatrix(Matrix):
     """A matrix in memory, which can hand out its rows as dense chunks."""
 
     stored = True
+    # The array or sparse matrix itself.
+    entries: Any
+
+    @abstractmethod
+    def columns(self, indices: HostArray) -> StoredMatrix: ...
+
+    @abstractmethod
+    def column_bytes(self) -> HostArray:
+        """The memory that each column takes."""
 
     @abstractmethod
     def row_chunks(self, height: int) -> Iterator[Array]:

@@ -60,7 +60,9 @@ class CosineMatrix(Matrix):
 
     def _apply(self, v: Array, source: Array | None, target: Array | None, inverse: bool) -> Array:
         backend = self.backend
-        padded = backend.copy(v) if source is None else backend.put(backend.full(self._size), source, v)
+        padded = (
+            backend.copy(v) if source is None else backend.put(backend.full(self._size), source, v)
+        )
         image = backend.dct(padded, inverse)
         return image if target is None else backend.take(image, target)
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from .._backend import Array, Backend, HostArray
 from ._base import Matrix, StoredMatrix
 
@@ -11,10 +13,10 @@ from ._base import Matrix, StoredMatrix
 class DenseMatrix(StoredMatrix):
     def __init__(self, array: Array, backend: Backend) -> None:
         self.backend, self.shape = backend, (array.shape[0], array.shape[1])
-        self._array = array
+        self.entries = array
 
     def to(self, backend: Backend) -> Matrix:
-        return DenseMatrix(backend.asarray(self._array), backend)
+        return DenseMatrix(backend.asarray(self.entries), backend)
 
     @property
     def product_cost(self) -> float:
@@ -22,20 +24,23 @@ class DenseMatrix(StoredMatrix):
         return 2 * costs.call + costs.dense_entry * self.shape[0] * self.shape[1]
 
     def matvec(self, x: Array) -> Array:
-        return self._array @ x
+        return self.entries @ x
 
     def rmatvec(self, u: Array) -> Array:
-        return u @ self._array
+        return u @ self.entries
 
-    def columns(self, indices: HostArray) -> Matrix:
+    def columns(self, indices: HostArray) -> StoredMatrix:
         # Gathered as rows of the transpose, so that each column of a block is contiguous.
-        gathered = self.backend.take(self._array.T, self.backend.index(indices))
+        gathered = self.backend.take(self.entries.T, self.backend.index(indices))
         return DenseMatrix(gathered.T, self.backend)
 
     def column_squares(self, weights: Array | None = None) -> Array:
-        return self.backend.column_squares(self._array, weights)
+        return self.backend.column_squares(self.entries, weights)
+
+    def column_bytes(self) -> HostArray:
+        return np.full(self.shape[1], self.shape[0] * np.dtype(self.backend.precision).itemsize)
 
     def row_chunks(self, height: int) -> Iterator[Array]:
         m = self.shape[0]
         for start in range(0, m, height):
-            yield self._array[start : min(start + height, m), :]
+            yield self.entries[start : min(start + height, m), :]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,26 +23,28 @@ _SQUARES_KEPT = 2**23
 class SparseMatrix(StoredMatrix):
     def __init__(self, csc: Any, backend: Backend) -> None:
         self.backend, self.shape = backend, (int(csc.shape[0]), int(csc.shape[1]))
-        self._csc = csc
+        self.entries = csc
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("backend", "shape", "_csc")}
+        return {name: vars(self)[name] for name in ("backend", "shape", "entries")}
 
     def to(self, backend: Backend) -> Matrix:
-        return SparseMatrix(backend.to_csc(self._csc), backend)
+        return SparseMatrix(backend.to_csc(self.entries), backend)
 
     @cached_property
     def _starts(self) -> HostArray:
-        return self.backend.to_host(self._csc.indptr)
+        return self.backend.to_host(self.entries.indptr)
 
     @cached_property
     def _products(self) -> tuple[Map, Map]:
-        return self.backend.sparse_products(self._csc)
+        return self.backend.sparse_products(self.entries)
 
     @property
     def product_cost(self) -> float:
         costs = self.backend.costs
-        return 10 * costs.call + costs.sparse_entry * (int(self._csc.data.shape[0]) + sum(self.shape))
+        return 10 * costs.call + costs.sparse_entry * (
+            int(self.entries.data.shape[0]) + sum(self.shape)
+        )
 
     def matvec(self, x: Array) -> Array:
         return self._products[0](x)
@@ -49,9 +52,9 @@ class SparseMatrix(StoredMatrix):
     def rmatvec(self, u: Array) -> Array:
         return self._products[1](u)
 
-    def columns(self, indices: HostArray) -> Matrix:
+    def columns(self, indices: HostArray) -> StoredMatrix:
         backend = self.backend
-        return SparseMatrix(backend.sparse_columns(self._csc, self._starts, indices), backend)
+        return SparseMatrix(backend.sparse_columns(self.entries, self._starts, indices), backend)
 
     def compact_columns(self, indices: HostArray) -> tuple[Array, Matrix] | None:
         backend, k = self.backend, len(indices)
@@ -61,8 +64,8 @@ class SparseMatrix(StoredMatrix):
             return None
         offsets = (self._starts[indices] - starts[:-1]).repeat(counts)
         positions = backend.index(np.arange(starts[-1]) + offsets)
-        data = backend.take(self._csc.data, positions)
-        rows, renumbered = backend.xp.unique_inverse(backend.take(self._csc.indices, positions))
+        data = backend.take(self.entries.data, positions)
+        rows, renumbered = backend.xp.unique_inverse(backend.take(self.entries.indices, positions))
         m = rows.shape[0]
         if m * k > _SMALL_DENSE_BLOCK:
             csc = backend.csc(data, renumbered, backend.index(starts), m)
@@ -74,8 +77,13 @@ class SparseMatrix(StoredMatrix):
     def _squares(self, first: int, last: int) -> Map:
         """The adjoint product with the squared entries of a range of columns."""
         entries = slice(int(self._starts[first]), int(self._starts[last]))
-        data, starts = self._csc.data[entries], self._csc.indptr[first : last + 1] - entries.start
-        squares = self.backend.csc(data * data, self._csc.indices[entries], starts, self.shape[0])
+        data, starts = (
+            self.entries.data[entries],
+            self.entries.indptr[first : last + 1] - entries.start,
+        )
+        squares = self.backend.csc(
+            data * data, self.entries.indices[entries], starts, self.shape[0]
+        )
         return self.backend.sparse_products(squares)[1]
 
     @cached_property
@@ -89,8 +97,13 @@ class SparseMatrix(StoredMatrix):
         weights = self.backend.full(self.shape[0], 1.0) if weights is None else weights
         inner = np.searchsorted(self._starts, np.arange(_SQUARES_KEPT, entries, _SQUARES_KEPT))
         cuts = sorted({0, *inner.tolist(), n})
-        pieces = [self._squares(a, b)(weights) for a, b in zip(cuts, cuts[1:], strict=False)]
+        pieces = [self._squares(a, b)(weights) for a, b in itertools.pairwise(cuts)]
         return self.backend.xp.concat(pieces)
 
+    def column_bytes(self) -> HostArray:
+        return np.diff(self._starts) * float(
+            self.entries.data.itemsize + self.entries.indices.itemsize
+        )
+
     def row_chunks(self, height: int) -> Iterator[Array]:
-        return self.backend.sparse_row_chunks(self._csc, height)
+        return self.backend.sparse_row_chunks(self.entries, height)

@@ -50,7 +50,9 @@ class Auto(BoundedSubsolver):
 
 def _form_matrix_if_it_pays(subproblem: Subproblem) -> None:
     costs, size, hessian = subproblem.backend.costs, subproblem.size, subproblem.hessian
-    saving = (hessian.product_cost - costs.dense_entry * size**2) * max(subproblem.memory.cg_products, 5)
+    saving = (hessian.product_cost - costs.dense_entry * size**2) * max(
+        subproblem.memory.cg_products, 5
+    )
     if size**2 <= costs.factor_entries and hessian.matrix_cost(size) < saving:
         subproblem.form_matrix()
 

@@ -69,7 +69,9 @@ def smooth_cg(subproblem: Subproblem, limit: int) -> Progress:
     product = face_product(subproblem, face)
     p, r = conjugate_gradients(subproblem, product, face.precondition, -violation, excess, limit)
     image = -violation - r - (face.curvature(p) if face.curvature else 0.0)
-    return Progress(centre + p, subproblem.gradient + image, memory.inner_iterations - first < limit)
+    return Progress(
+        centre + p, subproblem.gradient + image, memory.inner_iterations - first < limit
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

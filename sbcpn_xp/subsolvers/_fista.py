@@ -20,7 +20,10 @@ def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.
     backend, memory, term = subproblem.backend, subproblem.memory, subproblem.term
     xp, dot, choose, tiny = backend.xp, backend.dot, backend.choose, backend.tiny
     metric, inverse_metric = subproblem.metric, 1 / subproblem.metric
-    every, patience = max(backend.costs.check_every, _LEAST_CHECK_INTERVAL), Patience(subproblem, 100)
+    every, patience = (
+        max(backend.costs.check_every, _LEAST_CHECK_INTERVAL),
+        Patience(subproblem, 100),
+    )
     y = ahead = start.y
     gradient = ahead_gradient = start.gradient
     curvature, one, lowest = (backend.full((), v) for v in (memory.fista_curvature, 1.0, 0.0))
@@ -39,8 +42,14 @@ def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.
         after = 0.5 + xp.sqrt(0.25 + before * before)
         momentum = (before - 1) / after
         ahead = choose(safe, new + momentum * advance, ahead)
-        ahead_gradient = choose(safe, new_gradient + momentum * (new_gradient - gradient), ahead_gradient)
-        y, gradient, t = choose(safe, new, y), choose(safe, new_gradient, gradient), choose(safe, after, t)
+        ahead_gradient = choose(
+            safe, new_gradient + momentum * (new_gradient - gradient), ahead_gradient
+        )
+        y, gradient, t = (
+            choose(safe, new, y),
+            choose(safe, new_gradient, gradient),
+            choose(safe, after, t),
+        )
         boost = max(1.0, 0.93 * boost)
         memory.inner_iterations += 1
         if (k % every or (boost > 1 and not memory.out_of_time())) and k < limit:

@@ -21,7 +21,9 @@ def factoring_costs(hessian: Hessian, size: int) -> tuple[float, float]:
     if size * size <= costs.factor_entries:
         by_columns = hessian.matrix_cost(size) + costs.factor(size)
     if height < size and height * size <= costs.factor_entries:
-        by_rows = height * size * (costs.flop * height + 12 * costs.dense_entry) + costs.factor(height)
+        by_rows = height * size * (costs.flop * height + 12 * costs.dense_entry) + costs.factor(
+            height
+        )
     return by_columns, by_rows
 
 
@@ -87,5 +89,10 @@ def _by_products(
     inverse = 1 / (1 + reach * reach * hessian.diagonal())
     target = 1e-6 * subproblem.backend.dot(rhs, inverse * rhs)
     return conjugate_gradients(
-        subproblem, product, inverse.__mul__, rhs, lambda _p, _r, rz: rz - target, _CG_ITERATIONS
+        subproblem,
+        product,
+        lambda r: inverse * r,
+        rhs,
+        lambda _p, _r, rz: rz - target,
+        _CG_ITERATIONS,
     )[0]

@@ -10,7 +10,6 @@ from .._terms.base import Face
 from ._base import Progress
 from ._cg import conjugate_gradients, face_product
 
-
 _MOST_POOR_ROUNDS = 3
 
 
@@ -88,7 +87,9 @@ def _search(
         gradient = start.gradient + image
         violation = subproblem.violation(new, gradient)
         slope = backend.dot(start.gradient, step) + subproblem.term.change(y, new)
-        size, allowed, slope, bend = _measures(subproblem, new, violation, slope, backend.dot(step, image))
+        size, allowed, slope, bend = _measures(
+            subproblem, new, violation, slope, backend.dot(step, image)
+        )
         if bend < 0 and not subproblem.convex:
             raise NegativeCurvature(bend / float(backend.dot(step, step)))
         if -math.inf < slope + 0.51 * bend < 0:

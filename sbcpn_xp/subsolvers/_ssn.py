@@ -87,7 +87,9 @@ class _Dual:
         """Move ``w``; return whether there was a direction of descent."""
         problem, dot = self.subproblem, self.backend.dot
         root = problem.term.jacobian(self._v, self._step).root(self._step)
-        correction = solve_newton_system(problem, problem.hessian, self._inner_shift, root, self._Qr)
+        correction = solve_newton_system(
+            problem, problem.hessian, self._inner_shift, root, self._Qr
+        )
         if correction is None:
             return False
         dw = self._r - correction

@@ -1,0 +1,178 @@
+"""Solutions for a sequence of penalty strengths."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._backend import Array, Backend, HostArray, namespace
+from ._local.iterate import Iterate, Separable
+from ._local.linear import LinearSmooth
+from ._local.memory import Memory
+from ._local.stationarity import Tolerance
+from ._method import Method
+from ._problem import Problem
+from ._progress import Bar
+from ._solver import setup
+from ._solver.driver import run
+from ._solver.result import ConvergenceWarning, Result, State
+from .penalties import Penalty
+
+
+@dataclass(frozen=True, eq=False)
+class PathResult:
+    """``results[i]`` is the solve at ``lams[i]``."""
+
+    lams: HostArray
+    results: list[Result]
+
+    @property
+    def coefficients(self) -> Array:
+        """The solutions as the rows of a matrix."""
+        return namespace(self.results[0].x).stack([result.x for result in self.results])
+
+    def __repr__(self) -> str:
+        converged = sum(result.converged for result in self.results)
+        return (
+            f"PathResult: {len(self.lams)} values of lam from {self.lams[0]:.4g} to "
+            f"{self.lams[-1]:.4g}, {converged} converged"
+        )
+
+
+def lambda_max(problem: Problem) -> float:
+    """The smallest ``lam`` at which ``x = 0`` is stationary for the problem's kind of penalty.
+
+    The intercept, and any coordinates whose weight is zero, are fitted first.
+    """
+    home, _ = setup.backends(problem, None, None)
+    if problem.penalty is None:
+        raise ValueError("lambda_max needs a problem with a penalty, such as penalties.L1(1.0).")
+    with home.running():
+        return _lambda_max(problem, setup.start(problem, home, home, None, Tolerance(1e-6)), home)
+
+
+def _lambda_max(problem: Problem, iterate: Iterate, home: Backend) -> float:
+    """From an iterate at zero, which this may move."""
+    if unpenalised := problem._g._unpenalised_only():
+        _set_penalty(iterate, unpenalised)
+        options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
+        run(iterate, options, Memory(), home, time.perf_counter(), Bar())
+    gradient = iterate.backend.to_host(iterate.survey().gradient)
+    return problem._g._threshold(gradient.astype(np.float64))
+
+
+def _set_penalty(iterate: Iterate, penalty: Penalty) -> None:
+    term = penalty._term(iterate.backend, iterate.term.groups.n)
+    iterate.set_penalty(term, Separable(iterate.separable.ridge, penalty._concave()))
+
+
+def default_grid(top: float, count: int, min_ratio: float) -> HostArray:
+    # With no pull on any coordinate, every lam gives zero.
+    return (top or 1.0) * np.geomspace(1.0, min_ratio, count)
+
+
+def checked_lams(name: str, lams: Any) -> HostArray:
+    values = np.array(_checks.parameter(name, lams))
+    if values.ndim != 1 or not len(values) or not ((values >= 0) & (values < np.inf)).all():
+        raise ValueError(f"{name} must be a sequence of one or more finite numbers, none negative.")
+    return values
+
+
+def solve_path(
+    problem: Problem,
+    lams: Any = None,
+    *,
+    n_lams: int = 100,
+    min_ratio: float | None = None,
+    method: Method | None = None,
+    backend: str | None = None,
+    tol: float = 1e-6,
+    atol: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    seed: int | None = 0,
+    callback: Callable[[State], Any] | None = None,
+    progress: bool = False,
+) -> PathResult:
+    """Solve ``problem`` with each of ``lams`` in place of its penalty's ``lam``.
+
+    The solves run from the largest ``lam`` down, each starting from the last, and are reported
+    in the order given. By default there are ``n_lams`` values, evenly spaced in the logarithm
+    from ``lambda_max`` down to ``min_ratio`` times it: 0.01 with more columns than rows, else
+    0.001. ``max_time`` bounds the whole path and ``max_iter`` each solve. A callback that
+    returns ``True`` ends the path, with the solves so far. The rest is as for ``solve``.
+    """
+    started = time.perf_counter()
+    options = setup.checked_options(method, tol, atol, max_iter, max_time, seed, callback)
+    home, working = setup.backends(problem, backend, None)
+    if problem.penalty is None:
+        raise ValueError("solve_path needs a problem with a penalty, such as penalties.L1(1.0).")
+    problem.penalty._with_lam(1.0)
+    grid = None if lams is None else checked_lams("lams", lams)
+    count = _checks.integer("n_lams", n_lams) if grid is None else len(grid)
+    if min_ratio is not None:
+        _checks.number("min_ratio", min_ratio, above=0, at_most=1)
+    with Bar(progress, "path", count) as bar, working.running():
+        iterate = setup.start(problem, home, working, None, options.tolerance)
+        if grid is None:
+            smooth = iterate.smooth
+            wide = isinstance(smooth, LinearSmooth) and smooth.matrix.shape[0] < problem.smooth.n
+            ratio = min_ratio or (1e-2 if wide else 1e-3)
+            grid = default_grid(_lambda_max(problem, iterate, home), count, ratio)
+        order = np.argsort(-grid, kind="stable")
+        solved = list(trace(problem, iterate, grid[order], options, home, started, bar))
+    places = np.argsort(order[: len(solved)])
+    path = PathResult(grid[order[places]], [solved[i] for i in places])
+    if failed := [r for r in solved if r.status not in ("converged", "callback")]:
+        text = f"{len(failed)} of {len(solved)} solves did not converge. {failed[0].message}"
+        warnings.warn(text, ConvergenceWarning, stacklevel=2)
+    return path
+
+
+def trace(
+    problem: Problem,
+    iterate: Iterate,
+    lams: HostArray,
+    options: setup.Options,
+    home: Backend,
+    started: float,
+    bar: Bar,
+    starts: Sequence[Result] | None = None,
+) -> Iterator[Result]:
+    """Solves at falling ``lams``, each from the last solution or from its entry of ``starts``."""
+    backend, memory = iterate.backend, Memory(deadline=started + options.max_time)
+    convex = iterate.smooth.convex and problem._g._concave() is None
+    trail: list[tuple[float, Array, float]] = []
+    for i, lam in enumerate(lams.tolist()):
+        began = time.perf_counter()
+        _set_penalty(iterate, problem._g._with_lam(lam))
+        if starts is not None:
+            iterate.jump(backend.copy(backend.asarray(starts[i].x)), starts[i].intercept)
+        elif convex and len(trail) == 2 and not memory.out_of_time():
+            _extrapolate(iterate, lam, trail)
+        if not convex:  # What the last solve learnt of the curvature no longer holds.
+            memory = replace(memory, blend=None, caution=0, setbacks=0)
+        result = run(iterate, options, memory, home, began, Bar())
+        trail = [*trail[-1:], (lam, backend.copy(iterate.x), iterate.smooth.intercept)]
+        bar.advance(lam=lam)
+        yield result
+        if result.status == "callback":
+            return
+
+
+def _extrapolate(iterate: Iterate, lam: float, trail: list[tuple[float, Array, float]]) -> None:
+    """Follow the line through the last two solutions, as a lasso's path does between kinks."""
+    (lam0, x0, c0), (lam1, x1, c1) = trail
+    if not lam0 > lam1 > lam >= lam1 - 2 * (lam0 - lam1):
+        return
+    xp, reach, before = iterate.backend.xp, (lam1 - lam) / (lam0 - lam1), iterate.objective
+    ahead = x1 + reach * (x1 - x0)
+    iterate.jump(iterate.term.project(xp.where(ahead * x1 > 0, ahead, 0.0)), c1 + reach * (c1 - c0))
+    if not iterate.objective <= before:
+        iterate.jump(iterate.backend.copy(x1), c1)

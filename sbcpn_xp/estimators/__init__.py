@@ -1,0 +1,10 @@
+"""scikit-learn estimators. They minimise ``mean(loss) + alpha * penalty``, as ``Lasso`` does."""
+
+from .. import _checks
+
+_checks.optional_package("sklearn", "sklearn", "sbcpn_xp.estimators")
+
+from ._classifier import SparseClassifier, SparseClassifierCV  # noqa: E402
+from ._regressor import SparseRegressor, SparseRegressorCV  # noqa: E402
+
+__all__ = ["SparseClassifier", "SparseClassifierCV", "SparseRegressor", "SparseRegressorCV"]

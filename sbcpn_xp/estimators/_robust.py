@@ -1,0 +1,108 @@
+"""Robust losses at the data's own scale, and the estimate of that scale."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import losses
+from .._backend import Array, HostArray
+from .._problem import LinearModel, Problem
+from .._solver.driver import solve
+from .._solver.result import ConvergenceWarning
+from ..penalties import L1
+
+# Each loss with the width, in standard deviations, that is 95% efficient for Gaussian noise.
+ROBUST: dict[str, tuple[losses._RobustLoss, float]] = {
+    "huber": (losses.Huber(1.0), 1.345),
+    "student_t": (losses.StudentT(1.0), 2.385),
+    "tukey": (losses.Tukey(1.0), 4.685),
+    "biweight": (losses.Biweight(), 3.787),
+    "geman_mcclure": (losses.GemanMcClure(), 3.787 / 2),
+}
+# The median absolute value of a standard Gaussian.
+_GAUSSIAN_MAD = 0.6745
+
+
+@dataclass(frozen=True)
+class Stretched(losses._RobustLoss):
+    """``base`` for residuals in units of ``width``, scaled to be ``r**2 / 2`` near zero."""
+
+    base: losses._RobustLoss
+    width: float
+
+    @property
+    def convex(self) -> bool:
+        return self.base.convex
+
+    @property
+    def curvature_bound(self) -> float:
+        return 1.0
+
+    @property
+    def _factor(self) -> float:
+        return 1 / (self.base.curvature_bound or 1.0)
+
+    def value(self, z: Array, b: Array) -> Array:
+        return self._factor * self.width**2 * self.base.value((z - b) / self.width, 0.0)
+
+    def _weight(self, r: Array) -> Array:
+        return self._factor * self.base._weight(r / self.width)
+
+    def second_derivative(self, z: Array, b: Array) -> Array:
+        return self._factor * self.base.second_derivative((z - b) / self.width, 0.0)
+
+
+def at_scale(name: str, scale: float) -> losses.Loss:
+    base, width = ROBUST[name]
+    return Stretched(base, width * scale)
+
+
+def _median(values: HostArray, weights: HostArray) -> float:
+    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+
+
+def estimate_scale(
+    X: Any, y: HostArray, weights: HostArray | None, intercept: bool, backend: str | None
+) -> float:
+    """The standard deviation of the inliers' noise.
+
+    It alternates a Huber lasso, whose penalty is set by the scale as in Sun and Zhang's scaled
+    lasso, with the median absolute residual of that fit.
+    """
+    counts = np.ones(len(y)) if weights is None else weights.astype(np.float64)
+    rows, n = max(float(counts.sum()), int(np.count_nonzero(counts))), X.shape[1]
+    y = y - _median(y, counts) if intercept else y
+    scale = _median(np.abs(y), counts) / _GAUSSIAN_MAD or float(
+        np.average(np.abs(y), weights=counts)
+    )
+    if not scale:
+        return 1.0
+    spreads = _spreads(X, y, weights, counts / counts.sum() if intercept else None)
+    level, least, x = 0.5 * math.sqrt(2 * math.log(n + 1) / rows), 1e-4 * scale, None
+    for _ in range(20):
+        model = LinearModel(X, y, losses.Huber(scale), weights=weights, intercept=intercept)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            tol = 1e-9 if X.dtype == np.float64 else 1e-4
+            fit = solve(Problem(model, L1(level * scale, spreads)), x0=x, tol=tol, backend=backend)
+        x, previous = fit.x, scale
+        freedom = max(1 - (np.count_nonzero(x) + intercept) / rows, 0.25)
+        typical = _median(np.abs(X @ x + fit.intercept - y), counts)
+        scale = max(typical / _GAUSSIAN_MAD / math.sqrt(freedom), least)
+        if scale > 0.97 * previous:
+            break
+    return scale
+
+
+def _spreads(
+    X: Any, y: HostArray, weights: HostArray | None, shares: HostArray | None
+) -> HostArray:
+    """The columns' standard deviations; infinity for constant ones, which excludes them."""
+    norms = LinearModel(X, y, losses.Squared(), weights=weights)._scales.astype(np.float64)
+    variances = norms**2 - (0.0 if shares is None else (X.T @ shares) ** 2)
+    varies = variances > 100 * np.finfo(X.dtype).eps * norms**2
+    return np.sqrt(np.where(varies, variances, np.inf))
