@@ -105,9 +105,10 @@ def vector(name: str, value: Any, size: int, per: str, backend: Backend) -> Arra
         raise ValueError(
             f"{name} has shape {tuple(array.shape)}; pass {size} values, one for each {per}."
         )
-    array = backend.xp.reshape(backend.asarray(array), (size,))
-    if not backend.xp.all(backend.xp.isfinite(array)):
-        raise not_finite(name, backend)
+    with backend.running():
+        array = backend.xp.reshape(backend.asarray(array), (size,))
+        if not backend.xp.all(backend.xp.isfinite(array)):
+            raise not_finite(name, backend)
     return array
 
 

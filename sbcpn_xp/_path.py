@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._backend import Array, Backend, HostArray, namespace
+from ._backend import Array, Backend, HostArray, backend_of
 from ._local.iterate import Iterate, Separable
 from ._local.linear import LinearSmooth
 from ._local.memory import Memory
@@ -35,7 +35,9 @@ class PathResult:
     @property
     def coefficients(self) -> Array:
         """The solutions as the rows of a matrix."""
-        return namespace(self.results[0].x).stack([result.x for result in self.results])
+        backend = backend_of(self.results[0].x)
+        with backend.running():
+            return backend.xp.stack([result.x for result in self.results])
 
     def __repr__(self) -> str:
         converged = sum(result.converged for result in self.results)

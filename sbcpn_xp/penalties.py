@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -78,24 +80,26 @@ class _BuiltIn(Penalty):
     @abstractmethod
     def _term(self, backend: Backend, n: int) -> Term: ...
 
-    def _at(self, x: Array) -> tuple[Term, Array]:
+    @contextlib.contextmanager
+    def _at(self, x: Array) -> Iterator[tuple[Term, Array]]:
         backend = backend_of(x)
-        x = backend.asarray(x)
-        self._check_size(x.shape[0])
-        return self._term(backend, x.shape[0]), x
+        with backend.running():
+            x = backend.asarray(x)
+            self._check_size(x.shape[0])
+            yield self._term(backend, x.shape[0]), x
 
     def value(self, x: Array) -> float:
-        term, x = self._at(x)
-        xp, concave = term.backend.xp, self._concave()
-        if xp.any(term.project(x) != x):
-            return math.inf
-        return float(term.value(x) + (concave.change(xp.zeros_like(x), x) if concave else 0.0))
+        with self._at(x) as (term, x):
+            xp, concave = term.backend.xp, self._concave()
+            if xp.any(term.project(x) != x):
+                return math.inf
+            return float(term.value(x) + (concave.change(xp.zeros_like(x), x) if concave else 0.0))
 
     def prox(self, v: Array, step: Array) -> Array:
+        """``step`` may also be a number. A vector must be constant within each group."""
         if self._concave():
             raise TypeError(f"{type(self).__name__} is not convex, so it has no unique prox.")
-        term, v = self._at(v)
-        with term.backend.running():
+        with self._at(v) as (term, v):
             return term.prox(v, float(step) if isinstance(step, numbers.Real) else step)
 
 
@@ -228,17 +232,12 @@ class Box(_BuiltIn):
         _check_length("upper", self.upper, n, "coordinate")
 
     def _term(self, backend: Backend, n: int) -> Term:
-        def bound(value: Any, inwards: float) -> Array | None:
+        def bound(value: Any) -> Array | None:
             if np.isinf(value).all():
                 return None
-            # Rounded towards the inside, so that a float32 answer is feasible as given.
-            exact = np.asarray(value)
-            near = exact.astype(backend.precision)
-            outside = (near < exact if inwards > 0 else near > exact) & (self.lower != self.upper)
-            near = np.where(outside, np.nextafter(near, near.dtype.type(inwards)), near)
-            return backend.asarray(near) if near.ndim else float(near)
+            return backend.asarray(value) if np.ndim(value) else float(backend.full(1, value)[0])
 
-        lower, upper = bound(self.lower, math.inf), bound(self.upper, -math.inf)
+        lower, upper = bound(self.lower), bound(self.upper)
         return CoordinateTerm(Groups(backend, n), lower=lower, upper=upper)
 
 

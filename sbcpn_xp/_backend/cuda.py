@@ -18,7 +18,7 @@ from .host import HostBackend
 
 class CudaBackend(Backend):
     # Estimates for a data-centre card: launches are dear, and flops and bandwidth are cheap.
-    costs = Costs(1e-5, 1e-11, 3e-11, 3e-13, 5e-4, 10, 2**25, 2**26)
+    costs = Costs(1e-5, 1e-11, 3e-11, 3e-13, 5e-4, 12, 2**25, 2**26)
 
     def __init__(self, device: Any = None, precision: str = "float64") -> None:
         super().__init__(xp, cupy.cuda.Device() if device is None else device, precision)
@@ -48,9 +48,10 @@ class CudaBackend(Backend):
         self.device.synchronize()
 
     def asarray(self, x: Any) -> Array:
-        if isinstance(x, cupy.ndarray):
+        if not isinstance(x, cupy.ndarray):
+            x = HostBackend(self.precision).asarray(x)
+        with cupy.cuda.Device(self.device.id):
             return cupy.asarray(x, dtype=self.dtype)
-        return cupy.asarray(HostBackend(self.precision).asarray(x))
 
     def index(self, indices: HostArray) -> Array:
         return cupy.asarray(indices)

@@ -26,13 +26,14 @@ class LinearSmooth(Smooth):
         self.lipschitz_constants: dict[object, float] = {}
         self._fit_intercept(self.backend.full(matrix.shape[0]))
         self.null_slope_size = self.slope_size()
+        self.null_is_flat = self.null_slope_size == 0
         if intercept:
             # Slopes that are only the intercept's rounding error measure nothing.
             rounded = self.fit.unweighted_norm(self.fit.curvatures) * max(
                 abs(self.intercept), 1e-300
             )
             if self.null_slope_size <= 4 * self.backend.eps * rounded:
-                self.null_slope_size = rounded
+                self.null_slope_size, self.null_is_flat = rounded, True
 
     def start_at(self, x: Array) -> None:
         self._fit_intercept(self.matrix.matvec(x))

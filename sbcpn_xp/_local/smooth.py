@@ -69,6 +69,8 @@ class Smooth(ABC):
     intercept = 0.0
     # What ``slope_size`` is for the model with no coefficients.
     null_slope_size: float
+    # Whether every slope vanishes there, as for targets that are all zero.
+    null_is_flat = False
     quadratic = False
     convex = False
     has_lipschitz_bound = False

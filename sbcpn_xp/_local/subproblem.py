@@ -88,11 +88,20 @@ class Subproblem:
         """``H @ v``."""
         return self.hessian.product(v) + self.shift * v
 
+    def prox(self, v: Array, step: Array) -> Array:
+        """The prox of ``g`` on the block. A vector ``step`` must be constant within groups."""
+        return self.term.prox(v, step)
+
     @cached_property
     def diagonal(self) -> Array:
         """A positive stand-in for the diagonal of ``H``."""
         least = self.backend.eps * self._local.metric
         return self.backend.xp.maximum(self.hessian.diagonal() + self._least_shift, least)
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """``diagonal`` with the penalty's own curvature."""
+        return self.diagonal + self.term.convexity if self.term.convexity else self.diagonal
 
     @cached_property
     def metric(self) -> Array:
@@ -105,14 +114,23 @@ class Subproblem:
 
     def squared_size(self, v: Array) -> Array:
         """A gradient's squared norm, as the stopping test measures it."""
-        return self.backend.dot(v, v if self.paper_test else v / self.diagonal)
+        return self.backend.dot(v, v if self.paper_test else v / self.stiffness)
 
     @cached_property
+    def _sizes(self) -> list[float]:
+        xp = self.backend.xp
+        blur = self.backend.eps * (xp.abs(self.gradient) + self.stiffness * xp.abs(self.centre))
+        return self.backend.fetch(self.squared_size(self.start_violation), self.squared_size(blur))
+
+    @property
+    def start_size(self) -> float:
+        """The squared size of the violation at the centre."""
+        return self._sizes[0]
+
+    @property
     def rounding(self) -> float:
         """The squared size below which rounding hides a gradient."""
-        xp = self.backend.xp
-        blur = xp.abs(self.gradient) + self.diagonal * xp.abs(self.centre)
-        return float(self.squared_size(self.backend.eps * blur))
+        return self._sizes[1]
 
     @cached_property
     def start_violation(self) -> Array:
@@ -121,8 +139,9 @@ class Subproblem:
         return known.violation if unchanged else self.violation(self.centre, self.gradient)
 
     @cached_property
-    def _target(self) -> float:
-        start = float(self.squared_size(self.start_violation))
+    def target(self) -> float:
+        """The squared size of a violation that is small enough at any step."""
+        start = self.start_size
         # There is no use in going far below what the run's own tolerance asks.
         enough = 0.4 / max(self._local.stationarity.error, 1.0)
         self.memory.finishing = enough >= self.memory.forcing
@@ -139,8 +158,8 @@ class Subproblem:
     def allowance(self, d: Array) -> Array:
         """The largest ``squared_size`` of a subgradient at ``centre + d`` that ends the solve."""
         if not self.paper_test:
-            return self._target
-        return self.backend.xp.maximum(self.mu**2 / 4 * self.backend.dot(d, d), self._target)
+            return self.target
+        return self.backend.xp.maximum(self.mu**2 / 4 * self.backend.dot(d, d), self.target)
 
     def change(self, y: Array, gradient: Array) -> Array:
         """The model at ``y`` less the model at the centre."""

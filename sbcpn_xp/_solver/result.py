@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from .._backend import Array, HostArray, namespace
+from .._backend import Array, HostArray, backend_of
 
 Status: TypeAlias = Literal[
     "converged",
@@ -56,7 +56,9 @@ class Result:
     backend: str
 
     def __repr__(self) -> str:
-        nonzeros = int(namespace(self.x).count_nonzero(self.x))
+        backend = backend_of(self.x)
+        with backend.running():
+            nonzeros = int(backend.xp.count_nonzero(self.x))
         seconds = self.history["time"][-1]
         lines = [
             f"Result: {self.status} after {self.n_iter} iterations",

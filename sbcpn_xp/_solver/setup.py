@@ -73,12 +73,17 @@ def start(
     if x0 is not None:
         # Nothing but the penalty would ever move a coordinate that has no effect.
         x = term.project(xp.where(smooth.scales > 0, x, origin))
+    flat = smooth.null_is_flat and x0 is not None and not xp.any(origin != 0)
+    null = (smooth.value() + float(term.value(origin)) if flat else math.inf), smooth.intercept
     if not isinstance(smooth, LinearSmooth) or bool(xp.any(x != 0)):
         smooth.start_at(x)
     separable = Separable(problem.smooth._ridge, problem._g._concave())
     usable = math.isfinite(smooth.value())
     if usable:
         iterate = Iterate(smooth, term, separable, x, tolerance)
+        # Where zero fits perfectly, iterates would only approach it, with no scale to stop on.
+        if null[0] < iterate.objective:
+            iterate.jump(origin, null[1])
         usable = math.isfinite(iterate.objective + float(xp.max(xp.abs(iterate.survey().gradient))))
     if not usable:
         raise ValueError(

@@ -68,6 +68,8 @@ class Term(ABC):
     smooth = False
     # Whether ``face`` is offered, and ``change`` is free of cancellation.
     structured = True
+    # The least curvature that it has everywhere.
+    convexity = 0.0
 
     def __init__(self, groups: Groups) -> None:
         self.groups, self.backend = groups, groups.backend

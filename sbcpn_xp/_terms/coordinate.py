@@ -22,6 +22,7 @@ class CoordinateTerm(Term):
     ) -> None:
         super().__init__(groups)
         self._l1, self._l2, self._lower, self._upper = l1, l2, lower, upper
+        self.convexity = l2
         self.smooth = l1 is None and lower is None and upper is None
 
     def restrict(self, block: Block) -> Term:

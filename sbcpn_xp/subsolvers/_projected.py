@@ -17,9 +17,10 @@ def projected_cg(subproblem: Subproblem, start: Progress, limit: int, hasty: boo
     """If ``hasty``, give up as soon as the pace shows that ``limit`` products will not do."""
     memory = subproblem.memory
     y, gradient, first = start.y, start.gradient, memory.inner_iterations
-    at_centre = y is subproblem.centre
-    violation = subproblem.start_violation if at_centre else subproblem.violation(y, gradient)
-    size, allowed = _measures(subproblem, y, violation)
+    violation, size, allowed = subproblem.start_violation, subproblem.start_size, subproblem.target
+    if y is not subproblem.centre:
+        violation = subproblem.violation(y, gradient)
+        size, allowed = _measures(subproblem, y, violation)
     initial, best, used, poor = size, size, 0, 0
     for _ in range(limit):
         if not size > allowed:
@@ -52,7 +53,7 @@ def _newton_step(
     subproblem: Subproblem, face: Face, y: Array, violation: Array, wanted: float, limit: int
 ) -> tuple[Array, Array]:
     """A step that leaves ``wanted`` of the squared violation, and its product with ``H``."""
-    backend, diagonal, project = subproblem.backend, subproblem.diagonal, face.project
+    backend, diagonal, project = subproblem.backend, subproblem.stiffness, face.project
     target = 0.5 * wanted * backend.dot(violation, face.precondition(violation))
 
     def excess(p: Array, _r: Array, rz: Array) -> Array:

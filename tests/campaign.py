@@ -1,0 +1,46 @@
+"""Many random problems, outside CI: ``python -m tests.campaign --count 20000``."""
+
+import argparse
+import collections
+import multiprocessing
+import os
+import time
+
+from .random_problems import Recipe, check, check_invariance
+
+
+def attempt(seed):
+    recipe, start = Recipe.drawn(seed), time.perf_counter()
+    try:
+        result, well_posed = check(recipe)
+        if seed % 5 == 0:
+            check_invariance(recipe)
+    except Exception as error:
+        return recipe, f"FAILED {error!r:.200}", False, 0.0
+    return recipe, result.status, well_posed, time.perf_counter() - start
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=20_000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    options = parser.parse_args()
+    os.environ["OMP_NUM_THREADS"] = "1"
+    counts, slowest = collections.Counter(), 0.0
+    seeds = range(options.first, options.first + options.count)
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for recipe, status, well_posed, seconds in pool.imap_unordered(attempt, seeds, 10):
+            judged = well_posed and recipe.method == "default"
+            kind = "default method, well posed" if judged else "other"
+            counts[kind, status.split()[0]] += 1
+            slowest = max(slowest, seconds)
+            if status.startswith("FAILED") or (judged and status != "converged") or seconds > 5:
+                print(f"{status} {seconds:.1f}s", *vars(recipe).values(), flush=True)
+    for (kind, status), count in sorted(counts.items()):
+        print(f"{kind}: {status} {count}")
+    print(f"slowest: {slowest:.1f} s")
+    return any(status == "FAILED" for _, status in counts)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

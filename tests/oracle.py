@@ -1,0 +1,147 @@
+"""Objectives and optimality by plain formulas in extended precision, apart from the library."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+WIDE = np.longdouble
+
+
+def loss_and_slope(name, z, b, p):
+    r = z - b
+    if name == "Squared":
+        return r**2 / 2, r
+    if name == "Logistic":
+        return np.logaddexp(0, -b * z), -b * np.exp(-np.logaddexp(0, b * z))
+    if name == "SquaredHinge":
+        short = np.maximum(1 - b * z, 0)
+        return short**2, -2 * b * short
+    if name == "Poisson":
+        return np.exp(z) - b * z, np.exp(z) - b
+    if name == "StudentT":
+        return np.log1p(r**2 / p), 2 * r / (p + r**2)
+    if name == "GemanMcClure":
+        return 2 * r**2 / (r**2 + 4), 16 * r / (r**2 + 4) ** 2
+    if name == "Biweight":
+        return r**2 / (r**2 + 1), 2 * r / (r**2 + 1) ** 2
+    if name == "Huber":
+        return np.where(abs(r) <= p, r**2 / 2, p * (abs(r) - p / 2)), np.clip(r, -p, p)
+    assert name == "Tukey"
+    inside = np.where(abs(r) <= p, 1 - (r / p) ** 2, 0)
+    return p**2 / 6 * (1 - inside**3), r * inside**2
+
+
+@dataclass
+class Spec:
+    """A problem as plain data. ``settings`` are the keywords of the penalty's class."""
+
+    A: np.ndarray
+    b: np.ndarray
+    loss: str = "Squared"
+    parameter: float | None = None
+    penalty: str | None = None
+    settings: dict = field(default_factory=dict)
+    weights: np.ndarray | None = None
+    intercept: bool = False
+    ridge: float = 0.0
+    reduction: str = "mean"
+
+    @property
+    def row_weights(self):
+        w = np.ones(len(self.b), WIDE) if self.weights is None else self.weights.astype(WIDE)
+        return w / w.sum() if self.reduction == "mean" else w
+
+    def rows(self, x, c):
+        kept = self.row_weights > 0
+        z = np.where(kept, self.A.astype(WIDE) @ np.asarray(x, WIDE) + c, 0)
+        return loss_and_slope(self.loss, z, self.b.astype(WIDE), self.parameter)
+
+    def gradient(self, x, c=0.0):
+        u = self.row_weights * self.rows(x, c)[1]
+        return u @ self.A.astype(WIDE) + self.ridge * np.asarray(x, WIDE), u.sum()
+
+    def groups(self):
+        n, groups = self.A.shape[1], self.settings.get("groups", 1)
+        labels = np.arange(n) // groups if np.isscalar(groups) else np.asarray(groups)
+        return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+    def parts(self, x):
+        """The penalty as slopes on |x_j|, a ridge, radii on the groups, and bounds."""
+        s, n, count, size = self.settings, len(x), len(self.groups()), abs(x)
+        lam, share = s.get("lam", 0.0), s.get("l1_ratio")
+        l1, l2, radii = np.zeros(n, WIDE), 0.0, np.zeros(count)
+        lower, upper = np.full(n, s.get("lower", -np.inf)), np.full(n, s.get("upper", np.inf))
+        weights = 1.0 if s.get("weights") is None else np.asarray(s["weights"], float)
+        if self.penalty == "L1":
+            l1 += lam * weights
+            lower = np.zeros(n) if s.get("positive") else lower
+        elif self.penalty == "ElasticNet":
+            l1, l2 = l1 + lam * share, lam * (1 - share)
+        elif self.penalty == "SquaredL2":
+            l2 = lam
+        elif self.penalty == "GroupL2":
+            radii += lam * weights
+        elif self.penalty == "SparseGroup":
+            l1, radii = l1 + lam * share, radii + lam * (1 - share)
+        elif self.penalty == "MCP":
+            l1 = np.maximum(lam - size / s["gamma"], 0)
+        elif self.penalty == "SCAD":
+            l1 = np.clip((s["gamma"] * lam - size) / (s["gamma"] - 1), 0, lam)
+        return l1, l2, radii, lower, upper
+
+    def penalty_value(self, x):
+        x = np.asarray(x, WIDE)
+        l1, l2, radii, lower, upper = self.parts(x)
+        if (x < lower).any() or (x > upper).any():
+            return np.inf
+        lam, gamma, t = self.settings.get("lam"), self.settings.get("gamma"), abs(x)
+        if self.penalty == "MCP":
+            return np.where(t < gamma * lam, lam * t - t**2 / (2 * gamma), gamma * lam**2 / 2).sum()
+        if self.penalty == "SCAD":
+            middle = (2 * gamma * lam * t - t**2 - lam**2) / (2 * (gamma - 1))
+            beyond = np.where(t < gamma * lam, middle, lam**2 * (gamma + 1) / 2)
+            return np.where(t <= lam, lam * t, beyond).sum()
+        norms = np.array([np.sqrt((x[g] ** 2).sum()) for g in self.groups()])
+        return l1[t > 0] @ t[t > 0] + l2 / 2 * (x @ x) + radii[norms > 0] @ norms[norms > 0]
+
+    def objective(self, x, c=0.0):
+        x = np.asarray(x, WIDE)
+        smooth = self.row_weights @ self.rows(x, c)[0] + self.ridge / 2 * (x @ x)
+        return float(smooth + self.penalty_value(x))
+
+    def violations(self, x, c=0.0):
+        """For each group, the distance from minus the gradient to the subdifferential."""
+        x = np.asarray(x, WIDE)
+        l1, l2, radii, lower, upper = self.parts(x)
+        pull, gaps = -(self.gradient(x, c)[0] + l2 * x), []
+        low = np.where(x <= lower, -np.inf, np.where(x > 0, l1, -l1))
+        high = np.where(x >= upper, np.inf, np.where(x < 0, -l1, l1))
+        for g, radius in zip(self.groups(), radii, strict=True):
+            norm = np.sqrt((x[g] ** 2).sum())
+            left = pull[g] - radius * x[g] / norm if norm else pull[g]
+            gap = np.sqrt(((left - np.clip(left, low[g], high[g])) ** 2).sum())
+            gaps.append(gap if norm else max(gap - radius, 0))
+        return np.array(gaps)
+
+    def error(self, x, c, tol, eps=2.3e-16):
+        """The worst violation over what ``tol`` and the rounding of ``x`` allow: at most 1."""
+        x, w, A = np.asarray(x, WIDE), self.row_weights, self.A.astype(WIDE)
+        slopes, (gradient, intercept_gradient) = self.rows(x, c)[1], self.gradient(x, c)
+        blur = 16 * eps * (abs(A) @ abs(x) + abs(c))
+        with np.errstate(over="ignore"):
+            z, b = np.where(w > 0, A @ x + c, 0), self.b.astype(WIDE)
+            rounding = abs(loss_and_slope(self.loss, z + blur, b, self.parameter)[1] - slopes)
+        centre = np.median(self.b) if self.intercept and self.loss not in OPEN_ENDED else 0.0
+        norms = [np.sqrt(w @ v**2) for v in (slopes, self.rows(0 * x, centre)[1], rounding)]
+        floor = (2e-3 * tol + 64 * eps) * norms[0] + (1e-5 * tol + 64 * eps) * norms[1] + norms[2]
+        pulls = abs(gradient) + self.settings.get("lam", 0) * (self.penalty in ("MCP", "SCAD"))
+        each = 2 * tol * pulls + floor * np.sqrt(w @ A**2)
+        allowed = np.array([np.sqrt((each[g] ** 2).sum()) for g in self.groups()])
+        worst = (self.violations(x, c) / (allowed + 1e-300)).max()
+        if self.intercept:
+            worst = max(worst, abs(intercept_gradient) / (floor * np.sqrt(w.sum()) + 1e-300))
+        return float(worst)
+
+
+OPEN_ENDED = ("Logistic", "Poisson")
+CONVEX = ("Squared", "Logistic", "SquaredHinge", "Poisson", "Huber")

@@ -1,0 +1,106 @@
+"""Small problems for the tests, as plain ``Spec`` data and in the library's terms."""
+
+import numpy as np
+import scipy.sparse
+
+from sbcpn_xp import LinearModel, Problem, losses, penalties
+
+from .oracle import Spec
+
+LOSSES = {
+    "Squared": None,
+    "Logistic": None,
+    "SquaredHinge": None,
+    "Poisson": None,
+    "Huber": 0.7,
+    "StudentT": 2.0,
+    "GemanMcClure": None,
+    "Biweight": None,
+    "Tukey": 4.0,
+}
+PENALTIES = [
+    "none", "l1", "weighted", "positive", "elastic", "ridge", "group", "labelled",
+    "sparse_group", "box", "mixed_box", "mcp", "scad",
+]  # fmt: skip
+
+
+def penalty_settings(kind, lam, n, rng, extent=1.0):
+    """The class name and keywords for one kind of penalty. ``extent`` is a size for ``x``."""
+    labels = rng.integers(max(1, n // 3), size=n) * 7
+    weights = rng.choice([0.0, 0.5, 1.0, 3.0, np.inf], n, p=[0.05, 0.3, 0.3, 0.3, 0.05])
+    lower = extent * rng.choice([-np.inf, -0.5, 0.0, 0.1], n)
+    upper = np.where(rng.random(n) < 0.3, np.inf, extent * rng.choice([0.1, 0.6], n))
+    return {
+        "none": (None, {}),
+        "l1": ("L1", {"lam": lam}),
+        "weighted": ("L1", {"lam": lam, "weights": weights}),
+        "positive": ("L1", {"lam": lam, "positive": True}),
+        "elastic": ("ElasticNet", {"lam": lam, "l1_ratio": 0.7}),
+        "ridge": ("SquaredL2", {"lam": lam / extent}),
+        "group": ("GroupL2", {"lam": lam, "groups": 3}),
+        "labelled": (
+            "GroupL2",
+            {"lam": lam, "groups": labels, "weights": weights[: len(set(labels))]},
+        ),
+        "sparse_group": ("SparseGroup", {"lam": lam, "groups": labels, "l1_ratio": 0.4}),
+        "box": ("Box", {"lower": -0.25 * extent, "upper": 0.5 * extent}),
+        "mixed_box": ("Box", {"lower": lower, "upper": upper}),
+        "mcp": ("MCP", {"lam": lam, "gamma": 3.0 * max(1.0, 0.1 * extent / lam)}),
+        "scad": ("SCAD", {"lam": lam, "gamma": 3.7 * max(1.0, 0.1 * extent / lam)}),
+    }[kind]
+
+
+def targets(loss, z, rng):
+    z = z / (z.std() or 1.0)
+    if loss in ("Logistic", "SquaredHinge"):
+        return np.where(z + rng.standard_normal(len(z)) > 0, 1.0, -1.0)
+    if loss == "Poisson":
+        return rng.poisson(np.exp(np.clip(z, -3, 3))).astype(float)
+    return z + 0.3 * rng.standard_t(4, len(z))
+
+
+def make(loss="Squared", penalty="l1", m=60, n=20, fraction=0.1, density=0.6, seed=0, **model):
+    """A well-scaled problem whose ``lam`` is ``fraction`` of the largest gradient at zero."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n)) * (rng.random((m, n)) < density)
+    signal = rng.standard_normal(n) * (rng.random(n) < min(0.4, 0.1 * m / n))
+    spec = Spec(A, targets(loss, A @ signal, rng), loss, LOSSES[loss], **model)
+    lam = fraction * float(abs(spec.gradient(np.zeros(n))[0]).max())
+    spec.penalty, spec.settings = penalty_settings(penalty, lam, n, rng)
+    return spec
+
+
+def loss_of(spec):
+    kind = getattr(losses, spec.loss)
+    return kind() if spec.parameter is None else kind(spec.parameter)
+
+
+def penalty_of(spec):
+    return spec.penalty and getattr(penalties, spec.penalty)(**spec.settings)
+
+
+def build(spec, store=np.asarray):
+    """The library's problem, with ``A`` passed through ``store``."""
+    model = LinearModel(
+        store(spec.A),
+        spec.b,
+        loss_of(spec),
+        weights=spec.weights,
+        intercept=spec.intercept,
+        ridge=spec.ridge,
+        reduction=spec.reduction,
+    )
+    return Problem(model, penalty_of(spec))
+
+
+STORES = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
+
+
+def assert_optimal(spec, result, tol=1e-6, x=None):
+    """The result says converged, and the oracle agrees with that and with its objective."""
+    x = result.x if x is None else x
+    eps = np.finfo(x.dtype).eps
+    assert result.converged, result.message
+    assert spec.error(x, result.intercept, tol, eps) <= 1
+    expected = spec.objective(x, result.intercept)
+    assert abs(result.objective - expected) <= 1e3 * eps * (abs(expected) + 1)

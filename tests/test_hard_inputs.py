@@ -1,0 +1,411 @@
+"""Inputs that have broken other solvers, each with its right outcome."""
+
+import copy
+import itertools
+import math
+import pickle
+import time
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+
+from sbcpn_xp import (
+    ConvergenceWarning, LinearModel, Method, Problem, SmoothFunction, lambda_max, losses, sampling,
+    solve, solve_path, subsolvers,
+)  # fmt: skip
+from sbcpn_xp.estimators import SparseRegressorCV
+from sbcpn_xp.penalties import L1, Box, GroupL2
+
+from . import problems
+from .oracle import Spec
+
+B = np.array([3, -0.5, 1])
+EYE = np.eye(3)
+UNIT_L1 = L1(1)
+stores = pytest.mark.parametrize("store", problems.STORES.values(), ids=problems.STORES)
+
+
+def base(penalty=UNIT_L1, A=EYE, b=B):
+    return Problem(LinearModel(A, b, losses.Squared(), reduction="sum"), penalty)
+
+
+def answers(result, expected, scale=1.0):
+    assert result.converged
+    np.testing.assert_allclose(result.x / scale, expected, rtol=2e-6, atol=1e-9)
+
+
+def unconverged(problem, *method, **options):
+    with pytest.warns(ConvergenceWarning):
+        result = solve(problem, *method, **options)
+    assert (
+        not result.converged and np.isfinite([*result.x, result.objective, result.residual]).all()
+    )
+    return result
+
+
+@pytest.mark.parametrize("x0", [None, [5.0, 5.0, 5.0]])
+@pytest.mark.parametrize("kind", [L1, lambda lam, weights: GroupL2(lam, 1, weights)])
+@pytest.mark.parametrize(
+    ("weights", "x"), [((0, 0, 0), B), ((1, 0, 1), (2, -0.5, 0)), ((np.inf, 1, 1), (0, 0, 0))]
+)
+def test_zero_and_infinite_weights(kind, weights, x, x0):
+    answers(solve(base(kind(1, weights)), x0=x0), x)
+
+
+@pytest.mark.parametrize("kind", [L1, lambda lam: GroupL2(lam, 1)])
+@pytest.mark.parametrize("scale", [1e-100, 1e-8, 1e8, 1e100])
+def test_rescaled_problems(kind, scale):
+    answers(solve(base(kind(scale), b=scale * B)), (2, 0, 0), scale)
+    answers(solve(base(kind(scale), A=scale * EYE)), (2, 0, 0), 1 / scale)
+
+
+@pytest.mark.parametrize("kind", [L1, lambda lam: GroupL2(lam, 1)])
+@pytest.mark.parametrize("scale", [1e-170, 1e-300])
+@pytest.mark.filterwarnings("ignore::sbcpn_xp.ConvergenceWarning")
+def test_scales_whose_squares_underflow_are_never_wrongly_converged(kind, scale):
+    for problem, size in (
+        (base(kind(scale), b=scale * B), scale),
+        (base(kind(scale), A=scale * EYE), 1 / scale),
+    ):
+        result = solve(problem)
+        assert not result.converged or result.x[0] / size == pytest.approx(2)
+
+
+def test_one_huge_coefficient_does_not_hide_the_small_ones():
+    answers(solve(base(b=[1e9, -0.5, 1.5])), (1e9 - 1, 0, 0.5))
+    answers(
+        solve(base(L1(1, [1e8, 1, 1e-8]), A=np.diag([1e8, 1, 1e-8]), b=[3, -0.5, 1.5])),
+        (2e-8, 0, 5e7),
+    )
+
+
+@pytest.mark.parametrize("x0", [None, [-4.0, 9.0, 2.0]])
+def test_boxes(x0):
+    answers(solve(base(Box(0, 1.5)), x0=x0), (1.5, 0, 1))
+    answers(solve(base(Box(2, [2, 4, np.inf])), x0=x0), (2, 2, 2))
+    answers(solve(base(Box(1, 2), b=0 * B), x0=x0), (1, 1, 1))
+
+
+def test_either_side_of_lambda_max():
+    assert lambda_max(base()) == 3
+    assert [np.count_nonzero(solve(base(L1(3 * f))).x) for f in (1.001, 1, 0.99)] == [0, 0, 1]
+
+
+def repeats(kind, data, index=np.int32):
+    indices, indptr = np.array([2, 0, 0, 1, 2], index), np.array([0, 3, 4, 5], index)
+    return kind((np.array(data), indices, indptr), shape=(3, 3))
+
+
+def read_only(A):
+    A = A.copy()
+    for array in (A.data, A.indices, A.indptr) if sp.issparse(A) else (A,):
+        array.flags.writeable = False
+    return A
+
+
+FORMS = [
+    *(kind(EYE) for kind in (sp.csr_array, sp.csc_matrix, sp.coo_array, pd.DataFrame, read_only)),
+    *(
+        EYE.astype(t)
+        for t in (int, bool, "uint8", "float16", "float32", ">f8", np.longdouble, object)
+    ),
+    *(
+        kind(EYE.astype(t))
+        for kind in (sp.csr_array, sp.coo_matrix, sp.lil_array)
+        for t in (int, bool)
+    ),
+    repeats(sp.csr_array, [0, 0.25, 0.75, 1, 1]),
+    repeats(sp.csc_array, [0, 0.25, 0.75, 1, 1], np.int64),
+    repeats(sp.csc_matrix, [0, 2, -1, 1, 1]),
+    read_only(repeats(sp.csc_array, [0, 0.25, 0.75, 1, 1])),
+    read_only(sp.csc_array(EYE)),
+    EYE.tolist(),
+    np.eye(6)[::-2, ::-2],
+    sp.csr_matrix(EYE).todense(),
+]
+
+
+@pytest.mark.parametrize("A", FORMS, ids=lambda A: type(A).__name__)
+@pytest.mark.parametrize(
+    "method", [Method(), Method(sampling.Cyclic(1), subsolver=subsolvers.SSN())]
+)
+def test_any_form_of_the_matrix_gives_the_answer_and_is_untouched(A, method):
+    def contents():
+        return pickle.dumps(
+            [getattr(A, name, None) for name in ("data", "indices")] if sp.issparse(A) else A
+        )
+
+    before = contents()
+    answers(solve(base(A=A), method), (2, 0, 0))
+    assert contents() == before
+
+
+@pytest.mark.parametrize(
+    "b", [B[:, None], B.tolist(), pd.Series(B), read_only(B), B.astype("float32")]
+)
+def test_any_form_of_the_targets(b):
+    answers(solve(base(b=b), x0=np.ones((3, 1), int)), (2, 0, 0))
+
+
+@pytest.mark.parametrize("loss", ["Squared", "Logistic", "Huber"])
+@pytest.mark.parametrize("mean", [5.0, 100.0])
+def test_column_means_with_uneven_weights_and_an_intercept(loss, mean):
+    weights = 10 ** np.random.default_rng(0).uniform(-2, 2, 150)
+    spec = problems.make(loss, m=150, n=80, weights=weights, intercept=True)
+    centred = solve(problems.build(spec))
+    spec.A = spec.A + mean
+    for store in problems.STORES.values():
+        result = solve(problems.build(spec, store))
+        problems.assert_optimal(spec, result)
+        np.testing.assert_allclose(result.x, centred.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("loss", ["Squared", "StudentT", "Tukey"])
+def test_an_offset_in_the_targets_only_moves_the_intercept(loss):
+    spec = problems.make(loss, intercept=True)
+    plain, moved = (solve(problems.build(replace(spec, b=spec.b + c))) for c in (0, 1e5))
+    np.testing.assert_allclose(
+        [*moved.x, moved.intercept - 1e5], [*plain.x, plain.intercept], atol=1e-5
+    )
+
+
+@stores
+@pytest.mark.parametrize("loss", problems.LOSSES)
+def test_integer_weights_are_repeated_rows(store, loss):
+    counts = np.random.default_rng(0).integers(4, size=60)
+    spec = problems.make(loss, weights=counts, intercept=True)
+    spec.A[counts == 0] *= 1e4  # Rows that do not count may be wild.
+    repeated = replace(spec, A=spec.A.repeat(counts, axis=0), b=spec.b.repeat(counts), weights=None)
+    first, second = (solve(problems.build(s, store), tol=1e-9) for s in (spec, repeated))
+    np.testing.assert_allclose(
+        [*first.x, first.intercept], [*second.x, second.intercept], atol=1e-7
+    )
+
+
+def test_a_huge_lam_leaves_the_intercept_free():
+    model = LinearModel(
+        problems.make(m=100).A, [1] * 90 + [-1] * 10, losses.Logistic(), intercept=True
+    )
+    result = solve(Problem(model, L1(1e300)))
+    assert not result.x.any() and result.intercept == pytest.approx(math.log(9), abs=1e-12)
+
+
+@stores
+@pytest.mark.parametrize("penalty", [None, L1(0.1), GroupL2(0.1, 3)])
+@pytest.mark.parametrize("x0", [None, np.ones(20)])
+def test_nothing_to_fit_returns_at_once(store, penalty, x0):
+    A, ones = problems.make().A, np.ones(60)
+    for model in (
+        LinearModel(store(A), 0.1 * ones, losses.Squared(), intercept=True),
+        LinearModel(store(A), 3 * ones, losses.Poisson(), intercept=True),
+        LinearModel(store(A), 1e9 / 7 * ones, losses.StudentT(1), intercept=True),
+        LinearModel(store(A), 0 * ones, losses.Squared()),
+        LinearModel(store(0 * A), ones, losses.Logistic()),
+    ):
+        result = solve(Problem(model, penalty), x0=x0)
+        assert result.converged and result.n_iter == 0 and not result.x.any()
+
+
+@stores
+@pytest.mark.parametrize("penalty", ["none", "l1", "ridge", "group", "box", "mcp"])
+def test_empty_columns_and_groups_end_at_zero(store, penalty):
+    spec = problems.make(penalty=penalty)
+    spec.A[:, 3:7] = 0
+    result = solve(problems.build(spec, store), x0=np.full(20, 4.0))
+    problems.assert_optimal(spec, result)
+    assert not result.x[3:7].any()
+
+
+@pytest.mark.parametrize("subsolver", [subsolvers.Auto(), subsolvers.SSN()])
+def test_singular_problems(subsolver):
+    method, spec = Method(subsolver=subsolver), problems.make()
+    twice = replace(spec, A=np.hstack([spec.A, spec.A]))
+    expected = solve(problems.build(spec)).objective
+    assert solve(problems.build(twice), method).objective == pytest.approx(expected, rel=1e-10)
+    assert (
+        solve(problems.build(problems.make(penalty="none", m=10, n=90)), method).objective < 1e-20
+    )
+
+
+@pytest.mark.parametrize(("count", "x0"), [(1e6, 0.0), (1e12, 0.0), (5.0, -200.0), (5.0, 200.0)])
+def test_poisson_far_from_its_start(count, x0):
+    model = LinearModel(np.ones((10, 1)), np.full(10, count), losses.Poisson())
+    result = solve(Problem(model), x0=[x0])
+    answers(result, [math.log(count)])
+    objectives = result.history["objective"]
+    assert (np.diff(objectives) <= 1e-14 * abs(objectives[:-1])).all()
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_separable_classes(intercept):
+    A = problems.make().A
+    result = unconverged(
+        Problem(
+            LinearModel(
+                A, np.where(A.sum(axis=1) > 0, 1, -1), losses.Logistic(), intercept=intercept
+            )
+        )
+    )
+    assert result.status == "unbounded" and "separable" in result.message and result.n_iter < 100
+
+
+@pytest.mark.parametrize(
+    ("value", "gradient"),
+    [
+        (np.sum, np.ones_like),
+        (lambda x: -x @ x, lambda x: -2 * x),
+        (lambda x: (x**3).sum(), lambda x: 3 * x**2),
+        (lambda x: -np.exp(-x).sum(), lambda x: np.exp(-x)),
+    ],
+)
+def test_a_function_unbounded_below(value, gradient):
+    result = unconverged(Problem(SmoothFunction(2, value, gradient)), x0=[-1.0, -2.0])
+    assert result.status == "unbounded" and result.n_iter < 1000
+
+
+@pytest.mark.parametrize("penalty", [None, L1(0.1)])
+@pytest.mark.parametrize("hessian", [None, lambda x, v: v])
+def test_a_gradient_of_the_wrong_sign(penalty, hessian):
+    f = SmoothFunction(3, lambda x: (x - B) @ (x - B) / 2, lambda x: B - x, hessian)
+    result = unconverged(Problem(f, penalty))
+    assert (
+        result.status == "line_search_failed"
+        and "gradient" in result.message
+        and not result.x.any()
+    )
+
+
+@pytest.mark.parametrize("outside", [np.nan, np.inf])
+def test_a_function_undefined_at_trial_points(outside):
+    f = SmoothFunction(
+        2, lambda x: (x - np.log(x)).sum() if (x > 0).all() else outside, lambda x: 1 - 1 / x
+    )
+    result = solve(Problem(f), x0=[30.0, 8.0])
+    answers(result, (1, 1))
+    assert result.history["step_size"][1] < 1
+    with pytest.raises(ValueError, match=r"not finite at the start.*x0"):
+        solve(Problem(f))
+
+
+def test_functions_may_write_to_their_arguments():
+    def gradient(x):
+        x -= B
+        return x
+
+    answers(
+        solve(Problem(SmoothFunction(3, lambda x: (gradient(x) ** 2).sum() / 2, gradient), L1(1))),
+        (2, 0, 0),
+    )
+
+
+@stores
+@pytest.mark.parametrize("loss", ["Squared", "Logistic", "StudentT"])
+@pytest.mark.parametrize("fraction", [0.1, 0.003])
+def test_float32_meets_the_default_tolerance_and_names_its_limit(store, loss, fraction):
+    spec = problems.make(loss, m=300, n=80, intercept=True, fraction=fraction)
+    spec.A = spec.A.astype("float32")
+    problems.assert_optimal(spec, solve(problems.build(spec, store)))
+    result = unconverged(problems.build(spec, store), tol=1e-12)
+    assert result.x.dtype == np.float32 and result.status == "precision_limit"
+    assert "float64" in result.message and result.n_iter < 60
+
+
+@pytest.mark.parametrize("shape", [(200, 1_000_000), (1_000_000, 200), (300_000, 300_000)])
+def test_memory_is_of_the_order_of_the_data(shape):
+    rng = np.random.default_rng(0)
+    A = sp.random_array(shape, density=2e5 / math.prod(shape), format="csr", rng=rng)
+    model = Problem(
+        LinearModel(A, rng.standard_normal(shape[0]), losses.Squared(), intercept=True), L1(1)
+    )
+    problem = replace(model, penalty=L1(0.5 * lambda_max(model)))
+    tracemalloc.start()
+    result = solve(problem)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.converged and peak < 20 * 8 * sum(shape)
+
+
+@pytest.mark.parametrize(
+    "subsolver",
+    [
+        subsolvers.Auto(),
+        subsolvers.SSN(stop="paper"),
+        subsolvers.CG(stop="paper"),
+        subsolvers.FISTA(stop="paper"),
+        subsolvers.SpaRSA(stop="paper"),
+    ],
+)
+def test_the_time_limit_ends_a_long_inner_solve(subsolver, monkeypatch):
+    # Each product takes a second on this clock.
+    d, ticks, now = np.geomspace(1e-9, 1, 3000), itertools.count(1), [0]
+
+    def product(x, v):
+        now[0] = next(ticks)
+        return d * v
+
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    f = SmoothFunction(3000, lambda x: d @ x**2 / 2 - x.sum(), lambda x: d * x - 1, product)
+    result = unconverged(Problem(f), Method(subsolver=subsolver), max_time=30)
+    assert result.status == "time_limit" and now[0] < 45 and result.objective <= 0
+
+
+def test_a_callback_stops_without_a_warning():
+    seen = []
+    problem = problems.build(problems.make("Logistic"))
+    result = solve(problem, callback=lambda state: seen.append(state.x) or state.iteration == 2)
+    assert (result.status, result.converged, result.n_iter) == ("callback", False, 2)
+    assert np.array_equal(result.x, seen[-1])
+
+
+def test_ctrl_c_reaches_the_caller_and_leaves_the_problem_usable(monkeypatch):
+    spec = problems.make()
+    problem = problems.build(spec)
+    runs = (
+        lambda: solve(problem),
+        lambda: solve_path(problem),
+        lambda: SparseRegressorCV().fit(spec.A, spec.b),
+    )
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(subsolvers.Subproblem, "product", interrupt)
+        for run in runs:
+            with pytest.raises(KeyboardInterrupt):
+                run()
+    problems.assert_optimal(spec, solve(problem))
+
+
+@stores
+@pytest.mark.parametrize("method", [Method(), Method(sampling.Uniform(40))])
+def test_threads_share_a_problem_and_a_method(store, method):
+    problem = problems.build(
+        problems.make("StudentT", "group", m=200, n=120, intercept=True), store
+    )
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(lambda seed: solve(problem, method, seed=seed).x, range(4)))
+    for seed, x in enumerate(together):
+        assert np.array_equal(x, solve(problem, method, seed=seed).x)
+
+
+@stores
+def test_problems_and_results_survive_a_pickle(store):
+    spec = problems.make(penalty="labelled", intercept=True)
+    problem = problems.build(spec, store)
+    result = pickle.loads(pickle.dumps(solve(problem)))
+    for again in (pickle.loads(pickle.dumps(problem)), copy.deepcopy(problem)):
+        assert np.array_equal(solve(again).x, result.x)
+
+
+def test_uneven_columns_do_not_slow_the_solve():
+    spec = problems.make(penalty="none", m=200, n=30)
+    plain, scales = solve(problems.build(spec)), np.geomspace(1e-8, 1e8, 30)
+    scaled = solve(problems.build(Spec(spec.A * scales, spec.b)))
+    np.testing.assert_allclose(scaled.x * scales, plain.x, atol=1e-8)
+    assert scaled.n_iter <= plain.n_iter + 1

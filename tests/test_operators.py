@@ -1,0 +1,122 @@
+"""The contract of every operator."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from sbcpn_xp import LinearModel, losses, operators
+from sbcpn_xp._backend import HostBackend, host
+from sbcpn_xp.operators import _sparse
+from sbcpn_xp.operators._convert import as_matrix
+
+from .user_parts import Doubled
+
+RNG = np.random.default_rng(0)
+A = RNG.standard_normal((40, 9)) * (RNG.random((40, 9)) < 0.3) * (np.arange(9) != 4)
+FORMATS = ["csr", "csc", "coo", "bsr", "dia", "dok", "lil"]
+
+
+def cosines(n):
+    k, j = np.ogrid[:n, :n]
+    return np.sqrt((2 - (k == 0)) / n) * np.cos(np.pi * k * (2 * j + 1) / (2 * n))
+
+
+def check_contract(given, dense, place, exact_norms=True):
+    backend = place.backend()
+    backend.costs = replace(backend.costs, chunk_entries=50)
+    matrix, (m, n) = as_matrix(given, backend).to(backend), dense.shape
+    x, u, w = RNG.standard_normal(n), RNG.standard_normal(m), RNG.random(m)
+
+    def same(found, expected):
+        np.testing.assert_allclose(place.host(found), expected, atol=1e-12)
+
+    same(matrix.matvec(backend.asarray(x)), dense @ x)
+    same(matrix.rmatvec(backend.asarray(u)), u @ dense)
+    chosen = np.array([7, 1, 4, 2])
+    block = matrix.columns(chosen)
+    same(block.matvec(backend.asarray(x[:4])), dense[:, chosen] @ x[:4])
+    same(block.columns(np.array([1, 2])).rmatvec(backend.asarray(u)), u @ dense[:, [1, 4]])
+    same(matrix.columns(np.array([4])).rmatvec(backend.asarray(u)), u @ dense[:, [4]])
+    for weights, centre in ((w, None), (u, x[:4])):
+        B = dense[:, chosen] - (0 if centre is None else centre)
+        gram = block.gram(
+            backend.asarray(weights), None if centre is None else backend.asarray(centre)
+        )
+        same(gram, B.T @ (weights[:, None] * B))
+    if exact_norms:
+        same(matrix.column_squares(), (dense**2).sum(axis=0))
+        same(matrix.column_squares(backend.asarray(w)), w @ dense**2)
+    else:
+        total = place.host(matrix.column_squares(backend.asarray(w))).sum()
+        assert total == pytest.approx((w @ dense**2).sum(), rel=0.4)
+    if compact := matrix.compact_columns(np.array([1, 4])):
+        same(
+            compact[1].matvec(backend.asarray(x[:2])),
+            dense[place.host(compact[0])][:, [1, 4]] @ x[:2],
+        )
+        assert len(place.host(compact[0])) == np.count_nonzero(dense[:, 1])
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_dense(place, order):
+    check_contract(place.dense(np.asarray(A, order=order)), A, place)
+
+
+@pytest.mark.parametrize("kind", ["array", "matrix"])
+@pytest.mark.parametrize("form", FORMATS)
+def test_scipy_formats(sparse_place, form, kind):
+    check_contract(getattr(scipy.sparse, f"{form}_{kind}")(A), A, sparse_place)
+
+
+def test_large_sparse_matrices_go_piece_by_piece(sparse_place, monkeypatch):
+    monkeypatch.setattr(_sparse, "_SQUARES_KEPT", 25)
+    monkeypatch.setattr(_sparse, "_SMALL_DENSE_BLOCK", 0)
+    check_contract(sparse_place.sparse(A), A, sparse_place)
+
+
+def test_threads_share_a_sparse_product(monkeypatch):
+    shares = []
+    monkeypatch.setattr(host, "thread_count", lambda: shares.append(3) or 3)
+    wide = scipy.sparse.random_array((500, 3000), density=0.5, format="csc", rng=0)
+    matvec, rmatvec = HostBackend().sparse_products(wide)
+    x, u = RNG.standard_normal(3000), RNG.standard_normal(500)
+    np.testing.assert_allclose(matvec(x), wide @ x, atol=1e-10)
+    np.testing.assert_allclose(rmatvec(u), wide.T @ u, atol=1e-10)
+    assert shares
+
+
+@pytest.mark.parametrize("n", [24, 25])
+def test_dct_in_both_shapes(sparse_place, n):
+    kept = RNG.permutation(n)[:10]
+    check_contract(operators.SubsampledDCT(n, rows=kept), cosines(n)[kept], sparse_place, False)
+    check_contract(
+        operators.SubsampledDCT(n, columns=kept), cosines(n)[:, kept], sparse_place, False
+    )
+
+
+def test_a_users_operator(place):
+    check_contract(Doubled(9), 2 * np.eye(9), place, exact_norms=False)
+
+
+@pytest.mark.parametrize("place", ["numpy"], indirect=True)
+def test_scipys_linear_operator(place):
+    check_contract(aslinearoperator(A), A, place, exact_norms=False)
+
+
+def test_a_wrong_or_missing_adjoint_is_refused():
+    wrong = LinearOperator(A.shape, lambda x: A @ x, lambda u: 2 * A.T @ u)
+    assert operators.check_adjoint(wrong) > 1e-3 > 1e-14 > operators.check_adjoint(Doubled(5))
+    with pytest.raises(ValueError, match="not the transpose"):
+        LinearModel(wrong, np.ones(40), losses.Squared())
+    with pytest.raises(TypeError, match="no rmatvec"):
+        LinearModel(LinearOperator(A.shape, lambda x: A @ x), np.ones(40), losses.Squared())
+
+
+def test_cholesky_reports_failure(place):
+    backend = place.backend()
+    assert backend.cholesky(backend.asarray([[1.0, 2.0], [2.0, 1.0]])) is None
+    solve = backend.cholesky(backend.asarray([[4.0, 2.0], [2.0, 3.0]]))
+    np.testing.assert_allclose(place.host(solve(backend.asarray([8.0, 8.0]))), [1, 2])
