@@ -50,25 +50,32 @@ def monomials(A: Any, b: Any) -> tuple[Any, Any]:
     return PolynomialFeatures(7, order="F").fit_transform(A.toarray()), b
 
 
-class CosineRows(LinearOperator):
-    """Rows of the orthonormal DCT, for the judge and the peers."""
+class Cosines(LinearOperator):
+    """Some rows, or some columns, of the orthonormal DCT: for the judge and the peers."""
 
-    def __init__(self, n: int, rows: Any) -> None:
-        super().__init__(np.float64, (len(rows), n))
-        self.rows = rows
+    def __init__(self, size: int, rows: Any = None, columns: Any = None) -> None:
+        shape = [size if kept is None else len(kept) for kept in (rows, columns)]
+        super().__init__(np.float64, shape)
+        self.size, self.rows, self.columns = size, rows, columns
+
+    def _apply(self, transform: Any, v: Any, source: Any, target: Any) -> Any:
+        padded = v
+        if source is not None:
+            padded = np.zeros(self.size)
+            padded[source] = v
+        image = transform(padded, norm="ortho", overwrite_x=source is not None)
+        return image if target is None else image[target]
 
     def _matvec(self, x: Any) -> Any:
-        return scipy.fft.dct(x, norm="ortho")[self.rows]
+        return self._apply(scipy.fft.dct, x, self.columns, self.rows)
 
     def _rmatvec(self, u: Any) -> Any:
-        full = np.zeros(self.shape[1])
-        full[self.rows] = u
-        return scipy.fft.idct(full, norm="ortho", overwrite_x=True)
+        return self._apply(scipy.fft.idct, u, self.rows, self.columns)
 
 
 def wide_dct(n: int, decibels: float, fraction: float, peers: tuple[str, ...]) -> Case:
     rng = np.random.default_rng(0)
-    A = CosineRows(n, np.sort(rng.choice(n, n // 8, replace=False)))
+    A = Cosines(n, np.sort(rng.choice(n, n // 8, replace=False)))
     k = n // 40
     x = np.zeros(n)
     sizes = 10 ** (decibels * rng.random(k) / 20)

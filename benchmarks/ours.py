@@ -6,7 +6,7 @@ from typing import Any
 
 from sbcpn_xp import LinearModel, Problem, Result, losses, methods, operators, penalties, solve
 
-from .cases import CosineRows
+from .cases import Cosines
 from .judge import Case
 from .peers import Run
 
@@ -22,8 +22,8 @@ def problem(case: Case) -> Problem:
         "biweight": losses.Biweight(),
     }[case.loss]
     A = case.A
-    if isinstance(A, CosineRows):
-        A = operators.SubsampledDCT(A.shape[1], rows=A.rows)
+    if isinstance(A, Cosines):
+        A = operators.SubsampledDCT(A.size, rows=A.rows, columns=A.columns)
     model = LinearModel(A, case.b, loss, ridge=case.ridge, reduction="mean" if case.mean else "sum")
     if case.group > 1:
         return Problem(model, penalties.GroupL2(case.lam, case.group))

@@ -47,8 +47,7 @@ class Runner:
         self._process.start()
         far_end.close()
         self._pipe.recv()
-        self._cap = cap
-        self._arguments = folder, key, solver, backend, cap
+        self._cap, self._compiles = cap, solver == "skglm"
 
     def run(self, tol: float, grace: float = 0.0) -> Timing | None:
         """One timed solve, or ``None`` after killing a solve that passed the cap."""
@@ -59,20 +58,21 @@ class Runner:
         self.close()
         return None
 
-    def loosest_tolerance(self, start: float) -> tuple[float, bool]:
-        """The loosest tolerance on a half-decade ladder that passes, and whether one did."""
+    def loosest_tolerance(self, tol: float, may_loosen: bool) -> float | None:
+        """The loosest tolerance on a half-decade ladder through ``tol`` that passes, if any."""
         step = 10**0.5
-        tol = start
         # The first solve also compiles, which is not held against the cap.
-        timing = self.run(tol, grace=30.0 if self._arguments[2] == "skglm" else 0.0)
+        timing = self.run(tol, grace=30.0 if self._compiles else 0.0)
         if timing and timing.error <= 1:
-            while tol < 1e-2 and (looser := self.run(tol * step)) and looser.error <= 1:
+            while (
+                may_loosen and tol < 1e-2 and (looser := self.run(tol * step)) and looser.error <= 1
+            ):
                 tol *= step
-            return tol, self._process.is_alive()
+            return tol if self._process.is_alive() else None
         while timing and timing.error > 1 and tol > 1e-16:
             tol /= step
             timing = self.run(tol)
-        return tol, bool(timing and timing.error <= 1)
+        return tol if timing and timing.error <= 1 else None
 
     def close(self) -> None:
         self._process.kill()

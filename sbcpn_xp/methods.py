@@ -38,8 +38,8 @@ def subspace_newton(size: int) -> Method:
     """Gower and others' randomised subspace Newton method. For a smooth penalty, or none."""
     return Method(
         sampler=sampling.Uniform(size),
-        curvature=curvature.Exact(),
-        subsolver=subsolvers.CG(stop="paper"),
+        curvature=curvature.Exact(mu=0.0),
+        subsolver=subsolvers.CG(),
     )
 
 
@@ -47,7 +47,7 @@ def regularized_subspace_newton(size: int) -> Method:
     """Fuji, Poirion and Takeda's method for nonconvex ``f``. For a smooth penalty, or none."""
     return Method(
         sampler=sampling.Uniform(size),
-        curvature=curvature.Exact(c1=2.0, c2=1.0, power=0.5),
-        subsolver=subsolvers.CG(stop="paper"),
+        curvature=curvature.Exact(mu=0.0, c1=2.0, c2=1.0, power=0.5),
+        subsolver=subsolvers.CG(),
         step=steps.Armijo(),
     )

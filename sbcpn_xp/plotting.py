@@ -44,7 +44,10 @@ def plot_convergence(
         heights = result.history[y] - base
         shown = heights > 0
         ax.plot(
-            result.history[x][shown], heights[shown], label=label, marker="." * (shown.sum() < 50)
+            result.history[x][shown],
+            heights[shown],
+            label=label,
+            marker="." * int(shown.sum() < 50),
         )
     ax.set(yscale="log", xlabel="seconds" if x == "time" else x)
     ax.set_ylabel(r"residual $\|G(x)\|$" if y == "residual" else "objective above the lowest")

@@ -16,7 +16,7 @@ from sbcpn_xp.operators import _chunks
 from . import problems
 
 pytestmark = pytest.mark.xdist_group("dask")
-M, N = 400, 500
+M, N = 400, 900
 
 
 @pytest.fixture(scope="module")

@@ -109,8 +109,8 @@ def test_penalties_by_name(penalty):
 
 
 def test_warm_start():
-    fitted = SparseRegressor(alpha=0.05, warm_start=True).fit(X, Y)
-    assert fitted.n_iter_ > 0 and fitted.fit(X, Y).n_iter_ == 0
+    fitted = SparseRegressor("huber", alpha=0.05, warm_start=True).fit(X, Y)
+    assert fitted.n_iter_ > 1 and fitted.fit(X, Y).n_iter_ == 1
 
 
 def test_backend(cuda):

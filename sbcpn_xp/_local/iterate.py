@@ -63,8 +63,7 @@ class Iterate:
             self.objective += self.separable.change(
                 term, self.backend.xp.zeros_like(self.x), self.x
             )
-        sizes = smooth.slope_size(), smooth.null_slope_size
-        self.floor = self.tolerance.floor(*sizes, self.backend.eps)
+        self.floor = self.tolerance.floor(smooth)
 
     @cached_property
     def group_scales(self) -> Array:

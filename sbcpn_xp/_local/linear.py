@@ -61,6 +61,9 @@ class LinearSmooth(Smooth):
     def slope_size(self) -> float:
         return self.fit.unweighted_norm(self.fit.slopes)
 
+    def slope_sensitivity(self) -> float:
+        return self.fit.unweighted_norm(self.fit.curvatures * self.fit.z)
+
     def restrict(self, block: Block) -> SmoothBlock:
         return LinearBlock(self, block)
 

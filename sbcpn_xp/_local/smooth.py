@@ -96,6 +96,10 @@ class Smooth(ABC):
     @abstractmethod
     def restrict(self, block: Block) -> SmoothBlock: ...
 
+    def slope_sensitivity(self) -> float:
+        """How far ``slope_size`` can move for each unit of relative error in the predictions."""
+        return 0.0
+
     def intercept_gradient(self) -> float:
         return 0.0
 

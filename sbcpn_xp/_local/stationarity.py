@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from .._backend import Array
 from .._cached import cached_property
 from .._terms.base import Term
+from .smooth import Smooth
 
 
 @dataclass(frozen=True)
@@ -21,13 +22,17 @@ class Tolerance:
     tol: float
     atol: float | None = None
 
-    def floor(self, slope_size: float, null_slope_size: float, eps: float) -> float:
+    def floor(self, smooth: Smooth) -> float:
         """The allowance for coordinates whose gradient tends to zero, per unit of column norm."""
         # Far below tol, since no penalty's pull gives these a scale of their own. Rounding lifts
         # it, but never past tol: what the float type cannot reach is not called reached.
-        rounding = min(self.tol, 16 * eps)
-        relative_to_start = max(1e-6 * self.tol, rounding) * null_slope_size
-        return max(max(1e-3 * self.tol, rounding) * slope_size, relative_to_start)
+        tol, eps, slopes = self.tol, smooth.backend.eps, smooth.slope_size()
+        rounding = min(tol, 16 * eps)
+        return max(
+            max(1e-3 * tol, rounding) * slopes,
+            max(1e-6 * tol, rounding) * smooth.null_slope_size,
+            min(tol * slopes, 2 * eps * smooth.slope_sensitivity()),
+        )
 
 
 @dataclass(frozen=True)

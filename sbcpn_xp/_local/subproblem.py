@@ -145,7 +145,9 @@ class Subproblem:
         # There is no use in going far below what the run's own tolerance asks.
         enough = 0.4 / max(self._local.stationarity.error, 1.0)
         self.memory.finishing = enough >= self.memory.forcing
-        fraction = 4 * self.backend.eps if self.paper_test else max(self.memory.forcing, enough)
+        fraction = max(self.memory.forcing, enough)
+        if self.paper_test:  # Without mu it asks for an exact solve, which ten digits stand for.
+            fraction = max(4 * self.backend.eps, 0.0 if self.mu else 1e-10)
         return max(fraction**2 * start, min(self.rounding, 0.25 * start))
 
     @cached_property

@@ -106,7 +106,7 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
     def _tolerance(self, X: Any) -> float:
         if self.tol is not None:
             return self.tol
-        return 1e-9 if X.dtype == np.float64 else 1e-4
+        return 1e-8 if X.dtype == np.float64 else 1e-4
 
     def _fit(self, task: Task, penalty: Penalty, progress: bool) -> None:
         shape = len(task.targets), task.X.shape[1]
@@ -124,7 +124,8 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
             )
         self.coef_ = np.stack([result.x for result in results])
         self.intercept_ = np.array([result.intercept for result in results], task.X.dtype)
-        self.n_iter_ = max(result.n_iter for result in results)
+        # As scikit-learn counts, the pass that finds a start optimal is an iteration.
+        self.n_iter_ = max(1, *(result.n_iter for result in results))
         self.converged_ = all(result.converged for result in results)
 
     def _scores(self, X: Any) -> HostArray:

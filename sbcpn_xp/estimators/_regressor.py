@@ -72,7 +72,7 @@ class SparseRegressor(_Regressor):
         scale: The noise's standard deviation, for a robust loss. By default it is estimated.
         fit_intercept: Whether to fit an unpenalised intercept.
         backend: As for ``solve``. The data and the fitted attributes stay on the host.
-        tol: As for ``solve``. By default 1e-9, or 1e-4 for float32 data.
+        tol: As for ``solve``. By default 1e-8, or 1e-4 for float32 data.
         max_iter: As for ``solve``.
         warm_start: Whether a fit starts from the last one's coefficients.
         progress: Whether to show a progress bar.

@@ -83,7 +83,7 @@ def estimate_scale(
     if not scale:
         return 1.0
     spreads = _spreads(X, y, weights, counts / counts.sum() if intercept else None)
-    level, least, x = 0.5 * math.sqrt(2 * math.log(n + 1) / rows), 1e-4 * scale, None
+    level, least, x = 0.5 * math.sqrt(2 * math.log(n + 1) / rows), 1e-3 * scale, None
     for _ in range(20):
         model = LinearModel(X, y, losses.Huber(scale), weights=weights, intercept=intercept)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

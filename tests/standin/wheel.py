@@ -46,7 +46,7 @@ def _describe():
         label: {name: _parameters(inspect.getattr_static(owner, name, None)) for name in dir(owner)}
         for label, owner in owners.items()
     }
-    names["cupyx.scipy"] |= dict.fromkeys(vars(cupyx.scipy))
+    names["cupyx.scipy"] |= dict.fromkeys(cupyx.scipy._submodules)
     # This module cannot be imported without cuBLAS, so its source is read.
     root = Path(cupy.__file__).parents[1]
     source = ast.parse((root / "cupyx/scipy/linalg/_solve_triangular.py").read_text())
