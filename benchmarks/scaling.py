@@ -69,7 +69,8 @@ def startup(_: Path) -> Rows:
     """A new process that imports the library and fits a small lasso."""
     data = "import numpy as np; X = np.random.default_rng(0).normal(size=(100, 500)); y = X[:, 0]\n"
     codes = {
-        "sbcpn_xp": "from sbcpn_xp import *\nsolve(Problem(LinearModel(X, y, losses.Squared()), penalties.L1(0.1)))",
+        "sbcpn_xp": "from sbcpn_xp import *\n"
+        "solve(Problem(LinearModel(X, y, losses.Squared()), penalties.L1(0.1)))",
         "skglm": "from skglm import Lasso\nLasso(0.1, fit_intercept=False).fit(X, y)",
     }
     times = common.alternate({k: partial(_python, data + code) for k, code in codes.items()}, 3)

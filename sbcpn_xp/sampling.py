@@ -228,13 +228,15 @@ class WorkingSet(Sampler):
     """The support and the worst violators: top-k with a ``k`` that grows with the support.
 
     A block has up to ``growth`` times the support's groups, or ``min_size`` if that is more.
+    By default ``min_size`` is 80, or all groups where their whole Hessian is cheap.
     """
 
-    min_size: int = 60
+    min_size: int | None = None
     growth: float = 1.7
 
     def __post_init__(self) -> None:
-        _checks.integer("min_size", self.min_size)
+        if self.min_size is not None:
+            _checks.integer("min_size", self.min_size)
         _checks.set_number(self, "growth", above=1)
 
     def blocks(self, context: Context) -> _Blocks:
@@ -258,7 +260,8 @@ class WorkingSet(Sampler):
 
     def _choose(self, iterate: Iterate, survey: Survey) -> tuple[HostArray | None, _Stage]:
         count, suspects = iterate.term.groups.count, survey.suspects
-        if count <= self.min_size or not len(suspects):
+        least = self.min_size or (count if iterate.smooth.is_small else 80)
+        if count <= least or not len(suspects):
             return None, _Stage.SETTLED
         # Spare room holds near-violators, which saves surveys. It is dear only for stored columns.
         spare = 0.1 if iterate.smooth.cheaper_blocks else 0.5
@@ -268,7 +271,7 @@ class WorkingSet(Sampler):
             return last.groups, _Stage.SETTLED
         scores = iterate.backend.to_host(survey.margins / iterate.group_scales)
         support = int(np.count_nonzero(scores[suspects] == math.inf))
-        size = max(self.min_size, math.ceil(self.growth * support))
+        size = max(least, math.ceil(self.growth * support))
         if len(suspects) > size:
             return np.sort(suspects[_largest_first(scores[suspects], size)[:size]]), _Stage.GROWING
         if len(suspects) == count and not iterate.term.smooth:

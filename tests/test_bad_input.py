@@ -7,8 +7,21 @@ import pytest
 import scipy.sparse as sp
 
 from sbcpn_xp import (
-    LinearModel, Method, Problem, SmoothFunction, curvature, lambda_max, losses, operators,
-    penalties, plotting, sampling, solve, solve_path, steps, subsolvers,
+    LinearModel,
+    Method,
+    Problem,
+    SmoothFunction,
+    curvature,
+    lambda_max,
+    losses,
+    operators,
+    penalties,
+    plotting,
+    sampling,
+    solve,
+    solve_path,
+    steps,
+    subsolvers,
 )  # fmt: skip
 
 A, B, SQUARED = np.eye(3), np.array([1.0, 0, 1]), losses.Squared()

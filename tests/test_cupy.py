@@ -13,8 +13,18 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sbcpn_xp
 from sbcpn_xp import (
-    BackendError, LinearModel, Method, Problem, SmoothFunction, available_backends, losses,
-    penalties, sampling, solve, solve_path, subsolvers,
+    BackendError,
+    LinearModel,
+    Method,
+    Problem,
+    SmoothFunction,
+    available_backends,
+    losses,
+    penalties,
+    sampling,
+    solve,
+    solve_path,
+    subsolvers,
 )  # fmt: skip
 from sbcpn_xp._cli import main
 

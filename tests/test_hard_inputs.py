@@ -15,8 +15,17 @@ import pytest
 import scipy.sparse as sp
 
 from sbcpn_xp import (
-    ConvergenceWarning, LinearModel, Method, Problem, SmoothFunction, lambda_max, losses, sampling,
-    solve, solve_path, subsolvers,
+    ConvergenceWarning,
+    LinearModel,
+    Method,
+    Problem,
+    SmoothFunction,
+    lambda_max,
+    losses,
+    sampling,
+    solve,
+    solve_path,
+    subsolvers,
 )  # fmt: skip
 from sbcpn_xp.estimators import SparseRegressorCV
 from sbcpn_xp.penalties import L1, Box, GroupL2

@@ -6,8 +6,20 @@ import numpy as np
 import pytest
 
 from sbcpn_xp import (
-    LinearModel, Method, Problem, SmoothFunction, curvature, datasets, lambda_max, losses,
-    penalties, sampling, solve, solve_path, steps, subsolvers,
+    LinearModel,
+    Method,
+    Problem,
+    SmoothFunction,
+    curvature,
+    datasets,
+    lambda_max,
+    losses,
+    penalties,
+    sampling,
+    solve,
+    solve_path,
+    steps,
+    subsolvers,
 )  # fmt: skip
 
 from . import problems

@@ -100,16 +100,15 @@ def test_seeds_repeat_and_differ():
 def test_work_is_proportional_to_the_block(sampler, monkeypatch):
     spec = problems.make("Logistic", m=2000, n=1000, density=0.005, fraction=0.3)
     problem, whole_products, lengths = problems.build(spec, scipy.sparse.csc_array), [], []
-    for owner, name, record in (
-        (SparseMatrix, "rmatvec", whole_products),
-        (type(problem.smooth.loss), "derivative", lengths),
-    ):
 
-        def spy(self, v, *more, original=getattr(owner, name), record=record):
-            record.append(len(v))
-            return original(self, v, *more)
+    def spy(owner, name, record):
+        original = getattr(owner, name)
+        monkeypatch.setattr(
+            owner, name, lambda s, v, *a: record.append(len(v)) or original(s, v, *a)
+        )
 
-        monkeypatch.setattr(owner, name, spy)
+    spy(SparseMatrix, "rmatvec", whole_products)
+    spy(type(problem.smooth.loss), "derivative", lengths)
     history = solve(problem, Method(sampler), max_iter=150).history
     # Only the start and the end look at all rows.
     assert whole_products.count(2000) <= 2 and lengths.count(2000) <= 3 and np.median(lengths) < 100

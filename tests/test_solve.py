@@ -9,8 +9,17 @@ import scipy.optimize
 
 import sbcpn_xp
 from sbcpn_xp import (
-    ConvergenceWarning, LinearModel, Method, Problem, SmoothFunction, datasets, lambda_max, losses,
-    penalties, sampling, solve,
+    ConvergenceWarning,
+    LinearModel,
+    Method,
+    Problem,
+    SmoothFunction,
+    datasets,
+    lambda_max,
+    losses,
+    penalties,
+    sampling,
+    solve,
 )  # fmt: skip
 from sbcpn_xp._cli import main
 

@@ -23,7 +23,9 @@ def namespace(x: Array) -> Any:
     """The array API namespace of ``x``, remembered by type since inner loops ask often."""
     kind = type(x)
     if kind not in _NAMESPACES:
-        _NAMESPACES[kind] = array_api_compat.array_namespace(x)
+        # NumPy follows the standard itself, and the wrappers would cost time in each call.
+        plain = isinstance(x, np.ndarray | np.generic)
+        _NAMESPACES[kind] = array_api_compat.array_namespace(x, use_compat=False if plain else None)
     return _NAMESPACES[kind]
 
 

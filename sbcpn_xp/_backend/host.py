@@ -7,12 +7,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import array_api_compat.numpy as xp
 import numpy as np
 import scipy.sparse
 from scipy.linalg import blas
 
-from .base import Array, Backend, HostArray, Map
+from .base import Array, Backend, HostArray, Map, namespace
 from .threads import side_by_side, thread_count
 
 # Below this many entries a share of a product is done before another thread has woken.
@@ -26,7 +25,7 @@ class HostBackend(Backend):
     costs = replace(Backend.costs, call=1e-6, check_every=1)
 
     def __init__(self, precision: str = "float64") -> None:
-        super().__init__(xp, "cpu", precision)
+        super().__init__(namespace(np.empty(0)), "cpu", precision)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return HostBackend, (self.precision,)

@@ -87,9 +87,12 @@ class DenseHessian(Hessian):
         return self.backend.xp.abs(self.backend.xp.linalg.diagonal(self._matrix))
 
     def restrict(self, indices: HostArray) -> Hessian:
-        backend, index = self.backend, self.backend.index(indices)
-        part = backend.xp.take(backend.take(self._matrix, index), index, axis=1)
-        return DenseHessian(backend, part, self.semidefinite)
+        part = self.submatrix(self.backend.index(indices))
+        return DenseHessian(self.backend, part, self.semidefinite)
+
+    def submatrix(self, index: Array) -> Array:
+        """A copy of a principal submatrix."""
+        return self.backend.xp.take(self.backend.take(self._matrix, index), index, axis=1)
 
     def matrix(self) -> Array:
         return self._matrix

@@ -19,7 +19,8 @@ class LinearSmooth(Smooth):
         self.backend, self.matrix, self.samples = matrix.backend, matrix, samples
         self.scales, self.gradient_cost = scales, matrix.product_cost
         self.quadratic, self.convex = samples.loss._quadratic, samples.loss.convex
-        self.cheaper_blocks = matrix.stored
+        self.cheaper_blocks, (m, n), costs = matrix.stored, matrix.shape, self.backend.costs
+        self.is_small = 1.5 * n <= m and matrix.gram_cost(n) < 1000 * costs.call
         self.has_lipschitz_bound = samples.loss.curvature_bound is not None
         total_weight = float(self.backend.sum(samples.weight_vector))
         self.intercept_scale = math.sqrt(total_weight) if intercept else 0.0

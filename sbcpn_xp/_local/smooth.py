@@ -76,6 +76,8 @@ class Smooth(ABC):
     has_lipschitz_bound = False
     # Whether a smaller block has cheaper products.
     cheaper_blocks = False
+    # Whether the whole Hessian costs less than the array calls of an iteration or two.
+    is_small = False
     # Rough seconds for the whole gradient.
     gradient_cost: float
 

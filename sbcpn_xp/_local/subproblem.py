@@ -58,6 +58,7 @@ class Subproblem:
             self.shift = self.shift + concave.second_derivative(self.centre)
 
         self.hessian = self._hessian(intercept_shift)
+        self.rank = self.hessian.rank
         # Whether Q and the shift are each known to be positive semidefinite.
         self.convex = self.hessian.semidefinite and not concave
         self._pivot, self._coupling = intercept_shift, None

@@ -59,6 +59,8 @@ class Face:
     curvature: Map | None
     # The nearest point of the piece, or None if it has no edge.
     project: Map | None
+    # Which coordinates move; given only where the penalty's Hessian is its ``convexity``.
+    free: Array | None = None
 
 
 class Term(ABC):

@@ -83,10 +83,11 @@ class CoordinateTerm(Term):
         free = self._between_kinks(x) | (violation != 0)
         inverse = xp.astype(free, x.dtype) / (diagonal + l2 if l2 else diagonal)
         curvature = (lambda p: l2 * p) if l2 else None
-        if self._l1 is None:
-            return Face(lambda r: inverse * r, curvature, None if self.smooth else self.project)
-        side = xp.copysign(1.0, xp.where(x == 0, -violation, x))
-        side = side if isinstance(self._l1, float) else xp.where(self._l1 > 0, side, 0.0)
-        return Face(
-            lambda r: inverse * r, curvature, lambda y: self.project(xp.where(y * side < 0, 0.0, y))
-        )
+        side = None if self._l1 is None else xp.copysign(1.0, xp.where(x == 0, -violation, x))
+        if not (self._l1 is None or isinstance(self._l1, float)):
+            side = xp.where(self._l1 > 0, side, 0.0)
+
+        def project(y: Array) -> Array:
+            return self.project(y if side is None else xp.where(y * side < 0, 0.0, y))
+
+        return Face(lambda r: inverse * r, curvature, None if self.smooth else project, free)

@@ -51,6 +51,8 @@ class Block:
 class Groups:
     """Each of ``n`` coordinates in a group of its own."""
 
+    joined = False
+
     def __init__(self, backend: Backend, n: int) -> None:
         self.backend, self.n, self.count = backend, n, n
 
@@ -87,6 +89,8 @@ class Groups:
 
 class LabelledGroups(Groups):
     """Groups given by one label from ``range(count)`` for each coordinate."""
+
+    joined = True
 
     def __init__(self, backend: Backend, labels: HostArray, count: int) -> None:
         super().__init__(backend, len(labels))

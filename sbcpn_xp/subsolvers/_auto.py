@@ -14,12 +14,17 @@ from ._projected import projected_cg
 from ._ssn import SSN, expected_cost, semismooth_newton
 
 
+# With fewer products than this to spend, a hard face goes to SSN without trying FISTA.
+_LONG_RUN = 500
+
+
 @dataclass(frozen=True, kw_only=True)
 class Auto(BoundedSubsolver):
     """The default: products first, and factorisations once products would cost as much.
 
-    The product method is Newton-CG on the penalty's current face, or FISTA where that face is
-    singular or unknown. The factoring one is SSN. Costs come from the operator and the backend.
+    The product method is Newton-CG on the penalty's current face, whose system is factored if it
+    is small, or FISTA where that face is singular or unknown. The factoring one is SSN. Costs
+    come from the operator and the backend.
     """
 
     max_iter: int = 10_000
@@ -37,7 +42,7 @@ class Auto(BoundedSubsolver):
             return progress.y
         if memory.cg_products < budget:
             first = memory.inner_iterations
-            progress = _by_products(subproblem, progress, int(budget), hasty=True)
+            progress = _by_products(subproblem, progress, int(budget), budget < _LONG_RUN)
             memory.cg_products = memory.inner_iterations - first if progress.done else 4 * budget
         else:
             memory.cg_products *= 0.9  # So that products get another try in time.
@@ -65,7 +70,7 @@ def _budget(subproblem: Subproblem) -> float:
 
 
 def _by_products(subproblem: Subproblem, start: Progress, limit: int, hasty: bool) -> Progress:
-    term, rank, fresh = subproblem.term, subproblem.hessian.rank, start.y is subproblem.centre
+    term, rank, fresh = subproblem.term, subproblem.rank, start.y is subproblem.centre
     if not term.structured:
         return fista(subproblem, start, limit)
     if term.smooth and fresh:

@@ -1,6 +1,7 @@
 """What CUDA's libraries and CuPy's kernels compute, done by NumPy and SciPy."""
 
 import contextlib
+import itertools
 
 import numpy as np
 import scipy.linalg
@@ -33,7 +34,7 @@ def solve_triangular(a, b, **options):
 
 
 def _rows_rise(indptr, indices, strictly):
-    steps = [np.diff(indices[a:b]) for a, b in zip(indptr[:-1], indptr[1:], strict=True)]
+    steps = [np.diff(indices[a:b]) for a, b in itertools.pairwise(indptr)]
     return np.array([(step >= strictly).all() for step in steps])
 
 

@@ -1,0 +1,26 @@
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python -m
+
+.PHONY: demo test lint bench-env
+
+demo: $(VENV)/has-sklearn
+	$(RUN) sbcpn_xp demo
+
+test: $(VENV)/has-test $(VENV)/has-standin
+	OMP_NUM_THREADS=1 $(RUN) pytest -q -n 2 --dist loadgroup
+
+lint: $(VENV)/has-lint $(VENV)/has-test
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+bench-env: $(VENV)/has-bench
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/has-%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(RUN) pip install --quiet --editable ".[$*]"
+	touch $@
