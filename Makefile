@@ -8,7 +8,7 @@ demo: $(VENV)/has-sklearn
 	$(RUN) sbcpn_xp demo
 
 test: $(VENV)/has-test $(VENV)/has-standin
-	OMP_NUM_THREADS=1 $(RUN) pytest -q -n 2 --dist loadgroup
+	OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(RUN) pytest -q -n 2 --dist loadgroup
 
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(RUN) ruff check .

@@ -41,8 +41,8 @@ def _serve_in_memory(pipe: Any, m: int, n: int) -> None:
     da.store(lazy, A, lock=False)
     b = b.compute()
     pipe.send("ready")
-    while True:
-        task, start = pipe.recv(), time.perf_counter()
+    while task := pipe.recv():
+        start = time.perf_counter()
         objective = _fit(A, b, *task)
         pipe.send((time.perf_counter() - start, objective))
 
@@ -97,6 +97,7 @@ def main() -> None:
         common.report(
             "cluster", (_compare(client, A, b, loss, pipe) for loss in LOSSES), options.out
         )
+    pipe.send(None)
 
 
 if __name__ == "__main__":

@@ -52,7 +52,12 @@ def lambda_max(problem: Problem) -> float:
 
     The intercept, and any coordinates whose weight is zero, are fitted first.
     """
-    home, _ = setup.backends(problem, None, None)
+    return _lambda_max_from(problem, None)
+
+
+def _lambda_max_from(problem: Problem, like: Any) -> float:
+    """``like`` tells a ``SmoothFunction`` its backend."""
+    home, _ = setup.backends(problem, None, like)
     if problem.penalty is None:
         raise ValueError("lambda_max needs a problem with a penalty, such as penalties.L1(1.0).")
     with home.running():
@@ -94,6 +99,7 @@ def solve_path(
     min_ratio: float | None = None,
     method: Method | None = None,
     backend: str | None = None,
+    x0: Any = None,
     tol: float = 1e-6,
     atol: float | None = None,
     max_iter: int | None = None,
@@ -112,7 +118,7 @@ def solve_path(
     """
     started = time.perf_counter()
     options = setup.checked_options(method, tol, atol, max_iter, max_time, seed, callback)
-    home, working = setup.backends(problem, backend, None)
+    home, working = setup.backends(problem, backend, x0)
     if problem.penalty is None:
         raise ValueError("solve_path needs a problem with a penalty, such as penalties.L1(1.0).")
     problem.penalty._with_lam(1.0)
@@ -121,12 +127,15 @@ def solve_path(
     if min_ratio is not None:
         _checks.number("min_ratio", min_ratio, above=0, at_most=1)
     with Bar(progress, "path", count) as bar, working.running():
-        iterate = setup.start(problem, home, working, None, options.tolerance)
+        iterate = setup.start(problem, home, working, x0, options.tolerance)
         if grid is None:
             smooth = iterate.smooth
             wide = isinstance(smooth, LinearSmooth) and smooth.matrix.shape[0] < problem.smooth.n
             ratio = min_ratio or (1e-2 if wide else 1e-3)
-            grid = default_grid(_lambda_max(problem, iterate, home), count, ratio)
+            top = (
+                _lambda_max(problem, iterate, home) if x0 is None else _lambda_max_from(problem, x0)
+            )
+            grid = default_grid(top, count, ratio)
         order = np.argsort(-grid, kind="stable")
         solved = list(trace(problem, iterate, grid[order], options, home, started, bar))
     places = np.argsort(order[: len(solved)])

@@ -37,6 +37,12 @@ def test_the_default_grid():
         )
 
 
+def test_x0_starts_the_first_solve_and_leaves_the_grid():
+    problem = problems.build(problems.make())
+    assert solve_path(problem, [problem.penalty.lam], x0=solve(problem).x).results[0].n_iter == 0
+    assert solve_path(problem, n_lams=2, x0=np.ones(20)).lams[0] == lambda_max(problem)
+
+
 def test_lams_are_reported_in_the_order_given():
     spec, lams = problems.make(penalty="ridge"), [0.1, 3.0, 0.0, 0.1, 1.0]
     path = solve_path(problems.build(spec), lams)

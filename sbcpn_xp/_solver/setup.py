@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _checks
 from .._backend import Backend, HostBackend, backend_named
+from .._backend.memory import require_room
 from .._local.iterate import Iterate, Separable
 from .._local.linear import LinearSmooth
 from .._local.stationarity import Tolerance
@@ -64,6 +65,8 @@ def start(
 ) -> Iterate:
     """The problem on ``backend``, at ``x0`` or zero, projected into the penalty's domain."""
     n, xp = problem.smooth.n, backend.xp
+    if isinstance(backend, HostBackend):
+        require_room((n,), backend.precision)
     term = problem._g._term(backend, n)
     x = origin = term.project(backend.full(n))
     if x0 is not None:

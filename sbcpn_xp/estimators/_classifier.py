@@ -115,7 +115,7 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         loss: Any = "logistic",
         penalty: Any = "l1",
         *,
-        alphas: Any = 30,
+        alphas: Any = None,
         min_ratio: float | None = None,
         cv: Any = None,
         l1_ratio: float = 0.5,

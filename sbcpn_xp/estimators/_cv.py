@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
 from typing import Any
@@ -13,15 +14,16 @@ from sklearn.model_selection import check_cv
 from .. import _checks
 from .._backend import HostArray
 from .._path import checked_lams, default_grid, lambda_max, trace
-from .._problem import Problem
 from .._progress import Bar
 from .._solver import setup
 from .._solver.result import ConvergenceWarning, Result
+from ..losses import Loss
 from ..penalties import L1, Penalty, SquaredL2
 from ._base import SparseEstimator, Task
 
-# Held-out losses need far less accuracy than coefficients do.
-_FOLD_TOLERANCE = 1e-4
+# Held-out losses need far less accuracy than coefficients do, and starting points less still.
+_FOLD_TOLERANCE, _PILOT_TOLERANCE = 1e-3, 3e-2
+_ALPHAS_PER_DECADE = 12
 
 
 class CrossValidated(SparseEstimator):
@@ -66,12 +68,14 @@ class CrossValidated(SparseEstimator):
     def _grid(self, task: Task, penalty: Penalty) -> HostArray:
         if np.ndim(self.alphas):
             return np.sort(checked_lams("alphas", self.alphas))[::-1]
-        count, (m, n) = _checks.integer("alphas", self.alphas), task.X.shape
+        m, n = task.X.shape
         # Weights count as repeated rows.
         rows = (
             m if task.weights is None else max(task.weights.sum(), np.count_nonzero(task.weights))
         )
-        ratio, loss = 1e-2 if rows < n else 1e-3, task.pilot or task.loss
+        loss = task.pilot or task.loss
+        # Outliers do not inflate a robust loss's lambda_max, so it starts to overfit sooner.
+        ratio = 1e-3 if rows >= n else 0.05 if loss._robust else 1e-2
         if isinstance(penalty, SquaredL2):
             # No ridge gives zero, so the grid starts where it outweighs the data's curvature.
             model: Any = task.problem(task.targets[0], loss, L1(1.0), False).smooth
@@ -82,22 +86,24 @@ class CrossValidated(SparseEstimator):
             )
         if self.min_ratio is not None:
             ratio = _checks.number("min_ratio", self.min_ratio, above=0, at_most=1)
-        return default_grid(top, count, ratio)
+        count = (
+            1 + round(-_ALPHAS_PER_DECADE * math.log10(ratio))
+            if self.alphas is None
+            else self.alphas
+        )
+        return default_grid(top, _checks.integer("alphas", count), ratio)
 
     def _path(
         self, task: Task, b: HostArray, penalty: Penalty, alphas: HostArray, bar: Bar
     ) -> list[Result]:
-        tol = _FOLD_TOLERANCE if self.tol is None else self.tol
-        options = setup.checked_options(None, tol, None, self.max_iter, None, 0, None)
-
-        def along(problem: Problem, bar: Bar, starts: list[Result] | None) -> list[Result]:
+        def along(loss: Loss, tol: float, bar: Bar, starts: list[Result] | None) -> list[Result]:
+            problem = task.problem(b, loss, penalty, self.fit_intercept)
+            options = setup.checked_options(None, tol, None, self.max_iter, None, 0, None)
             home, working = setup.backends(problem, self.backend, None)
             with working.running():
                 iterate = setup.start(problem, home, working, None, options.tolerance)
                 now = time.perf_counter()
                 return list(trace(problem, iterate, alphas, options, home, now, bar, starts))
 
-        starts = None
-        if task.pilot is not None:
-            starts = along(task.problem(b, task.pilot, penalty, self.fit_intercept), Bar(), None)
-        return along(task.problem(b, task.loss, penalty, self.fit_intercept), bar, starts)
+        starts = None if task.pilot is None else along(task.pilot, _PILOT_TOLERANCE, Bar(), None)
+        return along(task.loss, _FOLD_TOLERANCE if self.tol is None else self.tol, bar, starts)

@@ -111,9 +111,10 @@ class SparseRegressorCV(_Regressor, CrossValidated):
     """A ``SparseRegressor`` whose ``alpha`` is chosen by cross-validation.
 
     Args:
-        alphas: The values to try, or their number on a grid down from ``lambda_max``.
-        min_ratio: The grid's end over its start: by default 0.01 with more features than rows,
-            and else 0.001.
+        alphas: The values to try, or their number on a grid down from ``lambda_max``. By
+            default the grid has 12 for each factor of ten.
+        min_ratio: The grid's end over its start: by default 0.01 with more features than rows
+            (0.05 for a robust loss), and else 0.001.
         cv: A number of folds (by default 5), a scikit-learn splitter, or a list of splits.
 
     After ``fit``, also: ``alpha_``, ``alphas_``, and ``cv_losses_`` with a column for each fold.
@@ -124,7 +125,7 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         loss: Any = "squared",
         penalty: Any = "l1",
         *,
-        alphas: Any = 50,
+        alphas: Any = None,
         min_ratio: float | None = None,
         cv: Any = None,
         l1_ratio: float = 0.5,

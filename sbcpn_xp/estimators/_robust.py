@@ -72,28 +72,29 @@ def estimate_scale(
     """The standard deviation of the inliers' noise.
 
     It alternates a Huber lasso, whose penalty is set by the scale as in Sun and Zhang's scaled
-    lasso, with the median absolute residual of that fit.
+    lasso, with the median absolute residual of that fit. Rows beyond three scales sit a round out.
     """
     counts = np.ones(len(y)) if weights is None else weights.astype(np.float64)
-    rows, n = max(float(counts.sum()), int(np.count_nonzero(counts))), X.shape[1]
+    # Weights count as repeated rows, and all together as no fewer than there are.
+    counts *= max(1.0, np.count_nonzero(counts) / float(counts.sum()))
     y = y - _median(y, counts) if intercept else y
-    scale = _median(np.abs(y), counts) / _GAUSSIAN_MAD or float(
-        np.average(np.abs(y), weights=counts)
-    )
+    misfits = np.abs(y)
+    scale = _median(misfits, counts) / _GAUSSIAN_MAD or float(np.average(misfits, weights=counts))
     if not scale:
         return 1.0
     spreads = _spreads(X, y, weights, counts / counts.sum() if intercept else None)
-    level, least, x = 0.5 * math.sqrt(2 * math.log(n + 1) / rows), 1e-3 * scale, None
-    for _ in range(20):
-        model = LinearModel(X, y, losses.Huber(scale), weights=weights, intercept=intercept)
+    least, x, tol = 1e-3 * scale, None, 1e-9 if X.dtype == np.float64 else 1e-4
+    for _ in range(30):
+        kept = counts * (misfits <= 3 * scale)
+        rows, previous = float(kept.sum()), scale
+        model = LinearModel(X, y, losses.Huber(1.5 * scale), weights=kept, intercept=intercept)
+        lam = 0.5 * scale * math.sqrt(2 * math.log(X.shape[1] + 1) / rows)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            tol = 1e-9 if X.dtype == np.float64 else 1e-4
-            fit = solve(Problem(model, L1(level * scale, spreads)), x0=x, tol=tol, backend=backend)
-        x, previous = fit.x, scale
+            fit = solve(Problem(model, L1(lam, spreads)), x0=x, tol=tol, backend=backend)
+        x, misfits = fit.x, np.abs(X @ fit.x + fit.intercept - y)
         freedom = max(1 - (np.count_nonzero(x) + intercept) / rows, 0.25)
-        typical = _median(np.abs(X @ x + fit.intercept - y), counts)
-        scale = max(typical / _GAUSSIAN_MAD / math.sqrt(freedom), least)
-        if scale > 0.97 * previous:
+        scale = max(_median(misfits, kept) / _GAUSSIAN_MAD / math.sqrt(freedom), least)
+        if scale > 0.99 * previous:
             break
     return scale
 

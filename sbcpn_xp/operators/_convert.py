@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._backend import Backend, backend_of, is_dask, is_sparse
+from .._backend import Backend, HostBackend, backend_of, is_dask, is_sparse
+from .._backend.memory import require_room
 from ._base import Matrix, Operator, check_adjoint
 from ._dct import CosineMatrix, SubsampledDCT
 from ._dense import DenseMatrix
@@ -27,6 +28,8 @@ def _by_products(A: Any, targets_backend: Backend) -> Matrix:
     shape, dtype = _shape(getattr(A, "shape", None)), np.dtype(getattr(A, "dtype", None))
     _checks.real_dtype("A", dtype)
     backend = targets_backend.with_precision("float32" if dtype == np.float32 else "float64")
+    if isinstance(backend, HostBackend):
+        require_room(shape, backend.precision)
     with backend.running():
         if isinstance(A, SubsampledDCT):
             return CosineMatrix(A.size, A.rows, A.columns, backend)
@@ -56,9 +59,13 @@ def as_matrix(A: Any, targets_backend: Backend) -> Matrix:
         return _by_products(A, targets_backend)
     if not is_sparse(A):
         A = _checks.real_array("A", A)
-    _shape(A.shape)
+    shape = _shape(A.shape)
     _checks.real_dtype("A", A.dtype)
     backend = backend_of(A)
+    if isinstance(backend, HostBackend):
+        shared = A.dtype == backend.dtype and getattr(A, "format", "csc") == "csc"
+        # A sparse entry also has an index.
+        require_room(shape, backend.precision, 0 if shared else A.size * (1 + is_sparse(A)))
     with backend.running():
         if is_sparse(A):
             return SparseMatrix(backend.to_csc(A), backend)

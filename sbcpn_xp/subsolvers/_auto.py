@@ -13,7 +13,6 @@ from ._fista import fista
 from ._projected import projected_cg
 from ._ssn import SSN, expected_cost, semismooth_newton
 
-
 # With fewer products than this to spend, a hard face goes to SSN without trying FISTA.
 _LONG_RUN = 500
 

@@ -1,0 +1,41 @@
+"""Refuses, before any allocation, a problem that the host's memory cannot hold."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+# About how many vectors of each dimension a solve holds at its peak.
+_VECTORS = 20
+# Smaller needs are not worth a look at the limits.
+_TRIFLE = 2**27
+
+
+def _room() -> float:
+    """The least of the physical memory, the container's limit and the free address space."""
+    limits = [math.inf]
+    # Each source exists only on some systems.
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(ImportError, OSError):
+        import resource
+
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if cap != resource.RLIM_INFINITY:
+            pages = int(Path("/proc/self/statm").read_text().split()[0])
+            limits.append(cap - pages * resource.getpagesize())
+    return min(limits)
+
+
+def require_room(shape: tuple[int, ...], precision: str, copied_entries: int = 0) -> None:
+    needed = (4 if precision == "float32" else 8) * (_VECTORS * sum(shape) + copied_entries)
+    if needed > _TRIFLE and needed > (room := _room()):
+        raise MemoryError(
+            f"A problem of shape {shape} needs about {needed / 2**30:.3g} GiB beside its data, "
+            f"and {room / 2**30:.3g} GiB are available. Drop empty columns, pass float32 data "
+            "(sparse data as CSC), or use a machine with more memory."
+        )
