@@ -16,6 +16,7 @@ from ._backend import BackendError, available_backends
 from ._method import Method
 from ._path import PathResult, lambda_max, solve_path
 from ._problem import LinearModel, Problem, SmoothFunction
+from ._public import publish as _publish
 from ._solver.driver import solve
 from ._solver.result import ConvergenceWarning, Result, State
 
@@ -46,3 +47,4 @@ __all__ = [
     "steps",
     "subsolvers",
 ]
+_publish(globals())

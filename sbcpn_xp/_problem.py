@@ -44,6 +44,7 @@ class LinearModel:
         self._intercept = _checks.flag("intercept", intercept)
         self._ridge = _checks.number("ridge", ridge, at_least=0)
         b = _checks.real_array("b", b)
+        self._A, self._reduction = A, reduction
         self._matrix = as_matrix(A, backend_of(b))
         backend = self._matrix.backend
         with backend.running():
@@ -51,6 +52,22 @@ class LinearModel:
             loss._check_targets(b)
             self._samples = _samples(backend, loss, backend.copy(b), weights, reduction == "mean")
             self._scales = self._column_norms()
+
+    # A pickle holds the constructor's arguments, which outlive any change to the internals.
+    def __getstate__(self) -> dict[str, Any]:
+        samples = self._samples
+        return {
+            "A": self._A,
+            "b": samples.targets,
+            "loss": samples.loss,
+            "weights": None if isinstance(samples.weights, float) else samples.weights,
+            "intercept": self._intercept,
+            "ridge": self._ridge,
+            "reduction": self._reduction,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        LinearModel.__init__(self, **state)
 
     def _column_norms(self) -> Array:
         """The weighted norms, whose computation also finds any entry that is not finite."""

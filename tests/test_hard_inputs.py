@@ -301,6 +301,20 @@ def test_a_function_undefined_at_trial_points(outside):
         solve(Problem(f))
 
 
+@pytest.mark.parametrize(
+    ("value", "gradient", "x0", "solution"),
+    [
+        (lambda x: (np.exp(50 - x) + x).sum(), lambda x: 1 - np.exp(50 - x), 0.0, 50),
+        (lambda x: np.cosh(x).sum(), np.sinh, 60.0, 0),
+        (lambda x: ((x - 1e4) ** 4).sum(), lambda x: 4 * (x - 1e4) ** 3, 0.0, 1e4),
+        (lambda x: (x**4).sum(), lambda x: 4 * x**3, 1.0, 0),
+    ],
+)
+def test_a_vast_gradient_at_the_start_does_not_loosen_the_tolerance(value, gradient, x0, solution):
+    result = solve(Problem(SmoothFunction(1, value, gradient)), x0=[x0])
+    assert result.converged and result.x[0] == pytest.approx(solution, rel=1e-6, abs=1e-6)
+
+
 def test_functions_may_write_to_their_arguments():
     def gradient(x):
         x -= B

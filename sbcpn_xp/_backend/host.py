@@ -27,12 +27,6 @@ class HostBackend(Backend):
     def __init__(self, precision: str = "float64") -> None:
         super().__init__(namespace(np.empty(0)), "cpu", precision)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return HostBackend, (self.precision,)
-
-    def __copy__(self) -> HostBackend:
-        return HostBackend(self.precision)
-
     def owns(self, x: object) -> bool:
         return type(x) is np.ndarray
 

@@ -54,20 +54,17 @@ class Point:
         xp = self._backend.xp
         return math.isfinite(self.value) and bool(xp.all(xp.isfinite(self.gradient)))
 
-    def _largest(self, v: Array) -> Array:
-        return self._backend.xp.max(self._backend.xp.abs(v))
-
     def _gradient_change(self, v: Array, reach: float) -> tuple[Array, Array]:
-        gap = reach / (self._largest(v) + math.sqrt(self._backend.tiny))
+        gap = reach / (self._backend.largest(v) + math.sqrt(self._backend.tiny))
         return Point(self._callables, self.x + gap * v).gradient - self.gradient, gap
 
     @cached_property
     def _reach(self) -> float:
         """A distance for differences, at which the gradient's change clears its rounding."""
-        eps, size = self._backend.eps, float(self._largest(self.gradient))
-        reach = math.sqrt(eps) * (float(self._largest(self.x)) or 1.0)
+        eps, size = self._backend.eps, float(self._backend.largest(self.gradient))
+        reach = math.sqrt(eps) * (float(self._backend.largest(self.x)) or 1.0)
         for _ in range(4):
-            change = float(self._largest(self._gradient_change(self.gradient, reach)[0]))
+            change = float(self._backend.largest(self._gradient_change(self.gradient, reach)[0]))
             if not change < eps**0.75 * size:
                 break
             reach *= 100
@@ -85,8 +82,10 @@ class Point:
 
     @cached_property
     def typical_curvature(self) -> float:
-        slope, extent = self._backend.fetch(self._largest(self.gradient), self._largest(self.x))
-        along = float(self._largest(self.hessian_product(self.gradient / (slope or 1.0))))
+        slope, extent = self._backend.fetch(
+            self._backend.largest(self.gradient), self._backend.largest(self.x)
+        )
+        along = float(self._backend.largest(self.hessian_product(self.gradient / (slope or 1.0))))
         return along or slope / (extent or 1.0) or 1.0
 
 
@@ -98,15 +97,20 @@ class FunctionSmooth(Smooth):
         costs = self.backend.costs
         self.gradient_cost = 20 * (costs.call + costs.dense_entry * callables.n)
         self.point = Point(callables, self.backend.copy(origin))
-        self.null_slope_size = self.null_value = 0.0
+        self.null_value = self._least_extent = 0.0
+        self._origin_slope = math.inf
         try:
             usable = self.point.is_finite()
-        except (ValueError, ZeroDivisionError):  # The origin may lie outside its domain.
+        except (ValueError, ArithmeticError):  # The origin may lie outside its domain.
             usable = False
         if usable:
-            xp = self.backend.xp
-            self.null_slope_size = float(xp.max(xp.abs(self.point.gradient)))
+            self._origin_slope = float(self.backend.largest(self.point.gradient)) or math.inf
             self.null_value = self.point.value
+
+    def start_at(self, x: Array) -> None:
+        # A solution at zero has no size of its own.
+        self._least_extent = 1e-3 * float(self.backend.largest(x))
+        self.move_to(x)
 
     def move_to(self, x: Array, within: SmoothBlock | None = None) -> None:
         self.point = Point(self.callables, self.backend.copy(x))
@@ -118,8 +122,12 @@ class FunctionSmooth(Smooth):
         return self.point.gradient
 
     def slope_size(self) -> float:
-        xp = self.backend.xp
-        return self.null_slope_size or float(xp.max(xp.abs(self.point.gradient)))
+        """The gradient's change over the point's own size, unless that at the origin is less.
+
+        The origin's alone could be so vast that a wrong point looked flat beside it.
+        """
+        extent = max(float(self.backend.largest(self.point.x)), self._least_extent)
+        return min(self._origin_slope, self.point.typical_curvature * extent)
 
     def restrict(self, block: Block) -> SmoothBlock:
         return FunctionBlock(self, block)

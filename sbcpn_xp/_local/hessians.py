@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 
@@ -168,8 +169,8 @@ class GramHessian(Hessian):
 
     def restrict(self, indices: HostArray) -> Hessian:
         gram, index = self.gram, self.backend.index(indices)
-        part = object.__new__(WeightedGram)
-        vars(part).update(vars(gram), columns=gram.columns.columns(indices), formed=None)
+        part = copy.copy(gram)
+        part.columns, part.formed = gram.columns.columns(indices), None
         part.diagonal = self.backend.take(gram.diagonal, index)
         part.means = None if gram.means is None else self.backend.take(gram.means, index)
         return GramHessian(part, self._intercept_shift)

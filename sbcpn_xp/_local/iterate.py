@@ -47,7 +47,6 @@ class Iterate:
         self.fresh = True
         self.columns: SmoothBlock | None = None
         self._data_gradient: Array | None = None
-        smooth.null_slope_size = smooth.null_slope_size or smooth.slope_size()
         self.set_penalty(term, separable)
 
     def set_penalty(self, term: Term, separable: Separable) -> None:

@@ -25,19 +25,18 @@ class LinearSmooth(Smooth):
         total_weight = float(self.backend.sum(samples.weight_vector))
         self.intercept_scale = math.sqrt(total_weight) if intercept else 0.0
         self.lipschitz_constants: dict[object, float] = {}
-        self._fit_intercept(self.backend.full(matrix.shape[0]))
-        self.null_slope_size = self.slope_size()
-        self.null_is_flat = self.null_slope_size == 0
-        if intercept:
-            # Slopes that are only the intercept's rounding error measure nothing.
-            rounded = self.fit.unweighted_norm(self.fit.curvatures) * max(
-                abs(self.intercept), 1e-300
-            )
-            if self.null_slope_size <= 4 * self.backend.eps * rounded:
-                self.null_slope_size, self.null_is_flat = rounded, True
+        self._fit_null_model()
+
+    def _fit_null_model(self) -> None:
+        self._fit_intercept(self.backend.full(self.matrix.shape[0]))
+        slopes, sensitivity = self.slope_size(), self.slope_sensitivity()
+        # Slopes that are only the intercept's rounding error measure nothing.
+        self.null_is_flat = slopes <= 4 * self.backend.eps * sensitivity
+        self.null_slope_size = sensitivity if self.null_is_flat else slopes
 
     def start_at(self, x: Array) -> None:
         self._fit_intercept(self.matrix.matvec(x))
+        self.null_slope_size = self.null_slope_size or self.slope_size()
 
     def _fit_intercept(self, z: Array) -> None:
         self.intercept = best_intercept(self.samples, z) if self.intercept_scale else 0.0

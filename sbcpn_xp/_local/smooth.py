@@ -68,7 +68,7 @@ class Smooth(ABC):
     intercept_scale = 0.0
     intercept = 0.0
     # What ``slope_size`` is for the model with no coefficients.
-    null_slope_size: float
+    null_slope_size = 0.0
     # Whether every slope vanishes there, as for targets that are all zero.
     null_is_flat = False
     quadratic = False

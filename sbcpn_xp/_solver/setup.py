@@ -87,7 +87,9 @@ def start(
         # Where zero fits perfectly, iterates would only approach it, with no scale to stop on.
         if null[0] < iterate.objective:
             iterate.jump(origin, null[1])
-        usable = math.isfinite(iterate.objective + float(xp.max(xp.abs(iterate.survey().gradient))))
+        usable = math.isfinite(
+            iterate.objective + float(backend.largest(iterate.survey().gradient))
+        )
     if not usable:
         raise ValueError(
             "The objective or its gradient is not finite at the start. Pass an x0 where both "

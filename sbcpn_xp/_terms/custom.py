@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -35,8 +36,8 @@ class CustomTerm(Term):
     def restrict(self, block: Block) -> Term:
         if block.coordinates is None:
             return self
-        part = object.__new__(CustomTerm)
-        vars(part).update(vars(self), groups=Groups(self.backend, block.size), _block=block)
+        part = copy.copy(self)
+        part.groups, part._block = Groups(self.backend, block.size), block
         return part
 
     def _padded(self, filler: Array, x: Array) -> Array:

@@ -1,6 +1,7 @@
 """scikit-learn estimators. They minimise ``mean(loss) + alpha * penalty``, as ``Lasso`` does."""
 
 from .. import _checks
+from .._public import publish as _publish
 
 _checks.optional_package("sklearn", "sklearn", "sbcpn_xp.estimators")
 
@@ -8,3 +9,4 @@ from ._classifier import SparseClassifier, SparseClassifierCV  # noqa: E402
 from ._regressor import SparseRegressor, SparseRegressorCV  # noqa: E402
 
 __all__ = ["SparseClassifier", "SparseClassifierCV", "SparseRegressor", "SparseRegressorCV"]
+_publish(globals())

@@ -25,9 +25,6 @@ class SparseMatrix(StoredMatrix):
         self.backend, self.shape = backend, (int(csc.shape[0]), int(csc.shape[1]))
         self.entries = csc
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("backend", "shape", "entries")}
-
     def to(self, backend: Backend) -> Matrix:
         return SparseMatrix(backend.to_csc(self.entries), backend)
 

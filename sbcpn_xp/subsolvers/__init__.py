@@ -6,6 +6,7 @@ model. By default the curvature rule decides. ``max_iter`` bounds one inner solv
 """
 
 from .._local.subproblem import Subproblem
+from .._public import publish as _publish
 from ._auto import Auto
 from ._base import Subsolver
 from ._cg import CG
@@ -14,3 +15,4 @@ from ._gradient import ProximalGradient, SpaRSA
 from ._ssn import SSN
 
 __all__ = ["CG", "FISTA", "SSN", "Auto", "ProximalGradient", "SpaRSA", "Subproblem", "Subsolver"]
+_publish(globals())
