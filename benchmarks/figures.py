@@ -6,6 +6,7 @@ import argparse
 import json
 import warnings
 from pathlib import Path
+from statistics import median_high
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from tqdm import tqdm
 
 from sbcpn_xp import ConvergenceWarning, Method, State, solve
 from sbcpn_xp._backend import HostBackend
+from sbcpn_xp.sampling import Full, TopK
 
 from . import common, ours
 from .experiments import FIGURES, Row
@@ -46,10 +48,13 @@ def _curve(
 
 
 def _average(curves: list[dict[str, Any]]) -> dict[str, list[float]]:
-    """Means over the trials, of logarithms for the errors. A finished run keeps its last point."""
-    length, mean = max(len(curve["time"]) for curve in curves), {}
+    """Means over the trials, of logarithms for the errors, until the median trial ends.
+
+    A finished run keeps its last point.
+    """
+    length, mean = median_high(len(curve["time"]) for curve in curves), {}
     for name in curves[0]:
-        table = np.array([np.pad(c[name], (0, length - len(c[name])), "edge") for c in curves])
+        table = np.array([np.pad(c[name], (0, length), "edge")[:length] for c in curves])
         if name in ("residual", "distance"):
             values = np.exp(np.log(np.maximum(table, 1e-16)).mean(axis=0))
         else:
@@ -85,7 +90,10 @@ def _run(
             "seconds": float(np.median([c["time"][-1] for c in trials])),
             "iterations": int(np.median([c["iteration"][-1] for c in trials])),
             "residual": float(np.median([c["residual"][-1] for c in trials])),
-            "order": float(np.median([_order(c) for c in trials])),
+            # Single steps on random blocks vary too much to have an order.
+            "order": float(np.median([_order(c) for c in trials]))
+            if row.every > 1 or isinstance(runs[name].sampler, Full | TopK)
+            else "",
         }
         for name, trials in curves.items()
     ]

@@ -36,6 +36,8 @@ class Memory:
     proximal_weight: float = 1e-2
     fista_curvature: float = 1.0
     cg_products: float = 0.0
+    # The CG iterations that SSN's last Newton system took.
+    newton_cg_iterations: int = 30
 
     def out_of_time(self) -> bool:
         return time.perf_counter() >= self.deadline

@@ -10,6 +10,7 @@ from .._local.subproblem import Subproblem
 from ._base import BoundedSubsolver, Progress
 from ._cg import smooth_cg
 from ._fista import fista
+from ._newton_system import MOST_CG_ITERATIONS
 from ._projected import projected_cg
 from ._ssn import SSN, expected_cost, semismooth_newton
 
@@ -46,6 +47,7 @@ class Auto(BoundedSubsolver):
         else:
             memory.cg_products *= 0.9  # So that products get another try in time.
         if not progress.done:
+            memory.newton_cg_iterations = MOST_CG_ITERATIONS  # CG has just proved slow.
             progress = semismooth_newton(subproblem, progress, min(SSN.max_iter, self.max_iter))
         if not (progress.done or memory.out_of_time()):
             progress = _by_products(subproblem, progress, int(budget) + 100, hasty=False)
@@ -54,9 +56,8 @@ class Auto(BoundedSubsolver):
 
 def _form_matrix_if_it_pays(subproblem: Subproblem) -> None:
     costs, size, hessian = subproblem.backend.costs, subproblem.size, subproblem.hessian
-    saving = (hessian.product_cost - costs.dense_entry * size**2) * max(
-        subproblem.memory.cg_products, 5
-    )
+    products = max(subproblem.memory.cg_products, 5)
+    saving = products * (hessian.product_cost - costs.dense_entry * size**2)
     if size**2 <= costs.factor_entries and hessian.matrix_cost(size) < saving:
         subproblem.form_matrix()
 

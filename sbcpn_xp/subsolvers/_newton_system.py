@@ -10,8 +10,8 @@ from .._local.subproblem import Subproblem
 from .._terms.base import Jacobian
 from ._cg import conjugate_gradients
 
-# The most CG iterations for one system. Being ill conditioned, they often take as many.
-_CG_ITERATIONS = 500
+# The most CG iterations for one system. Ill-conditioned ones often take as many.
+MOST_CG_ITERATIONS = 500
 
 
 def factoring_costs(hessian: Hessian, size: int) -> tuple[float, float]:
@@ -21,15 +21,14 @@ def factoring_costs(hessian: Hessian, size: int) -> tuple[float, float]:
     if size * size <= costs.factor_entries:
         by_columns = hessian.matrix_cost(size) + costs.factor(size)
     if height < size and height * size <= costs.factor_entries:
-        by_rows = height * size * (costs.flop * height + 12 * costs.dense_entry) + costs.factor(
-            height
-        )
+        forming = height * size * (costs.flop * height + 12 * costs.dense_entry)
+        by_rows = forming + costs.factor(height)
     return by_columns, by_rows
 
 
-def iterating_cost(hessian: Hessian) -> float:
+def iterating_cost(hessian: Hessian, iterations: float = MOST_CG_ITERATIONS) -> float:
     """Rough seconds to solve by CG."""
-    return _CG_ITERATIONS * (hessian.product_cost + 20 * hessian.backend.costs.call)
+    return iterations * (hessian.product_cost + 20 * hessian.backend.costs.call)
 
 
 def solve_newton_system(
@@ -39,12 +38,12 @@ def solve_newton_system(
 
     ``R`` is ``root``, and ``H`` is ``hessian`` plus any diagonal ``shift``.
     """
-    backend = subproblem.backend
+    backend, memory = subproblem.backend, subproblem.memory
     active = backend.where_true(root.diagonal > 0)
     if not len(active):
         return backend.xp.zeros_like(rhs)
     by_columns, by_rows = factoring_costs(hessian, len(active))
-    by_products = iterating_cost(hessian)
+    by_products = iterating_cost(hessian, memory.newton_cg_iterations)
     index, whole = backend.index(active), len(active) == subproblem.size
     if not whole:
         hessian, root = hessian.restrict(active), root.subset(backend, active)
@@ -55,7 +54,9 @@ def solve_newton_system(
     elif by_columns < by_products:
         solution = _by_columns(hessian, shift, root, rhs)
     else:
+        first = memory.inner_iterations
         solution = _by_products(subproblem, hessian, shift, root, rhs)
+        memory.newton_cg_iterations = max(memory.inner_iterations - first, 10)
     if solution is None:
         return None
     solution = root.apply(solution)
@@ -94,5 +95,5 @@ def _by_products(
         lambda r: inverse * r,
         rhs,
         lambda _p, _r, rz: rz - target,
-        _CG_ITERATIONS,
+        MOST_CG_ITERATIONS,
     )[0]

@@ -117,7 +117,8 @@ class _Dual:
 def semismooth_newton(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
     memory, eps = subproblem.memory, subproblem.backend.eps
     as_it_is, formed = _step_costs(subproblem)
-    if formed < min(as_it_is, _EXPECTED_STEPS * iterating_cost(subproblem.hessian)):
+    iterating = _EXPECTED_STEPS * iterating_cost(subproblem.hessian, memory.newton_cg_iterations)
+    if formed < min(as_it_is, iterating):
         subproblem.form_matrix()
     least_weight = max(1e-11, 100 * eps)
     # A prox with a long step loses the digits that its threshold cancels.
@@ -159,7 +160,7 @@ class SSN(BoundedSubsolver):
     """A semismooth Newton method for any penalty. ``max_iter`` counts its Newton steps.
 
     It factors on the active coordinates, or on the rows where those are fewer, and uses CG
-    where neither fits.
+    where that has been cheaper.
     """
 
     max_iter: int = 300
