@@ -127,7 +127,9 @@ class Adaptive(_Rule):
             memory.caution = min(memory.setbacks, 5)
             rows = None if rows is None else xp.maximum(rows, 0.0)
             return replace(choice, row_weights=rows, concave=False)
-        needed = -lowest / float(xp.min(local.metric)) if lowest < 0 else 1e-4
+        needed = (
+            -lowest / (float(xp.min(local.metric)) + local.backend.tiny) if lowest < 0 else 1e-4
+        )
         memory.damping = 2 * (choice.relative_eta + needed)
         return replace(choice, relative_eta=memory.damping)
 

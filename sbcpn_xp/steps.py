@@ -42,7 +42,7 @@ def _backtrack(ray: Ray, fall: float, shrink: Callable[[float], float]) -> float
         if ray.change(alpha) <= -alpha * fall:
             return None if alpha < 1 and ray.contradicts_gradient(alpha) else alpha
         alpha = shrink(alpha)
-        if alpha < 1e-300:
+        if not alpha * ray.slope < -1e-300:
             break
     return None
 

@@ -100,6 +100,12 @@ def test_small_groups_survive_beside_large_ones(place):
     np.testing.assert_allclose(place.host(sums(values)), [5e9, 2e-3, 5e-4], rtol=1e-6)
 
 
+def test_a_tiny_group_keeps_its_norm_beside_a_huge_one():
+    x = np.array([3e14, 4e14, 3e-12, 4e-12], "float32")
+    groups = penalties.GroupL2(1.0, 2)._term(HostBackend("float32"), 4).groups
+    np.testing.assert_allclose(groups.norms(x), [5e14, 5e-12], rtol=1e-6)
+
+
 def test_group_labels_may_be_words():
     penalty = penalties.GroupL2(1.0, ["b", "a", "b"], weights=[10.0, 1.0])
     assert penalty.value([3.0, 2.0, 4.0]) == pytest.approx(25)

@@ -24,7 +24,18 @@ def test_storage_order_and_units_leave_a_convex_minimum(recipe):
     check_invariance(recipe)
 
 
-# The campaign's seeds that once failed: a ridge that dwarfs the data, and perfect null fits.
-@pytest.mark.parametrize("seed", [18, 78, 580, 646, 934, 952, 1181, 1317])
-def test_past_failures(seed):
+# Seeds of the campaign that are hard: a ridge that dwarfs the data, perfect null fits, uneven
+# columns within groups, and float32 fits that nearly interpolate.
+@pytest.mark.parametrize(
+    "seed", [18, 78, 580, 646, 934, 952, 1181, 1317, 101387, 104242, 104772, 107176]
+)
+def test_hard_seeds(seed):
     assert check(Recipe.drawn(seed))[0].converged
+
+
+def test_a_step_size_that_underflows_is_no_crash():
+    check(Recipe.drawn(104073))
+
+
+def test_an_endless_slope_with_no_minimiser_ends():
+    assert check(Recipe.drawn(100612))[0].n_iter < 2000

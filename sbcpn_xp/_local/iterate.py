@@ -188,7 +188,10 @@ class Local:
     def metric(self) -> Array:
         """A rough diagonal of the Hessian, constant within groups, that gives shifts a unit."""
         scales = self.stationarity.scales
-        return self.typical_curvature * self.term.groups.levelled(scales * scales)
+        if not self.term.groups.joined:
+            return self.typical_curvature * scales * scales
+        # A harmonic mean, so that a group's large columns do not drown its small ones.
+        return self.typical_curvature / self.term.groups.levelled(1 / (scales * scales))
 
     def lipschitz(self) -> float:
         """A bound on the curvature of ``f`` on the block."""

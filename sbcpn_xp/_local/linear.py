@@ -32,7 +32,7 @@ class LinearSmooth(Smooth):
         slopes, sensitivity = self.slope_size(), self.slope_sensitivity()
         # Slopes that are only the intercept's rounding error measure nothing.
         self.null_is_flat = slopes <= 4 * self.backend.eps * sensitivity
-        self.null_slope_size = sensitivity if self.null_is_flat else slopes
+        self.null_slope_size = 0.0 if self.null_is_flat else slopes
 
     def start_at(self, x: Array) -> None:
         self._fit_intercept(self.matrix.matvec(x))

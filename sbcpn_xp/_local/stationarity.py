@@ -26,13 +26,20 @@ class Tolerance:
         """The allowance for coordinates whose gradient tends to zero, per unit of column norm."""
         # Far below tol, since no penalty's pull gives these a scale of their own. Rounding lifts
         # it, but never past tol: what the float type cannot reach is not called reached.
-        tol, eps, slopes = self.tol, smooth.backend.eps, smooth.slope_size()
-        rounding = min(tol, 16 * eps)
-        return max(
-            max(1e-3 * tol, rounding) * slopes,
-            max(1e-6 * tol, rounding) * smooth.null_slope_size,
-            min(tol * slopes, 2 * eps * smooth.slope_sensitivity()),
+        tol, eps = self.tol, smooth.backend.eps
+        slopes, null, sensitivity = (
+            smooth.slope_size(),
+            smooth.null_slope_size,
+            smooth.slope_sensitivity(),
         )
+        rounding = min(tol, 16 * eps)
+        # If the intercept alone fits, there is nothing but its rounding to measure by.
+        blur = (
+            rounding * sensitivity
+            if smooth.null_is_flat
+            else min(tol * max(slopes, null), 2 * eps * sensitivity)
+        )
+        return max(max(1e-3 * tol, rounding) * slopes, max(1e-6 * tol, rounding) * null, blur)
 
 
 @dataclass(frozen=True)

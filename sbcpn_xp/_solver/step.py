@@ -32,7 +32,7 @@ def step(local: Local, method: Method, memory: Memory) -> float:
         # Line 6: find alpha_k, and step to x + alpha_k d_k.
         alpha = method.step._step_size(ray, memory)
         if alpha is not None:
-            memory.step_size, memory.bend = alpha, 1 - ray.change(alpha) / (alpha * ray.slope)
+            memory.step_size, memory.bend = alpha, 1 - ray.change(alpha) / alpha / ray.slope
             ray.take(alpha)
             return alpha
     if ray is not None and -ray.slope > 30 * ray.noise:

@@ -16,7 +16,8 @@ class Judge:
 
     def __init__(self) -> None:
         self._looks = self._last_gain = 0
-        self._best_error = self._best_objective = math.inf
+        self._first_objective = self._best_objective = math.inf
+        self._best_measures = math.inf, math.inf
 
     def verdict(self, iterate: Iterate, may_stall: bool = True) -> Status | None:
         if iterate.survey().stationarity.error <= 1:
@@ -30,11 +31,26 @@ class Judge:
         if not may_stall:
             return None
         self._looks += 1
-        gained = objective + 16 * iterate.backend.eps * abs(objective) < self._best_objective
-        if gained or error < 0.9 * self._best_error:
+        if self._looks == 1:
+            self._first_objective = objective
+        # A fall counts if it clears rounding, and is not lost beside the falls before it.
+        fallen, size = self._first_objective - objective, abs(objective)
+        least = max(
+            16 * iterate.backend.eps * size, 1e-3 * iterate.tolerance.tol * min(fallen, size)
+        )
+        measures = error, iterate.survey().stationarity.scaled_norm
+        if objective + least < self._best_objective:
+            self._last_gain, self._best_objective, self._best_measures = (
+                self._looks,
+                objective,
+                measures,
+            )
+        elif any(now < 0.9 * best for now, best in zip(measures, self._best_measures, strict=True)):
             self._last_gain = self._looks
-            self._best_objective = min(objective, self._best_objective)
-            self._best_error = min(error, self._best_error) if not gained else error
+            self._best_measures = (
+                min(error, self._best_measures[0]),
+                min(measures[1], self._best_measures[1]),
+            )
         # A slow method has earned more patience than a fast one.
         stalled = self._looks - self._last_gain > max(_LEAST_PATIENCE, self._last_gain / 2)
         return "precision_limit" if stalled else None

@@ -132,9 +132,9 @@ class LabelledGroups(Groups):
 
     def norms(self, x: Array) -> Array:
         xp = self.backend.xp
-        # Scaled first, or tiny entries would square to zero and pass for optimal.
-        unit = self.backend.largest(x) + self.backend.tiny
-        return xp.sqrt(self._sums(xp.square(x / unit))) * unit
+        # Each group is scaled first, or tiny entries would square to zero and pass for optimal.
+        units = self._sums(xp.abs(x)) + self.backend.tiny
+        return xp.sqrt(self._sums(xp.square(x / self.spread(units)))) * units
 
     def levelled(self, x: Array) -> Array:
         return self.spread(self._sums(x) / self.backend.asarray(self.sizes))

@@ -31,7 +31,7 @@ def _descend(subproblem: Subproblem, limit: int, window: int, spectral: bool) ->
             if not length > 0:
                 return y
             if bend < 0 and not subproblem.convex:
-                raise NegativeCurvature(bend / float(dot(move, move)))
+                raise NegativeCurvature(bend / (float(dot(move, move)) + backend.tiny))
             # A bound on the model's change, from the optimality of the prox.
             change = bend / 2 - curvature * length
             if change <= max(headroom) - 0.01 * curvature * length:

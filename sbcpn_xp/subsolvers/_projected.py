@@ -99,7 +99,7 @@ def _search(
             subproblem, new, violation, slope, backend.dot(step, image)
         )
         if bend < 0 and not subproblem.convex:
-            raise NegativeCurvature(bend / float(backend.dot(step, step)))
+            raise NegativeCurvature(bend / (float(backend.dot(step, step)) + backend.tiny))
         if -math.inf < slope + 0.51 * bend < 0:
             return new, gradient, violation, size, allowed
         if not bend > 0 or subproblem.memory.out_of_time():
