@@ -16,6 +16,7 @@ from ._local.iterate import Iterate, Local
 from ._local.linear import LinearBlock, LinearSmooth
 from ._local.memory import Memory
 from ._local.samples import Fit
+from ._local.smooth import Smooth
 from ._local.subproblem import Choice
 
 __all__ = [
@@ -66,6 +67,10 @@ def _fit(local: Local) -> Fit:
     return local.smooth.fit
 
 
+def _is_robust(smooth: Smooth) -> bool:
+    return isinstance(smooth, LinearSmooth) and smooth.samples.loss._robust
+
+
 def _least_damping(local: Local) -> float:
     return max(1e-13, local.backend.eps)
 
@@ -104,8 +109,7 @@ class Adaptive(_Rule):
     def _learn(self, local: Local, memory: Memory) -> None:
         smooth, size = local.iterate.smooth, memory.step_size
         if memory.blend is None or memory.damping is None:
-            careful = isinstance(smooth, LinearSmooth) and smooth.samples.loss._robust
-            memory.blend = 1.0 if careful or local.separable.concave else 0.0
+            memory.blend = 1.0 if _is_robust(smooth) or local.separable.concave else 0.0
             memory.damping = 1e3 * _least_damping(local) if local.backend.eps < 1e-10 else 1e-6
         elif size is None:
             return
@@ -114,7 +118,7 @@ class Adaptive(_Rule):
             memory.damping = max(memory.damping / 10, _least_damping(local))
             if memory.bend < 0.7:
                 memory.blend = memory.blend * 0.3 if memory.blend > 1e-3 else 0.0
-        elif size < 0.3 or not smooth.convex:
+        elif size < 0.3 or not smooth.convex or _is_robust(smooth):
             memory.blend = min(1.0, max(4 * memory.blend, 0.05))
             if size < 0.1:
                 memory.damping = min(1e3, 100 * memory.damping)

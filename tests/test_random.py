@@ -33,6 +33,10 @@ def test_hard_seeds(seed):
     assert check(Recipe.drawn(seed))[0].converged
 
 
+def test_huber_steps_that_overshoot_do_not_zigzag():
+    assert check(Recipe.drawn(202990))[0].n_iter < 200
+
+
 def test_a_step_size_that_underflows_is_no_crash():
     check(Recipe.drawn(104073))
 
