@@ -86,7 +86,7 @@ def _plot(rows: list[dict[str, Any]], options: argparse.Namespace) -> None:
     ax.bar_label(bars, [f"{lead:.1f}x" for lead in leads], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlabel="the fastest peer's time over ours")
-    ax.set_xlim(min(1, *leads) / 1.6, max(leads) * 1.6)
+    ax.set_xlim(min(1, *leads) / 2.2, max(leads) * 2.5)
     ax.invert_yaxis()
     figure.savefig(options.out / "race.png", dpi=110)
 
