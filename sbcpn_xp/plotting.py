@@ -74,7 +74,7 @@ def plot_path(path: PathResult, *, names: Sequence[str] | None = None, ax: Any =
     _strength_axis(ax, "lam")
     ax.set_ylabel("coefficient")
     if names is not None and len(ranked):
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
