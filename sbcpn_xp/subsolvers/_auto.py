@@ -33,7 +33,7 @@ class Auto(BoundedSubsolver):
         memory, progress = subproblem.memory, Progress.at_centre(subproblem)
         if subproblem.is_diagonal:
             step = 1 / subproblem.shift
-            return subproblem.term.prox(subproblem.centre - step * subproblem.gradient, step)
+            return subproblem.prox(subproblem.centre - step * subproblem.gradient, step)
         _form_matrix_if_it_pays(subproblem)
         budget = _budget(subproblem)
         if budget > self.max_iter:
@@ -90,11 +90,11 @@ def _boost(subproblem: Subproblem) -> float:
 
     At its own strength a weak penalty would wear that start away only slowly.
     """
-    xp, pull = subproblem.backend.xp, subproblem.start_violation
-    size, strength, slope = subproblem.backend.fetch(
-        xp.max(subproblem.metric * xp.abs(subproblem.centre)),
-        xp.max(xp.abs(pull)),
-        xp.max(xp.abs(subproblem.gradient)),
+    backend = subproblem.backend
+    size, strength, slope = backend.fetch(
+        backend.largest(subproblem.metric * subproblem.centre),
+        backend.largest(subproblem.start_violation),
+        backend.largest(subproblem.gradient),
     )
     # Such a start fits the data already, so that its violation is the penalty's own pull.
     boost = 0.3 * size / strength if slope < 0.1 * strength else 1.0
