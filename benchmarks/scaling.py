@@ -5,19 +5,23 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
+import time
 import tracemalloc
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
+from threadpoolctl import ThreadpoolController
 
 from sbcpn_xp import LinearModel, Problem, Result, lambda_max, losses, penalties, solve
 
-from . import cases, common
+from . import cases, common, ours
+from .judge import Case
 
 Rows = Iterator[dict[str, Any]]
 
@@ -54,15 +58,8 @@ def features(folder: Path) -> Rows:
         yield {"data": name} | {k: each[k] / each["lasso"] for k in list(each)[1:]}
 
 
-def _python(code: str, **environment: str) -> str:
-    run = subprocess.run(
-        [sys.executable, "-c", code],
-        env=os.environ | environment,
-        check=True,
-        capture_output=True,
-        text=True,
-    )
-    return run.stdout
+def _python(code: str) -> None:
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
 
 
 def startup(_: Path) -> Rows:
@@ -77,17 +74,20 @@ def startup(_: Path) -> Rows:
     yield times | {"lead": times["skglm"] / times["sbcpn_xp"]}
 
 
+def _timed_with(count: int, case: Case, pools: ThreadpoolController) -> float:
+    time.sleep(0.15)  # The last run's BLAS threads spin for a while.
+    with pools.limit(limits=count), mock.patch.dict(os.environ, OMP_NUM_THREADS=str(count)):
+        return common.seconds(lambda: ours.solve_case(case))
+
+
 def threads(folder: Path) -> Rows:
-    """The least of several timings in processes with one thread and with two."""
-    for key in cases.SUITE:
-        code = (
-            "from pathlib import Path; from benchmarks import cases, common, ours\n"
-            f"case = cases.build(Path({str(folder)!r}), {key!r})\n"
-            "print(min(common.seconds(lambda: ours.solve_case(case)) for _ in range(3)))"
-        )
-        times = [float(_python(code, OMP_NUM_THREADS=n, OPENBLAS_NUM_THREADS=n)) for n in "1212"]
-        one, two = min(times[::2]), min(times[1::2])
-        yield {"#": key, "one thread": one, "two threads": two, "gain": one / two}
+    """Median seconds with one thread and with two, and the median gain over 11 pairs of runs."""
+    for key in [*cases.SUITE, *(key for key in cases.ALL if key.startswith("small"))]:
+        case, pools = cases.build(folder, key), ThreadpoolController()
+        pairs = np.array([[_timed_with(n, case, pools) for n in (1, 2)] for _ in range(11)])
+        one, two = np.median(pairs, axis=0)
+        gain = np.median(pairs[:, 0] / pairs[:, 1])
+        yield {"#": key, "one thread": one, "two threads": two, "gain": gain}
 
 
 def _planted(m: int, n: int, per_column: int | None) -> tuple[Any, Any]:
@@ -112,13 +112,13 @@ def _fit(A: Any, b: Any) -> Result:
 
 
 def _measured(A: Any, b: Any) -> dict[str, float]:
-    time = common.alternate({"": lambda: _fit(A, b)}, 3)[""]
+    seconds = common.alternate({"": lambda: _fit(A, b)}, 3)[""]
     tracemalloc.start()
     assert _fit(A, b).converged
     workspace = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     size = A.data.nbytes + A.indices.nbytes if scipy.sparse.issparse(A) else A.nbytes
-    return {"seconds": time, "input MB": size / 1e6, "peak MB": (size + workspace) / 1e6}
+    return {"seconds": seconds, "input MB": size / 1e6, "peak MB": (size + workspace) / 1e6}
 
 
 def size(_: Path) -> Rows:

@@ -24,7 +24,11 @@ def number(
     below: float = math.inf,
 ) -> float:
     """``value`` as a finite Python float within the limits."""
-    is_scalar_array = getattr(value, "shape", None) == () and "float" in str(value.dtype)
+    is_scalar_array = (
+        getattr(value, "shape", None) == ()
+        and not isinstance(value, float)
+        and "float" in str(value.dtype)
+    )
     if isinstance(value, bool) or not (isinstance(value, numbers.Real) or is_scalar_array):
         raise TypeError(f"{name} must be a real number, not {value!r}.")
     result = float(value)
@@ -67,14 +71,17 @@ def instance(name: str, value: object, kind: type, example: str) -> None:
 
 
 def real_dtype(name: str, dtype: object) -> None:
-    if "complex" in str(dtype):
+    kind = getattr(dtype, "kind", None) or ("c" if "complex" in str(dtype) else "f")
+    if kind == "c":
         raise TypeError(f"{name} is complex. Pass real data: stack its real and imaginary parts.")
-    if getattr(dtype, "kind", "f") not in "fiub":
+    if kind not in "fiub":
         raise TypeError(f"{name} holds {dtype} values. Convert it to numbers.")
 
 
 def real_array(name: str, value: Any) -> Array:
     """``value`` as a dense real array, left in its own library if that follows the array API."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value
     if isinstance(value, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array. Fill or drop its masked entries first.")
     if is_sparse(value):
@@ -107,7 +114,7 @@ def vector(name: str, value: Any, size: int, per: str, backend: Backend) -> Arra
         )
     with backend.running():
         array = backend.xp.reshape(backend.asarray(array), (size,))
-        if not backend.xp.all(backend.xp.isfinite(array)):
+        if backend.count(backend.xp.isfinite(array)) < size:
             raise not_finite(name, backend)
     return array
 

@@ -76,7 +76,7 @@ class LinearModel:
             squares = self._matrix.column_squares() * weights
         else:
             squares = self._matrix.column_squares(weights)
-        if not math.isfinite(float(backend.xp.max(squares))):
+        if not math.isfinite(float(backend.max(squares))):
             raise _checks.not_finite("A", backend)
         return backend.xp.sqrt(squares)
 

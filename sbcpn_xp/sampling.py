@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, TypeAlias
@@ -39,10 +39,16 @@ _Blocks: TypeAlias = Iterator[HostArray | None]
 class Context:
     """A sampler's view of a running solve. Without groups, each coordinate is a group."""
 
-    def __init__(self, iterate: Iterate, memory: Memory, rng: np.random.Generator) -> None:
-        self._iterate, self._memory = iterate, memory
-        self.rng = rng
+    def __init__(
+        self, iterate: Iterate, memory: Memory, rng: Callable[[], np.random.Generator]
+    ) -> None:
+        self._iterate, self._memory, self._rng = iterate, memory, rng
         self.n_groups: int = iterate.term.groups.count
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """The run's seeded generator."""
+        return self._rng()
 
     @property
     def sizes(self) -> HostArray:
@@ -273,7 +279,7 @@ class WorkingSet(Sampler):
         support = int(np.count_nonzero(scores[suspects] == math.inf))
         size = max(least, math.ceil(self.growth * support))
         if len(suspects) > size:
-            return np.sort(suspects[_largest_first(scores[suspects], size)[:size]]), _Stage.GROWING
+            return _largest(scores, size), _Stage.GROWING
         if len(suspects) == count and not iterate.term.smooth:
             return None, _Stage.GROWING  # A dense start, most of which may soon be left out.
         if iterate.term.smooth:
@@ -281,7 +287,14 @@ class WorkingSet(Sampler):
         if held:
             return suspects, _Stage.SETTLED
         size = min(size, int((1 + spare) * len(suspects)) + 20)
-        return np.sort(_largest_first(scores, size)[:size]), _Stage.COMPLETE
+        return _largest(scores, size), _Stage.COMPLETE
+
+
+def _largest(scores: HostArray, count: int) -> HostArray:
+    """The positions of the ``count`` largest scores, in rising order."""
+    kept = (-scores).argpartition(min(count, len(scores)) - 1)[:count]
+    kept.sort()
+    return kept
 
 
 def _survey_is_cheap(iterate: Iterate) -> bool:

@@ -22,7 +22,8 @@ def draw(sampler, count, penalty="l1", n=20, store=np.asarray):
     problem = problems.build(spec, store)
     home, _ = setup.backends(problem, None, None)
     iterate = setup.start(problem, home, home, None, Tolerance(1e-6))
-    context = sampling.Context(iterate, Memory(), np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    context = sampling.Context(iterate, Memory(), lambda: rng)
     return [block.tolist() for block in itertools.islice(sampler.blocks(context), count)], spec
 
 

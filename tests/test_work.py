@@ -4,6 +4,7 @@ import collections
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse
 
 from sbcpn_xp import (
@@ -51,6 +52,12 @@ def monomials():
     return at(1e-4, (x**powers).prod(axis=2), b, losses.Squared())
 
 
+def correlated():
+    rng = np.random.default_rng(0)
+    A = scipy.signal.lfilter([1], [1, -0.9], rng.standard_normal((400, 150)))
+    return at(0.01, A, A[:, ::8].sum(axis=1) + 3 * rng.standard_normal(400), losses.Squared())
+
+
 def wide_dct(decibels):
     data = datasets.student_t_recovery(4096, shape="wide", decibels=decibels)
     return data.problem, data.x0
@@ -74,7 +81,8 @@ CASES = {
         lambda: (Problem(LinearModel(TEXT, LABELS, losses.GemanMcClure(), ridge=2e-3)), None),
         (8, 85, 0),
     ),
-    "ill conditioned": (monomials, (14, 32, 125)),
+    "ill conditioned": (monomials, (13, 29, 195)),
+    "small and correlated": (correlated, (2, 6, 12)),
     "tall": (tall, (6, 56, 4)),
     "DCT at 20 dB": (lambda: wide_dct(20), (8, 700, 0)),
     "DCT at 60 dB": (lambda: wide_dct(60), (7, 3600, 0)),

@@ -17,6 +17,10 @@ HostArray: TypeAlias = NDArray[Any]
 Map: TypeAlias = Callable[[Array], Array]
 
 _NAMESPACES: dict[type, Any] = {}
+_LIMITS = {
+    str(limits.dtype): (float(limits.eps), float(limits.tiny), float(limits.max))
+    for limits in (np.finfo(np.float32), np.finfo(np.float64))
+}
 
 
 def namespace(x: Array) -> Any:
@@ -38,6 +42,8 @@ class Costs:
     sparse_entry: float
     flop: float
     factor_call: float
+    # Whether reading a scalar costs no more than any other call.
+    free_syncs: bool
     # Iterations that CG and FISTA run between two looks at their progress.
     check_every: int
     # Entries of the largest dense temporary: a chunk of rows, or a matrix to factor.
@@ -54,7 +60,7 @@ class Costs:
 class Backend:
     """An array library, a device and a float type."""
 
-    costs = Costs(2e-6, 3e-10, 1.1e-9, 2.5e-11, 2e-5, 10, 2**19, 2**24)
+    costs = Costs(2e-6, 3e-10, 1.1e-9, 2.5e-11, 2e-5, False, 10, 2**19, 2**24)
 
     def __init__(self, xp: Any, device: Any, precision: str = "float64") -> None:
         self.xp = xp
@@ -65,8 +71,7 @@ class Backend:
     def _set_precision(self, precision: str) -> None:
         self.precision = precision
         self.dtype = getattr(self.xp, precision)
-        limits = np.finfo(precision)
-        self.eps, self.tiny, self.huge = float(limits.eps), float(limits.tiny), float(limits.max)
+        self.eps, self.tiny, self.huge = _LIMITS[precision]
 
     def with_precision(self, precision: str) -> Self:
         other = copy.copy(self)
@@ -83,11 +88,9 @@ class Backend:
         """The device, for a report."""
         return str(self)
 
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self) -> contextlib.AbstractContextManager[None]:
         """The context for all arithmetic. Overflow at a trial point is handled, so is no news."""
-        with np.errstate(all="ignore"):
-            yield
+        return np.errstate(all="ignore")
 
     def synchronize(self) -> None:
         """Wait until the device has done all queued work."""
@@ -135,13 +138,36 @@ class Backend:
     def sum(self, x: Array) -> Array:
         return self.xp.sum(x)
 
+    def min(self, x: Array) -> Array:
+        return self.xp.min(x)
+
+    def max(self, x: Array) -> Array:
+        return self.xp.max(x)
+
+    def count(self, x: Array) -> int:
+        """The number of entries that are true, or not zero."""
+        return int(self.xp.count_nonzero(x))
+
+    def floats(self, mask: Array) -> Array:
+        return self.xp.astype(mask, self.dtype)
+
+    def norm(self, x: Array) -> float:
+        """The Euclidean norm, safe from overflow and underflow."""
+        unit = self.largest(x) + self.tiny
+        scaled = x / unit
+        return float(unit * self.xp.sqrt(self.dot(scaled, scaled)))
+
     def largest(self, x: Array) -> Array:
         """The largest absolute entry."""
-        return self.xp.max(self.xp.abs(x))
+        return self.max(self.xp.abs(x))
 
     def take(self, x: Array, indices: Array) -> Array:
         """Entries of a vector, or rows of a matrix."""
         return self.xp.take(x, indices, axis=0)
+
+    def submatrix(self, matrix: Array, indices: Array) -> Array:
+        """A copy of a principal submatrix."""
+        return self.xp.take(self.take(matrix, indices), indices, axis=1)
 
     def put(self, x: Array, indices: Array, values: Array) -> Array:
         """``x`` with distinct ``indices`` set to ``values``. May reuse the memory of ``x``."""

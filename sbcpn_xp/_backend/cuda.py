@@ -18,7 +18,7 @@ from .host import HostBackend
 
 class CudaBackend(Backend):
     # Estimates for a data-centre card: launches are dear, and flops and bandwidth are cheap.
-    costs = Costs(1e-5, 1e-11, 3e-11, 3e-13, 5e-4, 12, 2**25, 2**26)
+    costs = Costs(1e-5, 1e-11, 3e-11, 3e-13, 5e-4, False, 12, 2**25, 2**26)
 
     def __init__(self, device: Any = None, precision: str = "float64") -> None:
         super().__init__(xp, cupy.cuda.Device() if device is None else device, precision)

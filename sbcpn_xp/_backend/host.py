@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -22,7 +23,7 @@ _LONGEST_SERIAL_DOT = 10_000
 
 
 class HostBackend(Backend):
-    costs = replace(Backend.costs, call=1e-6, check_every=1)
+    costs = replace(Backend.costs, call=1e-6, free_syncs=True, check_every=1)
 
     def __init__(self, precision: str = "float64") -> None:
         super().__init__(namespace(np.empty(0)), "cpu", precision)
@@ -54,11 +55,24 @@ class HostBackend(Backend):
     def sum(self, x: Array) -> Array:
         return np.add.reduce(x)
 
-    def largest(self, x: Array) -> Array:
-        return np.maximum.reduce(np.abs(x))
+    def min(self, x: Array) -> Array:
+        return np.minimum.reduce(x)
+
+    def max(self, x: Array) -> Array:
+        return np.maximum.reduce(x)
+
+    def floats(self, mask: Array) -> Array:
+        return mask.astype(self.dtype)
+
+    def norm(self, x: Array) -> float:
+        square = float(self.dot(x, x))
+        return math.sqrt(square) if 1e-20 < square < 1e30 else super().norm(x)
 
     def take(self, x: Array, indices: Array) -> Array:
         return x[indices]
+
+    def submatrix(self, matrix: Array, indices: Array) -> Array:
+        return matrix.take(indices, 0).take(indices, 1, mode="clip")
 
     def put(self, x: Array, indices: Array, values: Array) -> Array:
         x[indices] = values

@@ -7,6 +7,7 @@ import sys
 from typing import Any
 
 import array_api_compat
+import numpy as np
 import scipy.sparse
 
 from .base import Backend, namespace
@@ -34,6 +35,8 @@ def is_dask(x: object) -> bool:
 
 def backend_of(data: Any) -> Backend:
     """The backend that holds ``data``: float32 for short floats, and float64 for the rest."""
+    if type(data) is np.ndarray:
+        return HostBackend("float32" if data.dtype.char in "fe" else "float64")
     if _is_cupy_sparse(data):
         data = data.data
     short = str(getattr(data, "dtype", "")).endswith(("float32", "float16"))

@@ -92,8 +92,7 @@ class DenseHessian(Hessian):
         return DenseHessian(self.backend, part, self.semidefinite)
 
     def submatrix(self, index: Array) -> Array:
-        """A copy of a principal submatrix."""
-        return self.backend.xp.take(self.backend.take(self._matrix, index), index, axis=1)
+        return self.backend.submatrix(self._matrix, index)
 
     def matrix(self) -> Array:
         return self._matrix
@@ -114,8 +113,9 @@ class WeightedGram:
     ) -> None:
         self.columns, self.weights, self.centred = columns, weights, centred
         self.backend, self._squares = columns.backend, squares
-        xp = self.backend.xp
-        self.total, lowest = self.backend.fetch(xp.sum(weights), xp.min(weights))
+        self.total, lowest = self.backend.fetch(
+            self.backend.sum(weights), self.backend.min(weights)
+        )
         self.semidefinite = lowest >= 0
         self.formed: Array | None = None
 

@@ -39,10 +39,8 @@ class Iterate:
         self, smooth: Smooth, term: Term, separable: Separable, x: Array, tolerance: Tolerance
     ) -> None:
         self.backend, self.smooth, self.x, self.tolerance = smooth.backend, smooth, x, tolerance
-        xp = self.backend.xp
-        self.scales = xp.where(
-            smooth.scales > 0, smooth.scales, float(xp.max(smooth.scales)) or 1.0
-        )
+        largest = float(self.backend.max(smooth.scales))
+        self.scales = self.backend.xp.where(smooth.scales > 0, smooth.scales, largest or 1.0)
         # Whether the caches come straight from the data, and not from a chain of updates.
         self.fresh = True
         self.columns: SmoothBlock | None = None
@@ -75,8 +73,8 @@ class Iterate:
         """Recompute the predictions from the data, which sheds their rounding drift."""
         if self.fresh:
             return
-        xp, within = self.backend.xp, self.columns
-        if within and int(xp.count_nonzero(self.x) - xp.count_nonzero(within.block.take(self.x))):
+        count, within = self.backend.count, self.columns
+        if within and count(self.x) > count(within.block.take(self.x)):
             within = None
         self.smooth.move_to(self.x, within)
         self.fresh = True

@@ -36,6 +36,9 @@ class Memory:
     proximal_weight: float = 1e-2
     fista_curvature: float = 1.0
     cg_products: float = 0.0
+    # Solves that go without pivoting, and how many more do after each time that it cycles.
+    pivoting_pause: int = 0
+    pivoting_setbacks: int = 0
     # The CG iterations that SSN's last Newton system took.
     newton_cg_iterations: int = 30
 

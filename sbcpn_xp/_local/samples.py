@@ -20,7 +20,7 @@ class Samples:
 
     @cached_property
     def weight_vector(self) -> Array:
-        return self.weights * self.backend.xp.ones_like(self.targets)
+        return self.weights + self.backend.full(self.targets.shape[0])
 
     def weighted(self, values: Array) -> Array:
         if self.has_zeros:  # A row that does not count may overflow.
@@ -77,12 +77,9 @@ class Fit:
     def unweighted_norm(self, weighted: Array) -> float:
         """``sqrt(sum(w * v**2))`` from ``w * v``, safe from overflow and underflow."""
         backend, weights = self.samples.backend, self.samples.weights
-        xp, uniform = backend.xp, isinstance(weights, float)
-        roots = weighted if uniform else weighted / xp.sqrt(xp.maximum(weights, backend.tiny))
-        unit = backend.largest(roots) + backend.tiny
-        roots = roots / unit
-        norm = float(unit * xp.sqrt(backend.dot(roots, roots)))
-        return norm / math.sqrt(weights) if uniform else norm
+        if isinstance(weights, float):
+            return backend.norm(weighted) / math.sqrt(weights)
+        return backend.norm(weighted / backend.xp.sqrt(backend.xp.maximum(weights, backend.tiny)))
 
 
 def best_intercept(samples: Samples, z: Array) -> float:

@@ -42,7 +42,7 @@ class Tolerance:
         return max(max(1e-3 * tol, rounding) * slopes, max(1e-6 * tol, rounding) * null, blur)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Stationarity:
     term: Term
     x: Array
@@ -71,10 +71,7 @@ class Stationarity:
 
     @cached_property
     def residual(self) -> float:
-        backend, vector = self.term.backend, self.residual_vector
-        unit = backend.largest(vector) + backend.tiny
-        norm = float(unit * backend.xp.sqrt(backend.dot(vector / unit, vector / unit)))
-        return math.hypot(norm, self.intercept_gradient)
+        return math.hypot(self.term.backend.norm(self.residual_vector), self.intercept_gradient)
 
     @cached_property
     def scaled_norm(self) -> float:
@@ -97,13 +94,13 @@ class Stationarity:
         backend, norms, xp = self.term.backend, self.term.groups.norms, self.term.backend.xp
         pull = self.tolerance.tol * norms(self.gradient)
         allowed = xp.maximum(pull, self.floor * norms(self.effects))
-        worst = float(xp.max(norms(self.violation) / (allowed + backend.tiny)))
+        worst = float(backend.max(norms(self.violation) / (allowed + backend.tiny)))
         if math.isnan(worst) or not math.isfinite(self.floor):
             return math.inf
         return max(worst, self.intercept_error)
 
     def is_exact(self) -> bool:
-        return not self.term.backend.xp.any(self.violation != 0) and self.intercept_error <= 1
+        return not self.term.backend.count(self.violation) and self.intercept_error <= 1
 
 
 def _ratio(size: float, allowed: float) -> float:

@@ -81,9 +81,10 @@ class Subproblem:
             return ProductHessian(self.backend, self.backend.xp.zeros_like, zeros, 0.0, True)
         return self._local.smooth.hessian(self._choice.row_weights, intercept_shift)
 
-    def form_matrix(self) -> None:
+    def form_matrix(self) -> DenseHessian:
         """Replace ``Q`` by its dense matrix."""
         self.hessian = DenseHessian(self.backend, self.hessian.matrix(), self.hessian.semidefinite)
+        return self.hessian
 
     def product(self, v: Array) -> Array:
         """``H @ v``."""
@@ -156,7 +157,7 @@ class Subproblem:
         if self._choice.mu is not None:
             return self._choice.mu
         shift = self._least_shift
-        return shift if isinstance(shift, float) else float(self.backend.xp.min(shift))
+        return shift if isinstance(shift, float) else float(self.backend.min(shift))
 
     def allowance(self, d: Array) -> Array:
         """The largest ``squared_size`` of a subgradient at ``centre + d`` that ends the solve."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from .._method import Method
 from .._problem import Problem
 from .result import State
 
+_DEFAULT_METHOD = Method()
+
 
 @dataclass(frozen=True)
 class Options:
@@ -26,29 +29,27 @@ class Options:
     tolerance: Tolerance
     max_iter: int | None
     max_time: float
-    rng: np.random.Generator
+    # Makes the sampler's generator, which is dear beside a small solve, when it is first needed.
+    rng: Callable[[], np.random.Generator]
     callback: Callable[[State], Any] | None
 
 
 def checked_options(
     method: Any, tol: Any, atol: Any, max_iter: Any, max_time: Any, seed: Any, callback: Any
 ) -> Options:
-    method = Method() if method is None else method
+    method = _DEFAULT_METHOD if method is None else method
     _checks.instance("method", method, Method, "Method() or methods.ipnm()")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument; got {callback!r:.80}.")
     tol = _checks.number("tol", tol, at_least=0, below=1)
     unlimited = max_time is None or max_time == math.inf
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ValueError(f"seed must be a nonnegative integer or None, not {seed!r}.") from None
+    seed = None if seed is None else _checks.integer("seed", seed, at_least=0)
     return Options(
         method,
         Tolerance(tol, None if atol is None else _checks.number("atol", atol, at_least=0)),
         None if max_iter is None else _checks.integer("max_iter", max_iter, at_least=0),
         math.inf if unlimited else _checks.number("max_time", max_time, at_least=0),
-        rng,
+        functools.cache(lambda: np.random.default_rng(seed)),
         callback,
     )
 
@@ -76,9 +77,9 @@ def start(
     if x0 is not None:
         # Nothing but the penalty would ever move a coordinate that has no effect.
         x = term.project(xp.where(smooth.scales > 0, x, origin))
-    flat = smooth.null_is_flat and x0 is not None and not xp.any(origin != 0)
+    flat = smooth.null_is_flat and x0 is not None and not backend.count(origin)
     null = (smooth.value() + float(term.value(origin)) if flat else math.inf), smooth.intercept
-    if not isinstance(smooth, LinearSmooth) or bool(xp.any(x != 0)):
+    if not isinstance(smooth, LinearSmooth) or backend.count(x):
         smooth.start_at(x)
     separable = Separable(problem.smooth._ridge, problem._g._concave())
     usable = math.isfinite(smooth.value())

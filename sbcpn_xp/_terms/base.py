@@ -49,7 +49,7 @@ class Jacobian:
         return Jacobian(diagonal, backend.take(self.vector, index), self.groups.subset(coordinates))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Face:
     """The smooth piece of the penalty on which a Newton step from some point moves."""
 
@@ -59,8 +59,9 @@ class Face:
     curvature: Map | None
     # The nearest point of the piece, or None if it has no edge.
     project: Map | None
-    # Which coordinates move; given only where the penalty's Hessian is its ``convexity``.
-    free: Array | None = None
+    # For a penalty on single coordinates: which move, and which of those are off their kinks.
+    free: Array = None
+    inside: Array = None
 
 
 class Term(ABC):

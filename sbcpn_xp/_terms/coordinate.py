@@ -61,7 +61,7 @@ class CoordinateTerm(Term):
         return free if self._upper is None else free & (x < self._upper)
 
     def jacobian(self, v: Array, step: Array) -> Jacobian:
-        moving = self.backend.xp.astype(self._between_kinks(self.prox(v, step)), v.dtype)
+        moving = self.backend.floats(self._between_kinks(self.prox(v, step)))
         return Jacobian(moving / (1 + step * self._l2) if self._l2 else moving)
 
     def violation(self, x: Array, gradient: Array, step: Array) -> Array:
@@ -73,15 +73,22 @@ class CoordinateTerm(Term):
 
     def margins(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
-        up = -gradient if self._upper is None else xp.where(x < self._upper, -gradient, -math.inf)
-        down = gradient if self._lower is None else xp.where(x > self._lower, gradient, -math.inf)
-        held = xp.maximum(up, down) if self._l1 is None else xp.maximum(up, down) - self._l1
+        lower, upper = self._lower, self._upper
+        if lower is None and upper is None:
+            pull = xp.abs(gradient)
+        else:
+            up = -gradient if upper is None else xp.where(x < upper, -gradient, -math.inf)
+            pull = xp.maximum(
+                up, gradient if lower is None else xp.where(x > lower, gradient, -math.inf)
+            )
+        held = pull if self._l1 is None else pull - self._l1
         return xp.where(self._between_kinks(x), math.inf, held)
 
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
         xp, l2 = self.backend.xp, self._l2
-        free = self._between_kinks(x) | (violation != 0)
-        inverse = xp.astype(free, x.dtype) / (diagonal + l2 if l2 else diagonal)
+        inside = self._between_kinks(x)
+        free = inside | (violation != 0)
+        inverse = self.backend.floats(free) / (diagonal + l2 if l2 else diagonal)
         curvature = (lambda p: l2 * p) if l2 else None
         side = None if self._l1 is None else xp.copysign(1.0, xp.where(x == 0, -violation, x))
         if not (self._l1 is None or isinstance(self._l1, float)):
@@ -90,4 +97,5 @@ class CoordinateTerm(Term):
         def project(y: Array) -> Array:
             return self.project(y if side is None else xp.where(y * side < 0, 0.0, y))
 
-        return Face(lambda r: inverse * r, curvature, None if self.smooth else project, free)
+        edges = None if self.smooth else project
+        return Face(lambda r: inverse * r, curvature, edges, free, inside)

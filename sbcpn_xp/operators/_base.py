@@ -122,16 +122,20 @@ class StoredMatrix(Matrix):
         return 10 * costs.call + m * columns * (costs.flop * columns + 8 * costs.dense_entry)
 
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
-        xp, n = self.backend.xp, self.shape[1]
+        backend, n = self.backend, self.shape[1]
+        least, most = backend.fetch(backend.min(weights), backend.max(weights))
         # X' X takes half the flops of X' (D X), but needs weights that have roots.
-        signed = bool(xp.any(weights < 0))
-        factors = weights if signed else xp.sqrt(weights)
-        total, start = None, 0
-        for chunk in self.row_chunks(max(self.backend.costs.chunk_entries // n, n)):
+        signed, even = least < 0, least == most
+        factors = weights if signed or even else backend.xp.sqrt(weights)
+        total: Array = None
+        start = 0
+        for chunk in self.row_chunks(max(backend.costs.chunk_entries // n, n)):
             rows = chunk if centre is None else chunk - centre
-            scaled = factors[start : start + rows.shape[0], None] * rows
+            scaled = rows if even else factors[start : start + rows.shape[0], None] * rows
             part = scaled.T @ (rows if signed else scaled)
             total, start = part if total is None else total + part, start + rows.shape[0]
+        if even:
+            total *= most
         return total
 
 

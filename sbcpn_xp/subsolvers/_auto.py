@@ -6,25 +6,29 @@ import math
 from dataclasses import dataclass
 
 from .._backend import Array
+from .._local.hessians import DenseHessian
 from .._local.subproblem import Subproblem
 from ._base import BoundedSubsolver, Progress
 from ._cg import smooth_cg
 from ._fista import fista
 from ._newton_system import MOST_CG_ITERATIONS
+from ._pivoting import pivoting
 from ._projected import projected_cg
 from ._ssn import SSN, expected_cost, semismooth_newton
 
 # With fewer products than this to spend, a hard face goes to SSN without trying FISTA.
 _LONG_RUN = 500
+# The array calls of twenty CG iterations, which is what a pivot's dense work may cost.
+_AFFORDABLE_CALLS = 800
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(BoundedSubsolver):
     """The default: products first, and factorisations once products would cost as much.
 
-    The product method is Newton-CG on the penalty's current face, whose system is factored if it
-    is small, or FISTA where that face is singular or unknown. The factoring one is SSN. Costs
-    come from the operator and the backend.
+    The product method is Newton-CG on the penalty's current face, or FISTA where that face is
+    singular or unknown. The factoring ones are block pivoting, which small blocks try first, and
+    SSN. Costs come from the operator and the backend.
     """
 
     max_iter: int = 10_000
@@ -35,6 +39,10 @@ class Auto(BoundedSubsolver):
             step = 1 / subproblem.shift
             return subproblem.prox(subproblem.centre - step * subproblem.gradient, step)
         _form_matrix_if_it_pays(subproblem)
+        if _may_pivot(subproblem) and _pivots_are_cheap(subproblem):
+            progress = _by_pivots(subproblem, progress)
+            if progress.done:
+                return progress.y
         budget = _budget(subproblem)
         if budget > self.max_iter:
             progress = _by_products(subproblem, progress, self.max_iter, hasty=False)
@@ -60,6 +68,29 @@ def _form_matrix_if_it_pays(subproblem: Subproblem) -> None:
     saving = products * (hessian.product_cost - costs.dense_entry * size**2)
     if size**2 <= costs.factor_entries and hessian.matrix_cost(size) < saving:
         subproblem.form_matrix()
+
+
+def _may_pivot(subproblem: Subproblem) -> bool:
+    term, memory = subproblem.term, subproblem.memory
+    memory.pivoting_pause -= 1
+    # A device would wait for each pivot.
+    suits = subproblem.backend.costs.free_syncs and term.structured and not term.groups.joined
+    return suits and not term.smooth and memory.pivoting_pause < 0
+
+
+def _pivots_are_cheap(subproblem: Subproblem) -> bool:
+    costs, size, hessian = subproblem.backend.costs, subproblem.size, subproblem.hessian
+    forming = 0.0 if isinstance(hessian, DenseHessian) else hessian.matrix_cost(size)
+    return max(forming, costs.factor(min(size, subproblem.rank))) < _AFFORDABLE_CALLS * costs.call
+
+
+def _by_pivots(subproblem: Subproblem, start: Progress) -> Progress:
+    memory, first = subproblem.memory, subproblem.memory.inner_iterations
+    progress = pivoting(subproblem, start)
+    if not progress.done and memory.inner_iterations > first:
+        memory.pivoting_setbacks += 1
+        memory.pivoting_pause = memory.pivoting_setbacks**2
+    return progress
 
 
 def _budget(subproblem: Subproblem) -> float:

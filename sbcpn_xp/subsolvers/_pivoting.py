@@ -1,57 +1,80 @@
-"""An exact Newton step on a small face, where a factorisation costs less than CG's array calls."""
+"""Block pivoting: the primal-dual active set method of Hintermüller, Ito and Kunisch.
+
+Each pivot minimises the model on a face of the penalty. Coordinates that overshoot then leave
+the face, and those that pull away from a kink join it, all at once. It can cycle, but where it
+does not, it ends in a few factorisations.
+"""
 
 from __future__ import annotations
 
-from .._backend import Array
+import numpy as np
+
+from .._backend import Array, HostArray
 from .._local.hessians import DenseHessian
 from .._local.subproblem import Subproblem
 from .._terms.base import Face
+from ._base import Progress
 
-_MOST_PIVOTS = 5
-# The array calls of twenty CG iterations, which is what a pivot's dense work may cost.
-_AFFORDABLE_CALLS = 800
-
-
-def pivoting_pays(subproblem: Subproblem) -> bool:
-    """Whether to pivot. If so, this forms the Hessian's matrix."""
-    costs, hessian, size = subproblem.backend.costs, subproblem.hessian, subproblem.size
-    # A device would wait for each pivot.
-    if (
-        costs.check_every > 1
-        or costs.factor(min(size, subproblem.rank)) > _AFFORDABLE_CALLS * costs.call
-    ):
-        return False
-    if (
-        not isinstance(hessian, DenseHessian)
-        and hessian.matrix_cost(size) < _AFFORDABLE_CALLS * costs.call
-    ):
-        subproblem.form_matrix()
-    return isinstance(subproblem.hessian, DenseHessian)
+# About what one solve by SSN costs.
+_MOST_PIVOTS = 25
 
 
-def pivoting_step(subproblem: Subproblem, face: Face, y: Array, violation: Array) -> Array | None:
-    """The face's minimiser, with the coordinates that overshoot held at its edges."""
-    backend, hessian, xp = subproblem.backend, subproblem.hessian, subproblem.backend.xp
-    if not isinstance(hessian, DenseHessian) or face.free is None or face.project is None:
-        return None
-    free, held, rhs = face.free, xp.zeros_like(y), -violation
-    shift = subproblem.shift + subproblem.term.convexity + held
+def pivoting(subproblem: Subproblem, start: Progress) -> Progress:
+    """An accurate point, or else ``start``. Needs a penalty on single coordinates."""
+    backend, term, xp = subproblem.backend, subproblem.term, subproblem.backend.xp
+    hessian = subproblem.form_matrix()
+    y, gradient = start.y, start.gradient
+    fresh = y is subproblem.centre
+    pull = residual = subproblem.start_violation if fresh else subproblem.violation(y, gradient)
+    shift = subproblem.shift + term.convexity + xp.zeros_like(y)
     for _ in range(_MOST_PIVOTS):
-        chosen = backend.where_true(free)
-        if not 0 < len(chosen) <= 0.8 * subproblem.rank:  # Nearly singular faces mislead.
-            return None
-        index = backend.index(chosen)
-        matrix = backend.add_diagonal(hessian.submatrix(index), backend.take(shift, index))
-        solve = backend.cholesky(matrix)
-        if solve is None:
-            return None
-        subproblem.memory.inner_iterations += 1
-        ahead = y + backend.put(backend.copy(held), index, solve(backend.take(rhs, index)))
-        new = face.project(ahead)
-        inside = new == ahead
-        if xp.all(inside):
+        face = term.face(y, pull, subproblem.diagonal)
+        chosen = _within_rank(subproblem, backend.where_true(face.free), face, pull)
+        step = _face_step(hessian, shift, chosen, residual)
+        if step is None or face.project is None:
             break
-        free = free & inside
-        held = xp.where(free, 0.0, new - y)
-        rhs = -violation - hessian.product(held)
-    return new - y
+        subproblem.memory.inner_iterations += 1
+        ahead = y + step
+        new = face.project(ahead)
+        gradient, y = gradient + subproblem.product(new - y), new
+        violation = subproblem.violation(y, gradient)
+        small = subproblem.squared_size(violation) <= subproblem.allowance(y - subproblem.centre)
+        if small and subproblem.change(y, gradient) <= 0:
+            return Progress(y, gradient, done=True)
+        if subproblem.memory.out_of_time():
+            break
+        pull = residual = violation
+        if backend.count(clipped := new != ahead):
+            # The face's own minimiser tells better than its projection which kinks will give.
+            image = subproblem.product(new - ahead)
+            pull = xp.where(clipped, 0.0, subproblem.violation(y, gradient - image))
+            residual = pull + image
+    return start
+
+
+def _within_rank(subproblem: Subproblem, free: HostArray, face: Face, pull: Array) -> HostArray:
+    """``free``, less the weakest newcomers where they would make the face singular."""
+    backend, rank = subproblem.backend, subproblem.rank
+    if len(free) <= 0.8 * rank:
+        return free
+    new = ~backend.to_host(face.inside)[free]
+    old = len(free) - int(np.count_nonzero(new))
+    room = int(max(0.8 * rank - old, 0.3 * (rank - old), 1))
+    if old > rank + 1:
+        return free[:0]
+    strengths = np.where(new, backend.to_host(pull * pull / subproblem.stiffness)[free], np.inf)
+    return free[np.argsort(-strengths, kind="stable")[: old + room]]
+
+
+def _face_step(
+    hessian: DenseHessian, shift: Array, chosen: HostArray, residual: Array
+) -> Array | None:
+    """Newton's step on the ``chosen`` coordinates, if the model is strictly convex there."""
+    backend, index = hessian.backend, hessian.backend.index(chosen)
+    if not len(chosen):
+        return None
+    matrix = backend.add_diagonal(hessian.submatrix(index), backend.take(shift, index))
+    solve = backend.cholesky(matrix)
+    if solve is None:
+        return None
+    return backend.put(backend.full(hessian.size), index, -solve(backend.take(residual, index)))

@@ -9,7 +9,6 @@ from .._local.subproblem import NegativeCurvature, Subproblem
 from .._terms.base import Face
 from ._base import Progress
 from ._cg import conjugate_gradients, face_product
-from ._pivoting import pivoting_pays, pivoting_step
 
 _MOST_POOR_ROUNDS = 3
 
@@ -23,19 +22,13 @@ def projected_cg(subproblem: Subproblem, start: Progress, limit: int, hasty: boo
         violation = subproblem.violation(y, gradient)
         size, allowed = _measures(subproblem, y, violation)
     initial, best, used, poor = size, size, 0, 0
-    pivots = not subproblem.term.groups.joined and pivoting_pays(subproblem)
     for _ in range(limit):
         if not size > allowed:
             return Progress(y, gradient, done=True)
         face = subproblem.term.face(y, violation, subproblem.diagonal)
         wanted = max(allowed / size, 1e-4 if subproblem.paper_test else 0.0)
-        here, found = Progress(y, gradient), None
-        if pivots and (p := pivoting_step(subproblem, face, y, violation)) is not None:
-            found = _search(subproblem, face, here, p, None)
-            pivots = found is not None
-        if found is None:
-            p, image = _newton_step(subproblem, face, y, violation, wanted, limit - used)
-            found = _search(subproblem, face, here, p, image)
+        p, image = _newton_step(subproblem, face, y, violation, wanted, limit - used)
+        found = _search(subproblem, face, Progress(y, gradient), p, image)
         if found is None:
             break
         y, gradient, violation, size, allowed = found
@@ -78,18 +71,17 @@ def _newton_step(
 
 
 def _search(
-    subproblem: Subproblem, face: Face, start: Progress, p: Array, image: Array | None
+    subproblem: Subproblem, face: Face, start: Progress, p: Array, image: Array
 ) -> tuple[Array, Array, Array, float, float] | None:
     """The first point along the projection of ``p`` that lowers the model, with its gradient,
     its violation and their ``_measures``."""
     backend, y = subproblem.backend, start.y
-    # Knowing that the projection changed nothing saves a product, but costs a sync.
-    may_look = backend.costs.check_every == 1
-    for trial in range(1 if image is None else 30):
+    for trial in range(30):
         ahead = y + p
         new = ahead if face.project is None else face.project(ahead)
         step = new - y
-        if trial or image is None or not may_look or bool(backend.xp.any(new != ahead)):
+        # Knowing that the projection changed nothing saves a product, but costs a sync.
+        if trial or not backend.costs.free_syncs or backend.count(new != ahead):
             image = subproblem.product(step)
             subproblem.memory.inner_iterations += 1
         gradient = start.gradient + image
