@@ -165,12 +165,13 @@ def trace(
         _set_penalty(iterate, problem._g._with_lam(lam))
         if starts is not None:
             iterate.jump(backend.copy(backend.asarray(starts[i].x)), starts[i].intercept)
-        elif convex and len(trail) == 2 and not memory.out_of_time():
+        elif len(trail) == 2 and not memory.out_of_time():
             _extrapolate(iterate, lam, trail)
         if not convex:  # What the last solve learnt of the curvature no longer holds.
             memory = replace(memory, blend=None, caution=0, setbacks=0)
         result = run(iterate, options, memory, home, began, Bar())
-        trail = [*trail[-1:], (lam, backend.copy(iterate.x), iterate.smooth.intercept)]
+        if convex and starts is None:
+            trail = [*trail[-1:], (lam, backend.copy(iterate.x), iterate.smooth.intercept)]
         bar.advance(lam=lam)
         yield result
         if result.status == "callback":
@@ -182,8 +183,7 @@ def _extrapolate(iterate: Iterate, lam: float, trail: list[tuple[float, Array, f
     (lam0, x0, c0), (lam1, x1, c1) = trail
     if not lam0 > lam1 > lam >= lam1 - 2 * (lam0 - lam1):
         return
-    xp, reach, before = iterate.backend.xp, (lam1 - lam) / (lam0 - lam1), iterate.objective
+    xp, reach = iterate.backend.xp, (lam1 - lam) / (lam0 - lam1)
     ahead = x1 + reach * (x1 - x0)
-    iterate.jump(iterate.term.project(xp.where(ahead * x1 > 0, ahead, 0.0)), c1 + reach * (c1 - c0))
-    if not iterate.objective <= before:
-        iterate.jump(iterate.backend.copy(x1), c1)
+    ahead = iterate.term.project(xp.where(ahead * x1 > 0, ahead, 0.0))
+    iterate.jump_unless_worse(ahead, c1 + reach * (c1 - c0))

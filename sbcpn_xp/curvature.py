@@ -99,9 +99,7 @@ class Adaptive(_Rule):
         if not isinstance(local.smooth, LinearBlock) or local.iterate.smooth.quadratic:
             return choice
         fit = local.smooth.fit
-        weights = fit.curvatures
-        if memory.blend:
-            weights = weights + memory.blend * (fit.safe_curvatures - weights)
+        weights = fit.blended_curvatures(memory.blend) if memory.blend else fit.curvatures
         if not (bold or local.iterate.smooth.convex):
             weights = local.backend.xp.maximum(weights, 0.0)
         return replace(choice, row_weights=weights)

@@ -59,6 +59,10 @@ class Loss(ABC):
         xp, bound = namespace(z), self.curvature_bound
         return xp.abs(self.second_derivative(z, b)) if bound is None else xp.full_like(z, bound)
 
+    def _safe_share(self, z: Array, b: Array, blend: float) -> Array:
+        """How far each row leans on the safe curvature, when the solver asks for ``blend``."""
+        return blend
+
 
 class _ConvexLoss(Loss):
     @property
@@ -138,6 +142,11 @@ class SquaredHinge(_MarginLoss):
     def second_derivative(self, z: Array, b: Array) -> Array:
         return 2 * namespace(z).astype(b * z < 1, z.dtype)
 
+    def _safe_share(self, z: Array, b: Array, blend: float) -> Array:
+        # The rows just past the margin are those that cut steps short. An even share would
+        # either miss them or hold the far ones too, and steps would zigzag.
+        return 1 / (1 + namespace(z).square((b * z - 1) / blend))
+
 
 @dataclass(frozen=True)
 class Poisson(_ConvexLoss):
@@ -153,7 +162,9 @@ class Poisson(_ConvexLoss):
         return namespace(z).exp(z) - b * z
 
     def derivative(self, z: Array, b: Array) -> Array:
-        return namespace(z).exp(z) - b
+        xp = namespace(z)
+        # Near 0, exp would round away the digits of z that a count of 1 is fitted by.
+        return xp.where(xp.abs(z) < 0.5, xp.expm1(z) + (1 - b), xp.exp(z) - b)
 
     def second_derivative(self, z: Array, b: Array) -> Array:
         return namespace(z).exp(z)

@@ -86,12 +86,20 @@ class Iterate:
         self.refresh()
         self._recompute_scalars()
 
+    def jump_unless_worse(self, x: Array, intercept: float) -> None:
+        back, before = (self.x, self.smooth.intercept), self.objective
+        self.jump(x, intercept)
+        if not self.objective <= before:
+            self.jump(*back)
+
     def moved(self, block: Block, y: Array, change: float) -> None:
         self.x, self.fresh = block.put(self.x, y), False
         self._forget()
         self.objective += change
+        if self.smooth.has_drifted():
+            self.refresh()
         # A large fall leaves mostly the rounding error of the old value.
-        if abs(change) > abs(self.objective):
+        if self.fresh or abs(change) > abs(self.objective):
             self._recompute_scalars()
 
     @property

@@ -25,6 +25,8 @@ class LinearSmooth(Smooth):
         total_weight = float(self.backend.sum(samples.weight_vector))
         self.intercept_scale = math.sqrt(total_weight) if intercept else 0.0
         self.lipschitz_constants: dict[object, float] = {}
+        # The norm of the predictions after the last step, and its peak since they were exact.
+        self.reach = self.peak = 0.0
         self._fit_null_model()
 
     def _fit_null_model(self) -> None:
@@ -40,14 +42,21 @@ class LinearSmooth(Smooth):
 
     def _fit_intercept(self, z: Array) -> None:
         self.intercept = best_intercept(self.samples, z) if self.intercept_scale else 0.0
-        self.fit = Fit(self.samples, z + self.intercept)
+        self._predict(z)
 
     def move_to(self, x: Array, within: SmoothBlock | None = None) -> None:
         if isinstance(within, LinearBlock) and within.rows is None:
             z = within.columns.matvec(within.block.take(x))
         else:
             z = self.matrix.matvec(x)
+        self._predict(z)
+
+    def _predict(self, z: Array) -> None:
         self.fit = Fit(self.samples, z + self.intercept)
+        self.reach = self.peak = self.backend.norm(self.fit.z)
+
+    def has_drifted(self) -> bool:
+        return self.peak > 1e3 * self.reach
 
     def value(self) -> float:
         return self.fit.value()
@@ -182,7 +191,12 @@ class LinearLine(Line):
 
     def accept(self, alpha: float, y: Array) -> None:
         block, smooth, fit = self._block, self._block.smooth, self._at(alpha)
+        reach = block.backend.norm(fit.z)
         if block.rows is not None:
+            # The other rows' share, found without a pass over them.
+            before = block.backend.norm(self._start.z) / (smooth.reach or 1.0)
+            reach = math.hypot(reach, smooth.reach * math.sqrt(max(1 - before * before, 0.0)))
             fit = Fit(smooth.samples, block.backend.put(smooth.fit.z, block.rows, fit.z))
+        smooth.reach, smooth.peak = reach, max(reach, smooth.peak)
         smooth.fit = fit
         smooth.intercept += alpha * self._intercept_step

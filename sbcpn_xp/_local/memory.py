@@ -36,6 +36,8 @@ class Memory:
     proximal_weight: float = 1e-2
     fista_curvature: float = 1.0
     cg_products: float = 0.0
+    # Whether, since the last survey, neither products nor factorisations could finish a solve.
+    solve_failed: bool = False
     # Solves that go without pivoting, and how many more do after each time that it cycles.
     pivoting_pause: int = 0
     pivoting_setbacks: int = 0

@@ -71,6 +71,11 @@ class Fit:
         samples = self.samples
         return samples.weighted(samples.loss._safe_curvature(self.z, samples.targets))
 
+    def blended_curvatures(self, blend: float) -> Array:
+        """From the second derivatives, at 0, to the safe curvatures, at 1."""
+        share = self.samples.loss._safe_share(self.z, self.samples.targets, blend)
+        return self.curvatures + share * (self.safe_curvatures - self.curvatures)
+
     def value(self) -> float:
         return float(self.samples.backend.sum(self.values))
 

@@ -24,6 +24,8 @@ from .stopping import Judge, message
 
 # Without max_iter, a run may look at the whole gradient this many times.
 _MOST_PASSES = 10_000
+# And this many of them may meet a model too ill conditioned to solve. Such runs only creep.
+_MOST_FAILED_PASSES = 200
 
 
 def solve(
@@ -116,7 +118,7 @@ def _loop(
     judge: Judge,
     bar: Bar,
 ) -> Status:
-    n, unchecked, passes, alpha = iterate.term.groups.n, 0, 0, 1.0
+    n, unchecked, passes, failures, alpha = iterate.term.groups.n, 0, 0, 0, 1.0
     while history.iteration != options.max_iter:
         groups = next(blocks)
         # The whole gradient is judged when it comes free, or else once for each n coordinates.
@@ -126,8 +128,11 @@ def _loop(
             unchecked, passes = 0, passes + 1
             if status:
                 return status
+            failures, memory.solve_failed = failures + memory.solve_failed, False
             if options.max_iter is None and passes > _MOST_PASSES:
                 break
+            if options.max_iter is None and failures > _MOST_FAILED_PASSES:
+                return "precision_limit"
         if memory.out_of_time():
             return "time_limit"
         local, memory.inner_iterations = iterate.local(groups), 0

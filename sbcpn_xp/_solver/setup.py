@@ -77,17 +77,20 @@ def start(
     if x0 is not None:
         # Nothing but the penalty would ever move a coordinate that has no effect.
         x = term.project(xp.where(smooth.scales > 0, x, origin))
-    flat = smooth.null_is_flat and x0 is not None and not backend.count(origin)
-    null = (smooth.value() + float(term.value(origin)) if flat else math.inf), smooth.intercept
-    if not isinstance(smooth, LinearSmooth) or backend.count(x):
+    # Where the data does not pull at zero, iterates would only approach the penalty's own
+    # minimiser, with no scale to stop on.
+    flat = smooth.null_is_flat and x0 is not None
+    if flat and backend.count(origin):
+        smooth.start_at(origin)
+    null_intercept = smooth.intercept
+    if not isinstance(smooth, LinearSmooth) or flat or backend.count(x):
         smooth.start_at(x)
     separable = Separable(problem.smooth._ridge, problem._g._concave())
     usable = math.isfinite(smooth.value())
     if usable:
         iterate = Iterate(smooth, term, separable, x, tolerance)
-        # Where zero fits perfectly, iterates would only approach it, with no scale to stop on.
-        if null[0] < iterate.objective:
-            iterate.jump(origin, null[1])
+        if flat:
+            iterate.jump_unless_worse(origin, null_intercept)
         usable = math.isfinite(
             iterate.objective + float(backend.largest(iterate.survey().gradient))
         )

@@ -59,6 +59,7 @@ class Auto(BoundedSubsolver):
             progress = semismooth_newton(subproblem, progress, min(SSN.max_iter, self.max_iter))
         if not (progress.done or memory.out_of_time()):
             progress = _by_products(subproblem, progress, int(budget) + 100, hasty=False)
+            memory.solve_failed |= not progress.done and self.max_iter >= SSN.max_iter
         return progress.y
 
 
