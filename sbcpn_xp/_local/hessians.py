@@ -59,6 +59,10 @@ class Hessian(ABC):
     def root(self) -> Array:
         raise NotImplementedError
 
+    def root_product(self, v: Array) -> Array:
+        """``B @ v``."""
+        raise NotImplementedError
+
 
 class ProductHessian(Hessian):
     def __init__(
@@ -193,10 +197,21 @@ class GramHessian(Hessian):
         usable = self.semidefinite and isinstance(columns, StoredMatrix)
         return columns.shape[0] if usable else math.inf
 
+    @property
+    def _root_centre(self) -> Array | None:
+        means = self.gram.means
+        return (
+            None if means is None else (1 - math.sqrt(self._intercept_shift / self.pivot)) * means
+        )
+
+    def root_product(self, v: Array) -> Array:
+        z, centre = self.gram.columns.matvec(v), self._root_centre
+        z = z if centre is None else z - self.backend.dot(centre, v)
+        return self.backend.xp.sqrt(self.gram.weights) * z
+
     def root(self) -> Array:
-        columns, means = self.gram.columns, self.gram.means
+        columns, centre = self.gram.columns, self._root_centre
         assert isinstance(columns, StoredMatrix)
         rows = next(columns.row_chunks(columns.shape[0]))
-        if means is not None:
-            rows = rows - (1 - math.sqrt(self._intercept_shift / self.pivot)) * means
+        rows = rows if centre is None else rows - centre
         return self.backend.xp.sqrt(self.gram.weights)[:, None] * rows

@@ -32,13 +32,13 @@ def iterating_cost(hessian: Hessian, iterations: float = MOST_CG_ITERATIONS) -> 
 
 
 def solve_newton_system(
-    subproblem: Subproblem, hessian: Hessian, shift: Array | None, root: Jacobian, rhs: Array
+    subproblem: Subproblem, shift: Array | None, root: Jacobian, r: Array, rhs: Array
 ) -> Array | None:
     """``R (I + R H R)^-1 R rhs``, or ``None`` if that matrix is not positive definite.
 
-    ``R`` is ``root``, and ``H`` is ``hessian`` plus any diagonal ``shift``.
+    ``R`` is ``root``, ``H`` is ``Q`` plus any diagonal ``shift``, and ``rhs`` is ``H r``.
     """
-    backend, memory = subproblem.backend, subproblem.memory
+    backend, memory, hessian = subproblem.backend, subproblem.memory, subproblem.hessian
     active = backend.where_true(root.diagonal > 0)
     if not len(active):
         return backend.xp.zeros_like(rhs)
@@ -50,7 +50,7 @@ def solve_newton_system(
         rhs, shift = backend.take(rhs, index), None if shift is None else backend.take(shift, index)
     rhs = root.apply(rhs)
     if shift is None and by_rows < min(by_columns, by_products):
-        solution = _by_rows(hessian, root, rhs)
+        solution = _by_rows(hessian, root, subproblem.hessian.root_product(r))
     elif by_columns < by_products:
         solution = _by_columns(hessian, shift, root, rhs)
     else:
@@ -71,11 +71,14 @@ def _by_columns(hessian: Hessian, shift: Array | None, root: Jacobian, rhs: Arra
     return solve(rhs) if solve else None
 
 
-def _by_rows(hessian: Hessian, root: Jacobian, rhs: Array) -> Array | None:
-    """By Woodbury's identity, for fewer rows than coordinates."""
+def _by_rows(hessian: Hessian, root: Jacobian, per_row: Array) -> Array | None:
+    """For fewer rows than coordinates, from ``B r`` where ``Q = B' B``.
+
+    Woodbury's identity on ``Q r`` gives the same, but cancels half of the digits.
+    """
     backend, tall = hessian.backend, root.apply(hessian.root().T)
     solve = backend.cholesky(backend.add_diagonal(tall.T @ tall, 1.0))
-    return rhs - tall @ solve(rhs @ tall) if solve else None
+    return tall @ solve(per_row) if solve else None
 
 
 def _by_products(

@@ -66,9 +66,10 @@ class _Dual:
     def _settle(self, v: Array, y: Array) -> None:
         problem = self.subproblem
         self._v, self.y, d = v, y, y - problem.centre
-        Qd = self._product(d)
-        self._r, self._Qr = d - self._w, Qd - self._Qw
-        self.gradient = problem.gradient + Qd + self._outer_shift * d
+        # As Q d - Q w, it would hold their rounding, which the long steps of the prox magnify.
+        self._r = d - self._w
+        self._Qr = self._product(self._r)
+        self.gradient = problem.gradient + self._Qw + self._Qr + self._outer_shift * d
 
     def measures(self) -> list[float]:
         """The model's excess; twice the duality gap and the gain that bounds it; the two parts
@@ -87,9 +88,7 @@ class _Dual:
         """Move ``w``; return whether there was a direction of descent."""
         problem, dot = self.subproblem, self.backend.dot
         root = problem.term.jacobian(self._v, self._step).root(self._step)
-        correction = solve_newton_system(
-            problem, problem.hessian, self._inner_shift, root, self._Qr
-        )
+        correction = solve_newton_system(problem, self._inner_shift, root, self._r, self._Qr)
         if correction is None:
             return False
         dw = self._r - correction
