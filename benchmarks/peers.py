@@ -51,17 +51,19 @@ def skglm(case: Case) -> Run:
     from skglm import datafits, penalties, solvers
     from skglm.utils.data import grp_converter
 
-    from .skglm_student import StudentT
+    from .skglm_datafits import KnownGroups, StudentT
 
-    pointers, members = None, None
+    pointers = members = constants = None
     if case.group > 1:
         members, pointers = grp_converter(_groups(case), case.A.shape[1])
+        grams = ((part.T @ part).toarray() for part in (case.A[:, g] for g in _groups(case)))
+        constants = case.scale * np.array([np.linalg.eigvalsh(gram)[-1] for gram in grams])
 
     def run(tol: float) -> Any:
         options = {"tol": tol * case.lam, "fit_intercept": False, "max_iter": 1000}
         penalty = penalties.L1(case.lam)
         if case.group > 1:
-            datafit, solver = datafits.QuadraticGroup(pointers, members), solvers.GroupBCD
+            datafit, solver = KnownGroups(pointers, members, constants), solvers.GroupBCD
             weights = np.ones(len(pointers) - 1)
             penalty = penalties.WeightedGroupL2(case.lam, weights, pointers, members)
         elif case.loss == "logistic":

@@ -13,11 +13,10 @@ import numpy as np
 from . import _checks
 from ._backend import Array, Backend, HostArray, backend_of
 from ._local.iterate import Iterate, Separable
-from ._local.linear import LinearSmooth
 from ._local.memory import Memory
 from ._local.stationarity import Tolerance
 from ._method import Method
-from ._problem import Problem
+from ._problem import LinearModel, Problem
 from ._progress import Bar
 from ._solver import setup
 from ._solver.driver import run
@@ -79,6 +78,11 @@ def _set_penalty(iterate: Iterate, penalty: Penalty) -> None:
     iterate.set_penalty(term, Separable(iterate.separable.ridge, penalty._concave()))
 
 
+def default_ratio(wide: bool) -> float:
+    """The end of a grid over its start. With more columns than rows, fits overfit sooner."""
+    return 1e-2 if wide else 1e-3
+
+
 def default_grid(top: float, count: int, min_ratio: float) -> HostArray:
     # With no pull on any coordinate, every lam gives zero.
     return (top or 1.0) * np.geomspace(1.0, min_ratio, count)
@@ -129,9 +133,9 @@ def solve_path(
     with Bar(progress, "path", count) as bar, working.running():
         iterate = setup.start(problem, home, working, x0, options.tolerance)
         if grid is None:
-            smooth = iterate.smooth
-            wide = isinstance(smooth, LinearSmooth) and smooth.matrix.shape[0] < problem.smooth.n
-            ratio = min_ratio or (1e-2 if wide else 1e-3)
+            model = problem.smooth
+            wide = isinstance(model, LinearModel) and model.shape[0] < model.n
+            ratio = min_ratio or default_ratio(wide)
             top = (
                 _lambda_max(problem, iterate, home) if x0 is None else _lambda_max_from(problem, x0)
             )

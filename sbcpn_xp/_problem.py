@@ -104,9 +104,9 @@ class LinearModel:
 
     def _smooth(self, backend: Backend, origin: Array) -> Smooth:
         if backend is self._matrix.backend:
-            return LinearSmooth(self._matrix, self._samples, self._scales, self._intercept)
+            return LinearSmooth(self._matrix, self._samples, self._scales, self._intercept, origin)
         moved = self._matrix.to(backend), self._samples.to(backend), backend.asarray(self._scales)
-        return LinearSmooth(*moved, self._intercept)
+        return LinearSmooth(*moved, self._intercept, origin)
 
 
 def _samples(backend: Backend, loss: Loss, b: Array, weights: Any, mean: bool) -> Samples:

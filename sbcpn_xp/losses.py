@@ -32,6 +32,11 @@ class Loss(ABC):
     # Whether it flattens for large residuals, where Newton's model is then too bold.
     _robust = False
 
+    def __init_subclass__(cls) -> None:
+        # What the solver knows of a built-in loss need not hold for one that changes it.
+        if "value" in vars(cls):
+            cls._quadratic = vars(cls).get("_quadratic", False)
+
     @abstractmethod
     def value(self, z: Array, b: Array) -> Array: ...
 

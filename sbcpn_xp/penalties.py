@@ -77,6 +77,13 @@ class Penalty(ABC):
 
 
 class _BuiltIn(Penalty):
+    def __init_subclass__(cls) -> None:
+        if "value" in vars(cls) or "prox" in vars(cls):
+            raise TypeError(
+                f"{cls.__name__} changes the value or prox of a built-in penalty, which the solver "
+                "would ignore. Subclass penalties.Penalty instead."
+            )
+
     @abstractmethod
     def _term(self, backend: Backend, n: int) -> Term: ...
 

@@ -28,6 +28,7 @@ from sbcpn_xp import (
     subsolvers,
 )  # fmt: skip
 from sbcpn_xp.estimators import SparseRegressorCV
+from sbcpn_xp.operators import SubsampledDCT
 from sbcpn_xp.penalties import L1, Box, GroupL2
 
 from . import problems
@@ -432,3 +433,28 @@ def test_uneven_columns_do_not_slow_the_solve():
     scaled = solve(problems.build(Spec(spec.A * scales, spec.b)))
     np.testing.assert_allclose(scaled.x * scales, plain.x, atol=1e-8)
     assert scaled.n_iter <= plain.n_iter + 1
+
+
+def test_a_subclass_of_a_built_in_part_is_not_taken_for_its_parent():
+    class Steep(losses.Squared):
+        def value(self, z, b):
+            return 2 * (z - b) ** 2
+
+        def derivative(self, z, b):
+            return 4 * (z - b)
+
+        def second_derivative(self, z, b):
+            return 4 + 0 * z
+
+    answers(solve(Problem(LinearModel(EYE, B, Steep(), reduction="sum"), L1(4))), [2, 0, 0])
+
+    class Negated(SubsampledDCT):
+        def matvec(self, x):
+            return -super().matvec(x)
+
+        def rmatvec(self, u):
+            return -super().rmatvec(u)
+
+    answers(solve(base(A=Negated(3), b=SubsampledDCT(3).matvec(B))), [-2, 0, 0])
+    with pytest.raises(TypeError, match="Subclass penalties"):
+        type("Halved", (L1,), {"prox": lambda self, v, step: v / 2})

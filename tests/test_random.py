@@ -33,13 +33,44 @@ def test_hard_seeds(seed):
     assert check(Recipe.drawn(seed))[0].converged
 
 
-def test_huber_steps_that_overshoot_do_not_zigzag():
-    assert check(Recipe.drawn(202990))[0].n_iter < 200
+@pytest.mark.parametrize("seed", [202990, 207202, 208518, 214326])
+def test_steps_that_cross_a_bend_of_huber_or_the_hinge_do_not_zigzag(seed):
+    result = check(Recipe.drawn(seed))[0]
+    assert result.converged and result.n_iter < 200
+
+
+@pytest.mark.parametrize("seed", [206624, 209780])
+def test_a_count_of_one_is_fitted_to_its_last_digits(seed):
+    assert check(Recipe.drawn(seed))[0].converged
+
+
+@pytest.mark.parametrize("seed", [207257, 213098, 213681])
+def test_a_ridge_alone_pulls_where_the_loss_is_flat(seed):
+    assert check(Recipe.drawn(seed))[0].converged
+
+
+@pytest.mark.parametrize("seed", [201597, 201952, 300289, 300961])
+def test_large_coefficients_that_cancel_converge_to_their_rounding(seed):
+    assert check(Recipe.drawn(seed))[0].converged
+
+
+def test_nearly_singular_models_are_solved_and_do_not_creep():
+    result = check(Recipe.drawn(216048))[0]
+    assert result.converged and result.n_iter < 200
+
+
+def test_predictions_that_go_far_out_and_return_keep_their_digits():
+    assert check(Recipe.drawn(213485))[0].objective < 45
+
+
+def test_the_start_does_not_set_the_tolerance():
+    check(Recipe.drawn(301892))
 
 
 def test_a_step_size_that_underflows_is_no_crash():
     check(Recipe.drawn(104073))
 
 
-def test_an_endless_slope_with_no_minimiser_ends():
-    assert check(Recipe.drawn(100612))[0].n_iter < 2000
+@pytest.mark.parametrize("seed", [100612, 209499])
+def test_an_endless_slope_with_no_minimiser_ends(seed):
+    assert check(Recipe.drawn(seed))[0].n_iter < 2000

@@ -11,6 +11,9 @@ from sbcpn_xp._local.stationarity import Tolerance
 from sbcpn_xp._local.subproblem import Choice, NegativeCurvature, Subproblem
 from sbcpn_xp._solver import setup
 from sbcpn_xp.subsolvers import _newton_system
+from sbcpn_xp.subsolvers._base import Progress
+from sbcpn_xp.subsolvers._pivoting import pivoting
+from sbcpn_xp.subsolvers._ssn import semismooth_newton
 
 from . import problems
 
@@ -68,17 +71,40 @@ def test_each_newton_system_is_the_same(way, penalty, place):
     backend, hessian, rng = subproblem.backend, subproblem.hessian, np.random.default_rng(0)
     rhs, step = backend.asarray(0.4 * rng.standard_normal(25)), backend.full(25, 0.5)
     root = subproblem.term.jacobian(rhs, step).root(step)
+    r, rhs = rhs, root.apply(hessian.product(rhs))
     arguments = {
-        "_by_columns": (hessian, None),
-        "_by_rows": (hessian,),
-        "_by_products": (subproblem, hessian, None),
+        "_by_columns": (hessian, None, root, rhs),
+        "_by_rows": (hessian, root, hessian.root_product(r)),
+        "_by_products": (subproblem, hessian, None, root, rhs),
     }
     with backend.running():
-        z = getattr(_newton_system, way)(*arguments[way], root, rhs)
+        z = getattr(_newton_system, way)(*arguments[way])
     image = z + root.apply(hessian.product(root.apply(z)))
     np.testing.assert_allclose(
         place.host(image), place.host(rhs), atol=2e-3 if way == "_by_products" else 1e-12
     )
+
+
+@pytest.mark.parametrize("shape", [(60, 20), (30, 60)])
+@pytest.mark.parametrize("penalty", ["l1", "weighted", "positive", "elastic", "box", "mixed_box"])
+def test_pivoting_solves_the_model_in_a_few_factorisations(penalty, shape):
+    spec = problems.make(penalty=penalty, m=shape[0], n=shape[1])
+    subproblem = subproblem_of(problems.build(spec), Choice(eta=0.05, mu=0.0))
+    subproblem.rank = np.inf  # This shift makes every face regular.
+    with subproblem.backend.running():
+        progress = pivoting(subproblem, Progress.at_centre(subproblem))
+    assert progress.done and subproblem.memory.inner_iterations <= 8
+    assert model_of(spec, subproblem.centre, 0.05).violations(progress.y).max() < 1e-12
+
+
+def test_ssn_stays_accurate_where_its_proximal_weight_is_tiny():
+    t = np.linspace(-1, 1, 30)
+    A = t[:, None] ** np.arange(60)
+    problem = Problem(LinearModel(A, np.sin(12 * t), losses.Squared()), penalties.Box(-1e5, 1e5))
+    subproblem = subproblem_of(problem, Choice(relative_eta=1e-13))
+    subproblem.memory.forcing = 1e-7
+    with subproblem.backend.running():
+        assert semismooth_newton(subproblem, Progress.at_centre(subproblem), 300).done
 
 
 def test_ssn_takes_few_steps_where_gradients_take_thousands():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from .._backend import Array, Backend
@@ -15,17 +16,13 @@ from .hessians import Hessian, ProductHessian
 from .smooth import Line, Smooth, SmoothBlock
 
 
+@dataclass(frozen=True)
 class Callables:
-    def __init__(
-        self,
-        backend: Backend,
-        n: int,
-        value: Callable[[Array], Any],
-        gradient: Map,
-        hessian_product: Callable[[Array, Array], Array] | None,
-    ) -> None:
-        self.backend, self.n = backend, n
-        self.value, self.gradient, self.hessian_product = value, gradient, hessian_product
+    backend: Backend
+    n: int
+    value: Callable[[Array], Any]
+    gradient: Map
+    hessian_product: Callable[[Array, Array], Array] | None
 
 
 class Point:

@@ -80,6 +80,13 @@ class Iterate:
         self.fresh = True
         self._forget()
 
+    def allow_for_cancellation(self) -> None:
+        """Until the next step, let the floor cover the rounding of ``x``. It costs a product."""
+        self.refresh()
+        self.survey()
+        self.floor = self.tolerance.floor(self.smooth, self.smooth.cancellation(self.x))
+        self._local = self._survey = None
+
     def jump(self, x: Array, intercept: float) -> None:
         """Go to another point of the domain."""
         self.x, self.smooth.intercept, self.fresh = x, intercept, False

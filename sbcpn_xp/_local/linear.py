@@ -15,7 +15,9 @@ from .smooth import Line, Smooth, SmoothBlock
 
 
 class LinearSmooth(Smooth):
-    def __init__(self, matrix: Matrix, samples: Samples, scales: Array, intercept: bool) -> None:
+    def __init__(
+        self, matrix: Matrix, samples: Samples, scales: Array, intercept: bool, origin: Array
+    ) -> None:
         self.backend, self.matrix, self.samples = matrix.backend, matrix, samples
         self.scales, self.gradient_cost = scales, matrix.product_cost
         self.quadratic, self.convex = samples.loss._quadratic, samples.loss.convex
@@ -27,18 +29,20 @@ class LinearSmooth(Smooth):
         self.lipschitz_constants: dict[object, float] = {}
         # The norm of the predictions after the last step, and its peak since they were exact.
         self.reach = self.peak = 0.0
-        self._fit_null_model()
+        self._fit_null_model(origin)
 
-    def _fit_null_model(self) -> None:
+    def _fit_null_model(self, origin: Array) -> None:
         self._fit_intercept(self.backend.full(self.matrix.shape[0]))
         slopes, sensitivity = self.slope_size(), self.slope_sensitivity()
         # Slopes that are only the intercept's rounding error measure nothing.
         self.null_is_flat = slopes <= 4 * self.backend.eps * sensitivity
         self.null_slope_size = 0.0 if self.null_is_flat else slopes
+        if self.null_is_flat and self.backend.count(origin):
+            self.start_at(origin)
+            self.null_slope_size = self.slope_size()
 
     def start_at(self, x: Array) -> None:
         self._fit_intercept(self.matrix.matvec(x))
-        self.null_slope_size = self.null_slope_size or self.slope_size()
 
     def _fit_intercept(self, z: Array) -> None:
         self.intercept = best_intercept(self.samples, z) if self.intercept_scale else 0.0
@@ -72,6 +76,11 @@ class LinearSmooth(Smooth):
 
     def slope_sensitivity(self) -> float:
         return self.fit.unweighted_norm(self.fit.curvatures * self.fit.z)
+
+    def cancellation(self, x: Array) -> float:
+        signs = self.backend.asarray(np.random.default_rng(0).choice([-1.0, 1.0], x.shape[0]))
+        terms = self.backend.xp.abs(self.matrix.matvec(signs * x)) + abs(self.intercept)
+        return self.fit.unweighted_norm(self.fit.curvatures * terms)
 
     def restrict(self, block: Block) -> SmoothBlock:
         return LinearBlock(self, block)

@@ -102,6 +102,10 @@ class Smooth(ABC):
         """How far ``slope_size`` can move for each unit of relative error in the predictions."""
         return 0.0
 
+    def cancellation(self, x: Array) -> float:
+        """The same for relative errors in ``x``, which is more if large terms cancel."""
+        return 0.0
+
     def has_drifted(self) -> bool:
         """Whether the caches have lost digits, by going far out and coming back."""
         return False

@@ -22,23 +22,17 @@ class Tolerance:
     tol: float
     atol: float | None = None
 
-    def floor(self, smooth: Smooth) -> float:
+    def floor(self, smooth: Smooth, cancellation: float = 0.0) -> float:
         """The allowance for coordinates whose gradient tends to zero, per unit of column norm."""
         # Far below tol, since no penalty's pull gives these a scale of their own. Rounding lifts
         # it, but never past tol: what the float type cannot reach is not called reached.
         tol, eps = self.tol, smooth.backend.eps
-        slopes, null, sensitivity = (
-            smooth.slope_size(),
-            smooth.null_slope_size,
-            smooth.slope_sensitivity(),
-        )
-        rounding = min(tol, 16 * eps)
+        slopes, null = smooth.slope_size(), smooth.null_slope_size
+        rounding, sensitivity = min(tol, 16 * eps), smooth.slope_sensitivity()
+        blur = min(tol * max(slopes, null), 2 * eps * max(sensitivity, cancellation))
         # If the intercept alone fits, there is nothing but its rounding to measure by.
-        blur = (
-            rounding * sensitivity
-            if smooth.null_is_flat
-            else min(tol * max(slopes, null), 2 * eps * sensitivity)
-        )
+        if smooth.null_is_flat:
+            blur = max(blur, rounding * sensitivity)
         return max(max(1e-3 * tol, rounding) * slopes, max(1e-6 * tol, rounding) * null, blur)
 
 

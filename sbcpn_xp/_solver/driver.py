@@ -20,7 +20,7 @@ from . import setup
 from .history import History
 from .result import ConvergenceWarning, Result, State, Status
 from .step import LineSearchFailed, step
-from .stopping import Judge, message
+from .stopping import Judge, message, settled
 
 # Without max_iter, a run may look at the whole gradient this many times.
 _MOST_PASSES = 10_000
@@ -81,18 +81,18 @@ def run(
     bar: Bar,
 ) -> Result:
     """Iterate to the end, and report the last point on the backend ``home``."""
-    method, history, judge = options.method, History(started), Judge()
+    method, history = options.method, History(started)
     context = sampling.Context(iterate, memory, options.rng)
     method.sampler._check(context)
     method.curvature._check(iterate)
     method.subsolver._check(iterate.term)
     method.step._check(iterate)
     history.add(iterate.objective)
-    status = _loop(iterate, options, memory, _blocks(method.sampler, context), history, judge, bar)
+    status = _loop(iterate, options, memory, _blocks(method.sampler, context), history, bar)
 
     iterate.refresh()
     if status not in ("converged", "callback", "unbounded"):
-        status = judge.verdict(iterate, may_stall=False) or status
+        status = settled(iterate) or status
     residual = iterate.survey().stationarity.residual
     history.measured(iterate.objective, residual)
     return Result(
@@ -115,10 +115,10 @@ def _loop(
     memory: Memory,
     blocks: Iterator[HostArray | None],
     history: History,
-    judge: Judge,
     bar: Bar,
 ) -> Status:
     n, unchecked, passes, failures, alpha = iterate.term.groups.n, 0, 0, 0, 1.0
+    judge = Judge()
     while history.iteration != options.max_iter:
         groups = next(blocks)
         # The whole gradient is judged when it comes free, or else once for each n coordinates.

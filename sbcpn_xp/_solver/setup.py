@@ -77,19 +77,16 @@ def start(
     if x0 is not None:
         # Nothing but the penalty would ever move a coordinate that has no effect.
         x = term.project(xp.where(smooth.scales > 0, x, origin))
-    # Where the data does not pull at zero, iterates would only approach the penalty's own
-    # minimiser, with no scale to stop on.
-    flat = smooth.null_is_flat and x0 is not None
-    if flat and backend.count(origin):
-        smooth.start_at(origin)
     null_intercept = smooth.intercept
-    if not isinstance(smooth, LinearSmooth) or flat or backend.count(x):
+    if not isinstance(smooth, LinearSmooth) or backend.count(x):
         smooth.start_at(x)
     separable = Separable(problem.smooth._ridge, problem._g._concave())
     usable = math.isfinite(smooth.value())
     if usable:
         iterate = Iterate(smooth, term, separable, x, tolerance)
-        if flat:
+        # Where the data does not pull at zero, iterates would only approach the penalty's own
+        # minimiser, with no scale to stop on.
+        if smooth.null_is_flat and x0 is not None:
             iterate.jump_unless_worse(origin, null_intercept)
         usable = math.isfinite(
             iterate.objective + float(backend.largest(iterate.survey().gradient))

@@ -17,20 +17,24 @@ class Judge:
     def __init__(self) -> None:
         self._looks = self._last_gain = 0
         self._first_objective = self._best_objective = math.inf
-        self._best_measures = math.inf, math.inf
+        self._best_error = self._best_norm = math.inf
 
-    def verdict(self, iterate: Iterate, may_stall: bool = True) -> Status | None:
-        if iterate.survey().stationarity.error <= 1:
-            # Only a residual that comes straight from the data can end a run well.
-            iterate.refresh()
-            if iterate.survey().stationarity.error <= 1:
-                return "unbounded" if _has_no_minimiser(iterate) else "converged"
-        error, objective = iterate.survey().stationarity.error, iterate.objective
-        if objective < -math.sqrt(iterate.backend.huge):
-            return "unbounded"
-        if not may_stall:
-            return None
+    def verdict(self, iterate: Iterate) -> Status | None:
+        if status := settled(iterate):
+            return status
         self._looks += 1
+        if self._gained(iterate):
+            self._last_gain = self._looks
+        idle = self._looks - self._last_gain
+        # A slow method has earned more patience than a fast one.
+        stalled = idle > max(_LEAST_PATIENCE, self._last_gain / 2)
+        if idle == 2 or stalled:
+            iterate.allow_for_cancellation()
+            status = settled(iterate)
+        return status or ("precision_limit" if stalled else None)
+
+    def _gained(self, iterate: Iterate) -> bool:
+        state, objective = iterate.survey().stationarity, iterate.objective
         if self._looks == 1:
             self._first_objective = objective
         # A fall counts if it clears rounding, and is not lost beside the falls before it.
@@ -38,22 +42,28 @@ class Judge:
         least = max(
             16 * iterate.backend.eps * size, 1e-3 * iterate.tolerance.tol * min(fallen, size)
         )
-        measures = error, iterate.survey().stationarity.scaled_norm
+        error, norm = state.error, state.scaled_norm
         if objective + least < self._best_objective:
-            self._last_gain, self._best_objective, self._best_measures = (
-                self._looks,
-                objective,
-                measures,
-            )
-        elif any(now < 0.9 * best for now, best in zip(measures, self._best_measures, strict=True)):
-            self._last_gain = self._looks
-            self._best_measures = (
-                min(error, self._best_measures[0]),
-                min(measures[1], self._best_measures[1]),
-            )
-        # A slow method has earned more patience than a fast one.
-        stalled = self._looks - self._last_gain > max(_LEAST_PATIENCE, self._last_gain / 2)
-        return "precision_limit" if stalled else None
+            self._best_objective, self._best_error, self._best_norm = objective, error, norm
+        elif error < 0.9 * self._best_error or norm < 0.9 * self._best_norm:
+            self._best_error = min(error, self._best_error)
+            self._best_norm = min(norm, self._best_norm)
+            # Rounding noise sets new records too.
+            worst = float(iterate.backend.largest(state.violation / state.scales))
+            return worst > iterate.backend.eps * iterate.smooth.slope_size()
+        else:
+            return False
+        return True
+
+
+def settled(iterate: Iterate) -> Status | None:
+    """The ending that the point itself shows, whatever came before it."""
+    if iterate.survey().stationarity.error <= 1:
+        # Only a residual that comes straight from the data can end a run well.
+        iterate.refresh()
+        if iterate.survey().stationarity.error <= 1:
+            return "unbounded" if _has_no_minimiser(iterate) else "converged"
+    return "unbounded" if iterate.objective < -math.sqrt(iterate.backend.huge) else None
 
 
 def _has_no_minimiser(iterate: Iterate) -> bool:

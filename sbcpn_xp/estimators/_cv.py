@@ -13,7 +13,7 @@ from sklearn.model_selection import check_cv
 
 from .. import _checks
 from .._backend import HostArray
-from .._path import checked_lams, default_grid, lambda_max, trace
+from .._path import checked_lams, default_grid, default_ratio, lambda_max, trace
 from .._progress import Bar
 from .._solver import setup
 from .._solver.result import ConvergenceWarning, Result
@@ -75,7 +75,7 @@ class CrossValidated(SparseEstimator):
         )
         loss = task.pilot or task.loss
         # Outliers do not inflate a robust loss's lambda_max, so it starts to overfit sooner.
-        ratio = 1e-3 if rows >= n else 0.05 if loss._robust else 1e-2
+        ratio = 0.05 if loss._robust and rows < n else default_ratio(rows < n)
         if isinstance(penalty, SquaredL2):
             # No ridge gives zero, so the grid starts where it outweighs the data's curvature.
             model: Any = task.problem(task.targets[0], loss, L1(1.0), False).smooth

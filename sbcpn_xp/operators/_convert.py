@@ -31,7 +31,7 @@ def _by_products(A: Any, targets_backend: Backend) -> Matrix:
     if isinstance(backend, HostBackend):
         require_room(shape, backend.precision)
     with backend.running():
-        if isinstance(A, SubsampledDCT):
+        if type(A) is SubsampledDCT:  # A subclass may change the products.
             return CosineMatrix(A.size, A.rows, A.columns, backend)
         matrix = WrappedMatrix(A.matvec, A.rmatvec, shape, backend)
         try:

@@ -1,8 +1,8 @@
-"""The Student-t loss in the form that skglm's AndersonCD compiles."""
+"""Datafits in the form that skglm compiles."""
 
 import numpy as np
-from numba import float64
-from skglm.datafits import BaseDatafit
+from numba import float64, int32
+from skglm.datafits import BaseDatafit, QuadraticGroup
 
 
 class StudentT(BaseDatafit):
@@ -56,3 +56,23 @@ class StudentT(BaseDatafit):
 
     def intercept_update_step(self, y, Xw):
         return 0.0
+
+
+class KnownGroups(QuadraticGroup):
+    """skglm's own group datafit, spared the power iterations that take most of its solve."""
+
+    def __init__(self, grp_ptr, grp_indices, constants):
+        self.grp_ptr, self.grp_indices, self.constants = grp_ptr, grp_indices, constants
+
+    def get_spec(self):
+        return ("grp_ptr", int32[:]), ("grp_indices", int32[:]), ("constants", float64[:])
+
+    def params_to_dict(self):
+        return {
+            "grp_ptr": self.grp_ptr,
+            "grp_indices": self.grp_indices,
+            "constants": self.constants,
+        }
+
+    def get_lipschitz_sparse(self, data, indptr, indices, y):
+        return self.constants
