@@ -4,6 +4,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sbcpn_xp import ConvergenceWarning, solve
+from sbcpn_xp.subsolvers import _auto
+from sbcpn_xp.subsolvers._base import Progress
+
+from . import problems
 from .random_problems import CHOICES, Recipe, check, check_invariance
 
 RECIPES = st.builds(
@@ -65,6 +70,17 @@ def test_predictions_that_go_far_out_and_return_keep_their_digits():
 
 def test_the_start_does_not_set_the_tolerance():
     check(Recipe.drawn(301892))
+
+
+def test_a_run_whose_models_cannot_be_solved_ends(monkeypatch):
+    def one_short_step(subproblem, *_, **__):
+        step = 1e-5 / subproblem.metric
+        return Progress(subproblem.prox(subproblem.centre - step * subproblem.gradient, step), None)
+
+    for name in ("pivoting", "_by_products", "semismooth_newton"):
+        monkeypatch.setattr(_auto, name, one_short_step)
+    with pytest.warns(ConvergenceWarning, match="precision limit"):
+        assert solve(problems.build(problems.make())).n_iter == 201
 
 
 def test_a_step_size_that_underflows_is_no_crash():

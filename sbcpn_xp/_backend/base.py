@@ -256,7 +256,7 @@ class Backend:
         raise self._lacks("Sparse matrices")
 
     def sparse_row_chunks(self, csc: Any, height: int) -> Iterator[Array]:
-        """Consecutive dense chunks of ``height`` rows."""
+        """Consecutive dense chunks of ``height`` rows. Each may overwrite the last."""
         raise self._lacks("Sparse matrices")
 
 

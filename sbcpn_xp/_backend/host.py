@@ -23,7 +23,7 @@ _LONGEST_SERIAL_DOT = 10_000
 
 
 class HostBackend(Backend):
-    costs = replace(Backend.costs, call=1e-6, free_syncs=True, check_every=1)
+    costs = replace(Backend.costs, call=1e-6, free_syncs=True, check_every=1, chunk_entries=2**18)
 
     def __init__(self, precision: str = "float64") -> None:
         super().__init__(namespace(np.empty(0)), "cpu", precision)
@@ -66,7 +66,8 @@ class HostBackend(Backend):
 
     def norm(self, x: Array) -> float:
         square = float(self.dot(x, x))
-        return math.sqrt(square) if 1e-20 < square < 1e30 else super().norm(x)
+        in_range = self.tiny / self.eps**2 < square < math.inf
+        return math.sqrt(square) if in_range else super().norm(x)
 
     def take(self, x: Array, indices: Array) -> Array:
         return x[indices]
@@ -116,9 +117,11 @@ class HostBackend(Backend):
         return lambda rhs: solve(upper, solve(upper, rhs, trans=1), overwrite_x=1)
 
     def column_squares(self, matrix: Array, weights: Array | None) -> Array:
-        if weights is None:
-            return np.einsum("ij,ij->j", matrix, matrix)
-        return super().column_squares(matrix, weights)
+        if weights is not None:
+            return np.einsum("ij,ij,i->j", matrix, matrix, weights)
+        if matrix.flags.f_contiguous:
+            return np.vecdot(matrix.T, matrix.T)
+        return np.einsum("ij,ij->j", matrix, matrix)
 
     def dct(self, x: Array, inverse: bool) -> Array:
         import scipy.fft
@@ -178,12 +181,14 @@ class HostBackend(Backend):
         if height >= m:
             yield csc.toarray()
             return
-        csr = csc.tocsr()
+        # One buffer serves all chunks, since fresh pages cost more than filling them.
+        csr, buffer = csc.tocsr(), np.empty((height, n), csc.dtype)
         for start in range(0, m, height):
             pointers = csr.indptr[start : start + height + 1]
             entries = slice(pointers[0], pointers[-1])
             arrays = csr.data[entries], csr.indices[entries], pointers - pointers[0]
-            yield _sharing(scipy.sparse.csr_array, *arrays, (len(pointers) - 1, n)).toarray()
+            chunk = buffer[: len(pointers) - 1]
+            yield _sharing(scipy.sparse.csr_array, *arrays, chunk.shape).toarray(out=chunk)
 
 
 def _sharing(kind: Any, data: Array, indices: Array, pointers: Array, shape: Any) -> Any:

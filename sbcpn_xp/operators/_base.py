@@ -105,6 +105,8 @@ class StoredMatrix(Matrix):
     stored = True
     # The array or sparse matrix itself.
     entries: Any
+    # Whether ``row_chunks`` yields copies, which the caller may write to.
+    copies_chunks = False
 
     @abstractmethod
     def columns(self, indices: HostArray) -> StoredMatrix: ...
@@ -115,7 +117,7 @@ class StoredMatrix(Matrix):
 
     @abstractmethod
     def row_chunks(self, height: int) -> Iterator[Array]:
-        """Consecutive dense chunks of ``height`` rows. The caller must not write to them."""
+        """Consecutive dense chunks of ``height`` rows. Each may overwrite the last."""
 
     def gram_cost(self, columns: int) -> float:
         costs, m = self.backend.costs, self.shape[0]
@@ -125,13 +127,17 @@ class StoredMatrix(Matrix):
         backend, n = self.backend, self.shape[1]
         least, most = backend.fetch(backend.min(weights), backend.max(weights))
         # X' X takes half the flops of X' (D X), but needs weights that have roots.
-        signed, even = least < 0, least == most
+        signed, even = least < 0, 0 <= least == most
         factors = weights if signed or even else backend.xp.sqrt(weights)
         total: Array = None
         start = 0
         for chunk in self.row_chunks(max(backend.costs.chunk_entries // n, n)):
-            rows = chunk if centre is None else chunk - centre
-            scaled = rows if even else factors[start : start + rows.shape[0], None] * rows
+            rows = scaled = chunk if centre is None else chunk - centre
+            column = factors[start : start + rows.shape[0], None]
+            if signed or not (even or self.copies_chunks or rows is not chunk):
+                scaled = column * rows
+            elif not even:
+                scaled *= column
             part = scaled.T @ (rows if signed else scaled)
             total, start = part if total is None else total + part, start + rows.shape[0]
         if even:

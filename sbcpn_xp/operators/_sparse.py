@@ -21,6 +21,8 @@ _SQUARES_KEPT = 2**23
 
 
 class SparseMatrix(StoredMatrix):
+    copies_chunks = True
+
     def __init__(self, csc: Any, backend: Backend) -> None:
         self.backend, self.shape = backend, (int(csc.shape[0]), int(csc.shape[1]))
         self.entries = csc
