@@ -1,6 +1,6 @@
 """Objectives and optimality by plain formulas in extended precision, apart from the library."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -123,6 +123,10 @@ class Spec:
             gaps.append(gap if norm else max(gap - radius, 0))
         return np.array(gaps)
 
+    def _worst(self, x, c, each):
+        allowed = np.array([np.sqrt((each[g] ** 2).sum()) for g in self.groups()])
+        return (self.violations(x, c) / (allowed + 1e-300)).max()
+
     def error(self, x, c, tol, eps=2.3e-16):
         """The worst violation over what ``tol`` and the rounding of ``x`` allow: at most 1."""
         x, w, A = np.asarray(x, WIDE), self.row_weights, self.A.astype(WIDE)
@@ -135,10 +139,16 @@ class Spec:
         norms = [np.sqrt(w @ v**2) for v in (slopes, self.rows(0 * x, centre)[1], rounding)]
         floor = (2e-3 * tol + 64 * eps) * norms[0] + (1e-5 * tol + 64 * eps) * norms[1] + norms[2]
         pulls = abs(gradient) + self.settings.get("lam", 0) * (self.penalty in ("MCP", "SCAD"))
-        each = 2 * tol * pulls + floor * np.sqrt(w @ A**2)
-        allowed = np.array([np.sqrt((each[g] ** 2).sum()) for g in self.groups()])
-        worst = (self.violations(x, c) / (allowed + 1e-300)).max()
+        lengths = np.sqrt(w @ A**2)
+        worst = self._worst(x, c, 2 * tol * pulls + floor * lengths)
         if self.intercept:
+            # A shift of the columns moves only the intercept, so it may not excuse a wrong x.
+            means = w @ A / w.sum()
+            centred, shifted = replace(self, A=A - means), c + means @ x
+            spreads = np.sqrt(w @ centred.A**2) + 4 * np.sqrt(eps) * lengths
+            pulls = pulls + abs(centred.gradient(x, shifted)[0]) - abs(gradient)
+            each = 2 * tol * pulls + floor * spreads + 16 * eps * norms[0] * lengths
+            worst = max(worst, centred._worst(x, shifted, each))
             worst = max(worst, abs(intercept_gradient) / (floor * np.sqrt(w.sum()) + 1e-300))
         return float(worst)
 

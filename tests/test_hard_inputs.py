@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 from sbcpn_xp import (
     ConvergenceWarning,
@@ -173,6 +174,19 @@ def test_column_means_with_uneven_weights_and_an_intercept(loss, mean):
         result = solve(problems.build(spec, store))
         problems.assert_optimal(spec, result)
         np.testing.assert_allclose(result.x, centred.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("store", [*problems.STORES.values(), aslinearoperator])
+@pytest.mark.parametrize("loss", ["Squared", "Logistic", "StudentT"])
+@pytest.mark.parametrize("shifted", [1, 20])
+@pytest.mark.parametrize("mean", [1e4, 1e7, 1e10])
+def test_a_vast_column_mean_only_moves_the_intercept(store, loss, shifted, mean):
+    spec, means = problems.make(loss, intercept=True), mean * (np.arange(20) < shifted)
+    moved = replace(spec, A=spec.A + means)
+    centred = solve(problems.build(replace(spec, A=moved.A - means)))
+    result = solve(problems.build(moved, store))
+    assert result.converged and result.n_iter < 40
+    np.testing.assert_allclose(result.x, centred.x, atol=3e-5)
 
 
 @pytest.mark.parametrize("loss", ["Squared", "StudentT", "Tukey"])

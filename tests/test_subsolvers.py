@@ -126,6 +126,21 @@ def test_negative_curvature_is_noticed(kind):
         run(kind(), subproblem_of(Problem(f), Choice(eta=0.1, mu=0.01), np.ones(3)))
 
 
+def test_a_shift_can_outweigh_an_intercept_that_curves_down():
+    spec = problems.make(penalty="none", intercept=True)
+    home, _ = setup.backends(problem := problems.build(spec), None, None)
+    iterate = setup.start(problem, home, home, None, Tolerance(1e-12))
+    iterate.jump(iterate.x, 1.0)
+    local, weights = iterate.local(None), np.full(60, -1 / 60)
+    with pytest.raises(NegativeCurvature):
+        Subproblem(local, Choice(row_weights=weights, eta=0.5), Memory(), None)
+    subproblem = Subproblem(local, Choice(row_weights=weights, eta=5.0, mu=0.0), Memory(), None)
+    d, A = run(subsolvers.CG(), subproblem), np.c_[spec.A, np.ones(60)]
+    gradient = np.append(*spec.gradient(np.zeros(20), 1.0)).astype(float)
+    expected = np.linalg.solve(5 * np.eye(21) - A.T @ A / 60, -gradient)
+    np.testing.assert_allclose([*d, subproblem.intercept_step(d)], expected, atol=1e-9)
+
+
 def test_a_block_large_enough_for_numpy_to_reuse_temporaries():
     import scipy.sparse
 

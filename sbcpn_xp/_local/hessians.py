@@ -125,7 +125,7 @@ class WeightedGram:
 
     @cached_property
     def means(self) -> Array | None:
-        if not (self.centred and self.total > 0):
+        if not (self.centred and self.total):
             return None
         return self.columns.rmatvec(self.weights) / self.total
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from .._backend import Array, HostArray
 from .._cached import cached_property
 from .._terms.base import Term
@@ -41,6 +43,9 @@ class Iterate:
         self.backend, self.smooth, self.x, self.tolerance = smooth.backend, smooth, x, tolerance
         largest = float(self.backend.max(smooth.scales))
         self.scales = self.backend.xp.where(smooth.scales > 0, smooth.scales, largest or 1.0)
+        if smooth.means is not None:
+            varies = smooth.spreads > 30 * self.backend.eps * smooth.scales
+            self.scales = self.backend.xp.where(varies, smooth.spreads, self.scales)
         # Whether the caches come straight from the data, and not from a chain of updates.
         self.fresh = True
         self.columns: SmoothBlock | None = None
@@ -64,7 +69,7 @@ class Iterate:
 
     @cached_property
     def group_scales(self) -> Array:
-        return self.term.groups.norms(self.smooth.scales) + self.backend.tiny
+        return self.term.groups.norms(self.scales)
 
     def _forget(self) -> None:
         self._data_gradient = self._local = self._survey = None
@@ -121,6 +126,20 @@ class Iterate:
                 self._recompute_scalars()
             self._survey = Survey(self, self.separable.add_gradient(self._data_gradient, self.x))
         return self._survey
+
+    def meets_tolerance(self) -> bool:
+        """With an intercept, also for centred columns: a large mean must not loosen the test."""
+        survey, smooth, tolerance = self.survey(), self.smooth, self.tolerance
+        if not survey.stationarity.error <= 1:
+            return False
+        if tolerance.atol is not None or smooth.means is None:
+            return True
+        gradient = survey.gradient - survey.stationarity.intercept_gradient * smooth.means
+        # A mean still counts by its rounding, which is that of the data itself.
+        rounding = min(tolerance.tol, 2 * self.backend.eps) * smooth.slope_size()
+        effects = smooth.spreads + rounding / (self.floor or 1.0) * smooth.scales
+        centred = self.stationarity(self.term.groups.block(), self.x, gradient)
+        return replace(centred, effects=effects).error <= 1
 
     def local(self, groups: HostArray | None) -> Local:
         """The view from a block. Passing the last block's array again reuses its columns."""

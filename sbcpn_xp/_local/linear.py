@@ -26,10 +26,24 @@ class LinearSmooth(Smooth):
         self.has_lipschitz_bound = samples.loss.curvature_bound is not None
         total_weight = float(self.backend.sum(samples.weight_vector))
         self.intercept_scale = math.sqrt(total_weight) if intercept else 0.0
+        self.spreads = scales
+        if intercept:
+            self._centre(total_weight)
         self.lipschitz_constants: dict[object, float] = {}
         # The norm of the predictions after the last step, and its peak since they were exact.
         self.reach = self.peak = 0.0
         self._fit_null_model(origin)
+
+    def _centre(self, total_weight: float) -> None:
+        backend, weights, xp = self.backend, self.samples.weight_vector, self.backend.xp
+        self.means = self.matrix.rmatvec(weights) / total_weight
+        whole = xp.square(self.scales)
+        squares = whole - total_weight * xp.square(self.means)
+        # The difference is lost if the norms are estimates, or if a mean dwarfs its spread.
+        lost = squares < (1e3 * backend.eps if self.matrix.stored else math.inf) * whole
+        if backend.count(lost):
+            squares = xp.where(lost, self.matrix.probed_squares(weights, self.means), squares)
+        self.spreads = xp.sqrt(squares)
 
     def _fit_null_model(self, origin: Array) -> None:
         self._fit_intercept(self.backend.full(self.matrix.shape[0]))

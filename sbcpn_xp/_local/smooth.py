@@ -64,7 +64,10 @@ class Smooth(ABC):
     backend: Backend
     # The size of each coordinate's effect: its column's norm. Zero means no effect at all.
     scales: Array
-    # The same for the intercept; zero if there is none.
+    # With an intercept, the columns' means; and their norms about any such means.
+    means: Array | None = None
+    spreads: Array
+    # The intercept's own scale; zero if there is none.
     intercept_scale = 0.0
     intercept = 0.0
     # What ``slope_size`` is for the model with no coefficients.

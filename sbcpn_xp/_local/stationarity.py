@@ -41,7 +41,7 @@ class Stationarity:
     term: Term
     x: Array
     gradient: Array
-    # Column norms; and the same with a positive stand-in for those of empty columns.
+    # Column norms; and positive units, which leave out what an intercept can take up.
     effects: Array
     scales: Array
     # The gradient step by which a user's penalty is probed; None for the others.

@@ -49,37 +49,40 @@ class Subproblem:
         self.is_diagonal = choice.zero
 
         self.shift = choice.eta + (0.0 if choice.zero else local.separable.ridge)
-        intercept_shift, scale = choice.eta, local.stationarity.intercept_scale
         if choice.relative_eta:
             self.shift = self.shift + choice.relative_eta * local.metric
-            intercept_shift += choice.relative_eta * local.typical_curvature * scale**2
         self._least_shift = self.shift
         if concave := choice.concave and local.separable.concave:
             self.shift = self.shift + concave.second_derivative(self.centre)
 
-        self.hessian = self._hessian(intercept_shift)
+        self.hessian = self._hessian()
         self.rank = self.hessian.rank
         # Whether Q and the shift are each known to be positive semidefinite.
         self.convex = self.hessian.semidefinite and not concave
-        self._pivot, self._coupling = intercept_shift, None
-        if scale and isinstance(self.hessian, GramHessian):
-            gram = self.hessian.gram
-            if gram.total <= 0 and not gram.semidefinite:
-                raise NegativeCurvature(gram.total)
-            self._pivot = self.hessian.pivot
-            if gram.means is not None:
-                self._coupling = gram.means * (gram.total / self._pivot)
-                self.gradient = (
-                    self.gradient - local.stationarity.intercept_gradient * self._coupling
-                )
+        self._pivot, self._coupling = choice.eta, None
+        if local.stationarity.intercept_scale and isinstance(self.hessian, GramHessian):
+            self._minimise_out_intercept(self.hessian)
         if self.hessian.matrix_cost(self.size) == 0:
             self.form_matrix()
 
-    def _hessian(self, intercept_shift: float) -> Hessian:
+    def _minimise_out_intercept(self, hessian: GramHessian) -> None:
+        local, choice, gram = self._local, self._choice, hessian.gram
+        # The relative shift holds back the mean prediction. On the intercept itself, it would
+        # hold back every column with a large mean.
+        unit = local.typical_curvature * local.stationarity.intercept_scale**2
+        mean_shift = 0.0 if choice.eta else choice.relative_eta * unit
+        self._pivot = hessian.pivot + mean_shift
+        if self._pivot <= 0 and not gram.semidefinite:
+            raise NegativeCurvature(self._pivot)
+        if gram.means is not None:
+            self._coupling = gram.means * ((gram.total + mean_shift) / self._pivot)
+            self.gradient = self.gradient - local.stationarity.intercept_gradient * self._coupling
+
+    def _hessian(self) -> Hessian:
         if self._choice.zero:
             zeros = self.backend.full(self.size)
             return ProductHessian(self.backend, self.backend.xp.zeros_like, zeros, 0.0, True)
-        return self._local.smooth.hessian(self._choice.row_weights, intercept_shift)
+        return self._local.smooth.hessian(self._choice.row_weights, self._choice.eta)
 
     def form_matrix(self) -> DenseHessian:
         """Replace ``Q`` by its dense matrix."""

@@ -61,7 +61,7 @@ def settled(iterate: Iterate) -> Status | None:
     if iterate.survey().stationarity.error <= 1:
         # Only a residual that comes straight from the data can end a run well.
         iterate.refresh()
-        if iterate.survey().stationarity.error <= 1:
+        if iterate.meets_tolerance():
             return "unbounded" if _has_no_minimiser(iterate) else "converged"
     return "unbounded" if iterate.objective < -math.sqrt(iterate.backend.huge) else None
 

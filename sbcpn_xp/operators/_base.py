@@ -78,11 +78,16 @@ class Matrix(Operator):
 
     def column_squares(self, weights: Array | None = None) -> Array:
         """``sum_i weights[i] * A[i, j]**2``; by default an estimate, for weights of one sign."""
+        return self.probed_squares(weights)
+
+    def probed_squares(self, weights: Array | None, means: Array | None = None) -> Array:
+        """An estimate of ``column_squares`` from products, for the columns less any ``means``."""
         backend, (m, n) = self.backend, self.shape
         rng, total = np.random.default_rng(0), backend.full(n)
         roots = 1.0 if weights is None else backend.xp.sqrt(backend.xp.abs(weights))
         for _ in range(_PROBES):
-            image = self.rmatvec(roots * backend.asarray(rng.standard_normal(m)))
+            u = roots * backend.asarray(rng.standard_normal(m))
+            image = self.rmatvec(u) if means is None else self.rmatvec(u) - backend.sum(u) * means
             total = total + image * image
         return total / _PROBES
 
