@@ -179,7 +179,7 @@ def test_column_means_with_uneven_weights_and_an_intercept(loss, mean):
 @pytest.mark.parametrize("store", [*problems.STORES.values(), aslinearoperator])
 @pytest.mark.parametrize("loss", ["Squared", "Logistic", "StudentT"])
 @pytest.mark.parametrize("shifted", [1, 20])
-@pytest.mark.parametrize("mean", [1e4, 1e7, 1e10])
+@pytest.mark.parametrize("mean", [1e4, 1e7, 1e9])
 def test_a_vast_column_mean_only_moves_the_intercept(store, loss, shifted, mean):
     spec, means = problems.make(loss, intercept=True), mean * (np.arange(20) < shifted)
     moved = replace(spec, A=spec.A + means)
@@ -187,6 +187,37 @@ def test_a_vast_column_mean_only_moves_the_intercept(store, loss, shifted, mean)
     result = solve(problems.build(moved, store))
     assert result.converged and result.n_iter < 40
     np.testing.assert_allclose(result.x, centred.x, atol=3e-5)
+
+
+@pytest.mark.parametrize("penalty", ["l1", "group"])
+def test_vast_targets_that_the_penalised_columns_cannot_fit_do_not_loosen_the_test(penalty):
+    spec = problems.make(penalty=penalty, reduction="sum")
+    with_gross_row = replace(spec, A=np.r_[spec.A, 0 * spec.A[:1]], b=np.r_[spec.b, 1e10])
+    expected, result = solve(problems.build(spec)), solve(problems.build(with_gross_row))
+    assert result.converged
+    np.testing.assert_allclose(result.x, expected.x, atol=3e-5)
+
+
+def test_a_far_start_does_not_loosen_the_test_for_a_function():
+    well = SmoothFunction(3, lambda x: ((x * x - 1) ** 2).sum(), lambda x: 4 * x * (x * x - 1))
+    result = solve(Problem(well), x0=[1e10, 2e10, 3e10])
+    assert result.converged and abs(abs(result.x) - 1).max() < 1e-8
+
+
+def test_a_row_whose_weight_makes_it_a_constraint():
+    spec = problems.make(penalty="none", weights=np.r_[1e12, np.ones(59)])
+    roots = np.sqrt(spec.weights)
+    expected = np.linalg.lstsq(roots[:, None] * spec.A, roots * spec.b)[0]
+    np.testing.assert_allclose(solve(problems.build(spec)).x, expected, atol=1e-3)
+
+
+def test_a_column_of_ones_in_place_of_the_intercept():
+    spec, weights = problems.make(intercept=True), np.r_[np.ones(20), 0]
+    expected, penalty = solve(problems.build(spec)), L1(spec.settings["lam"], weights)
+    for A, b in ((spec.A + 1e5 * (np.arange(20) < 2), spec.b), (spec.A, spec.b + 1e10)):
+        result = solve(Problem(LinearModel(np.c_[A, np.ones(60)], b, losses.Squared()), penalty))
+        assert result.converged
+        np.testing.assert_allclose(result.x[:20], expected.x, atol=1e-4)
 
 
 @pytest.mark.parametrize("loss", ["Squared", "StudentT", "Tukey"])

@@ -95,7 +95,7 @@ class FunctionSmooth(Smooth):
         self.gradient_cost = 20 * (costs.call + costs.dense_entry * callables.n)
         self.point = Point(callables, self.backend.copy(origin))
         self.null_value = self._least_extent = 0.0
-        self._origin_slope = math.inf
+        self._origin_slope = self._origin_level = math.inf
         try:
             usable = self.point.is_finite()
         except (ValueError, ArithmeticError):  # The origin may lie outside its domain.
@@ -103,9 +103,9 @@ class FunctionSmooth(Smooth):
         if usable:
             self._origin_slope = float(self.backend.largest(self.point.gradient)) or math.inf
             self.null_value = self.point.value
+            self._origin_level = self.null_value - 32 * self.backend.eps * abs(self.null_value)
 
     def start_at(self, x: Array) -> None:
-        # A solution at zero has no size of its own.
         self._least_extent = 1e-3 * float(self.backend.largest(x))
         self.move_to(x)
 
@@ -123,7 +123,10 @@ class FunctionSmooth(Smooth):
 
         The origin's alone could be so vast that a wrong point looked flat beside it.
         """
-        extent = max(float(self.backend.largest(self.point.x)), self._least_extent)
+        extent = float(self.backend.largest(self.point.x))
+        # A solution at zero has no size of its own, so it borrows from the start.
+        if self.point.value >= self._origin_level:
+            extent = max(extent, self._least_extent)
         return min(self._origin_slope, self.point.typical_curvature * extent)
 
     def restrict(self, block: Block) -> SmoothBlock:

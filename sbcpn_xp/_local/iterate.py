@@ -65,7 +65,7 @@ class Iterate:
             self.objective += self.separable.change(
                 term, self.backend.xp.zeros_like(self.x), self.x
             )
-        self.floor = self.tolerance.floor(smooth)
+        self.floors = self.tolerance.floors(smooth)
 
     @cached_property
     def group_scales(self) -> Array:
@@ -86,10 +86,10 @@ class Iterate:
         self._forget()
 
     def allow_for_cancellation(self) -> None:
-        """Until the next step, let the floor cover the rounding of ``x``. It costs a product."""
+        """Until the next step, let the floors cover the rounding of ``x``. It costs a product."""
         self.refresh()
         self.survey()
-        self.floor = self.tolerance.floor(self.smooth, self.smooth.cancellation(self.x))
+        self.floors = self.tolerance.floors(self.smooth, self.smooth.cancellation(self.x))
         self._local = self._survey = None
 
     def jump(self, x: Array, intercept: float) -> None:
@@ -137,7 +137,7 @@ class Iterate:
         gradient = survey.gradient - survey.stationarity.intercept_gradient * smooth.means
         # A mean still counts by its rounding, which is that of the data itself.
         rounding = min(tolerance.tol, 2 * self.backend.eps) * smooth.slope_size()
-        effects = smooth.spreads + rounding / (self.floor or 1.0) * smooth.scales
+        effects = smooth.spreads + rounding / (self.floors.kinked or 1.0) * smooth.scales
         centred = self.stationarity(self.term.groups.block(), self.x, gradient)
         return replace(centred, effects=effects).error <= 1
 
@@ -173,7 +173,7 @@ class Iterate:
             smooth.intercept_gradient(),
             smooth.intercept_scale,
             self.tolerance,
-            self.floor,
+            self.floors,
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._backend import Array
 from .._cached import cached_property
@@ -11,29 +12,38 @@ from .._terms.base import Term
 from .smooth import Smooth
 
 
+class Floors(NamedTuple):
+    """The violation that is always allowed, per unit of column norm."""
+
+    # For groups with a kink, whose strength is their scale: only what rounding forces.
+    kinked: float
+    # For the others. It is far below tol, since nothing gives them a scale of their own.
+    free: float
+
+
 @dataclass(frozen=True)
 class Tolerance:
     """The stopping rule. With ``atol`` it is the paper's, ``||G(x)|| <= atol``.
 
     Otherwise each group's distance from ``-grad f`` to the subdifferential must be at most
-    ``tol`` times the larger of its gradient's norm and ``floor`` times its columns' norm.
+    ``tol`` times the larger of its gradient's norm and a floor times its columns' norm.
     """
 
     tol: float
     atol: float | None = None
 
-    def floor(self, smooth: Smooth, cancellation: float = 0.0) -> float:
-        """The allowance for coordinates whose gradient tends to zero, per unit of column norm."""
-        # Far below tol, since no penalty's pull gives these a scale of their own. Rounding lifts
-        # it, but never past tol: what the float type cannot reach is not called reached.
+    def floors(self, smooth: Smooth, cancellation: float | None = None) -> Floors:
+        """``cancellation`` is given once a run has stopped gaining."""
         tol, eps = self.tol, smooth.backend.eps
         slopes, null = smooth.slope_size(), smooth.null_slope_size
-        rounding, sensitivity = min(tol, 16 * eps), smooth.slope_sensitivity()
-        blur = min(tol * max(slopes, null), 2 * eps * max(sensitivity, cancellation))
+        sensitivity, size = smooth.slope_sensitivity(), max(slopes, null)
+        # Rounding counts, but never past tol: what the float type cannot reach is not reached.
+        rounding = min(tol, 16 * eps)
         # If the intercept alone fits, there is nothing but its rounding to measure by.
-        if smooth.null_is_flat:
-            blur = max(blur, rounding * sensitivity)
-        return max(max(1e-3 * tol, rounding) * slopes, max(1e-6 * tol, rounding) * null, blur)
+        least = rounding * (max(size, sensitivity) if smooth.null_is_flat else size)
+        least = max(least, min(tol * size, 2 * eps * max(sensitivity, cancellation or 0.0)))
+        perfect_fit = 0.0 if cancellation is None else 1e-6 * tol * null
+        return Floors(least, max(least, 1e-3 * tol * slopes, perfect_fit))
 
 
 @dataclass
@@ -49,7 +59,7 @@ class Stationarity:
     intercept_gradient: float
     intercept_scale: float
     tolerance: Tolerance
-    floor: float
+    floors: Floors
 
     @cached_property
     def violation(self) -> Array:
@@ -77,7 +87,7 @@ class Stationarity:
     @cached_property
     def intercept_error(self) -> float:
         atol = self.tolerance.atol
-        allowed = self.floor * self.intercept_scale if atol is None else 0.1 * atol
+        allowed = self.floors.free * self.intercept_scale if atol is None else 0.1 * atol
         return _ratio(abs(self.intercept_gradient), allowed)
 
     @cached_property
@@ -87,9 +97,10 @@ class Stationarity:
             return _ratio(self.residual, self.tolerance.atol)
         backend, norms, xp = self.term.backend, self.term.groups.norms, self.term.backend.xp
         pull = self.tolerance.tol * norms(self.gradient)
-        allowed = xp.maximum(pull, self.floor * norms(self.effects))
+        floor = self.floors.kinked + self.term.kinkless * (self.floors.free - self.floors.kinked)
+        allowed = xp.maximum(pull, floor * norms(self.effects))
         worst = float(backend.max(norms(self.violation) / (allowed + backend.tiny)))
-        if math.isnan(worst) or not math.isfinite(self.floor):
+        if math.isnan(worst) or not math.isfinite(self.floors.free):
             return math.inf
         return max(worst, self.intercept_error)
 

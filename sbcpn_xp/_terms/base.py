@@ -77,6 +77,11 @@ class Term(ABC):
     def __init__(self, groups: Groups) -> None:
         self.groups, self.backend = groups, groups.backend
 
+    @property
+    def kinkless(self) -> Array:
+        """For each group, or for all: 0 if it has a norm's kink at zero, and else 1."""
+        return 1.0
+
     @abstractmethod
     def value(self, x: Array) -> Array:
         """The penalty at a point of its domain."""

@@ -31,6 +31,12 @@ class CoordinateTerm(Term):
         l1, lower, upper = (block.take(part) for part in (self._l1, self._lower, self._upper))
         return CoordinateTerm(Groups(self.backend, block.size), l1, self._l2, lower, upper)
 
+    @property
+    def kinkless(self) -> Array:
+        if self._l1 is None or isinstance(self._l1, float):
+            return float(not self._l1)
+        return self.backend.floats(self._l1 == 0)
+
     def value(self, x: Array) -> Array:
         backend = self.backend
         ridge = 0.5 * self._l2 * backend.dot(x, x) if self._l2 else backend.full(())

@@ -25,6 +25,10 @@ class GroupTerm(Term):
         radii = self.backend.take(self._radii, self.backend.index(block.groups))
         return GroupTerm(self.groups.restrict(block.groups), radii, self._l1)
 
+    @property
+    def kinkless(self) -> Array:
+        return 0.0 if self._l1 else self.backend.floats(self._radii == 0)
+
     def _positive(self, norms: Array) -> Array:
         return self.backend.xp.maximum(norms, self.backend.tiny)
 
