@@ -211,6 +211,11 @@ def test_a_row_whose_weight_makes_it_a_constraint():
     np.testing.assert_allclose(solve(problems.build(spec)).x, expected, atol=1e-3)
 
 
+def test_a_column_whose_squares_underflow_is_not_taken_for_empty():
+    A = sp.hstack([sp.diags_array([1e-200, 1.0, 1.0]), sp.csc_array((3, 5000))])
+    assert unconverged(base(None, A)).status == "precision_limit"
+
+
 def test_a_column_of_ones_in_place_of_the_intercept():
     spec, weights = problems.make(intercept=True), np.r_[np.ones(20), 0]
     expected, penalty = solve(problems.build(spec)), L1(spec.settings["lam"], weights)

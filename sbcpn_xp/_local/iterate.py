@@ -186,7 +186,7 @@ class Survey:
         margins = term.margins(x, gradient, iterate.probe(iterate.scales))
         # A coordinate with no effect needs no place in a block, unless something pulls at it.
         if term.smooth:
-            idle = (iterate.smooth.scales == 0) & (x == 0)
+            idle = (iterate.smooth.scales == 0) & (x == 0) & (gradient == 0)
             margins = backend.xp.where(idle, 0.0, margins)
         self.margins = margins
         self.suspects = backend.where_true(~(margins <= 0))
