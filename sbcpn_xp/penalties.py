@@ -100,7 +100,7 @@ class _BuiltIn(Penalty):
             xp, concave = term.backend.xp, self._concave()
             if xp.any(term.project(x) != x):
                 return math.inf
-            return float(term.value(x) + (concave.change(xp.zeros_like(x), x) if concave else 0.0))
+            return float(concave.folded_value(x) if concave else term.value(x))
 
     def prox(self, v: Array, step: Array) -> Array:
         """``step`` may also be a number. A vector must be constant within each group."""

@@ -9,7 +9,7 @@ from sbcpn_xp.subsolvers import _auto
 from sbcpn_xp.subsolvers._base import Progress
 
 from . import problems
-from .random_problems import CHOICES, Recipe, check, check_invariance
+from .random_problems import CHOICES, Recipe, check, check_invariance, cook
 
 RECIPES = st.builds(
     Recipe, st.integers(0, 10**6), **{k: st.sampled_from(v) for k, v in CHOICES.items()}
@@ -66,6 +66,12 @@ def test_nearly_singular_models_are_solved_and_do_not_creep():
 
 def test_predictions_that_go_far_out_and_return_keep_their_digits():
     assert check(Recipe.drawn(213485))[0].objective < 45
+
+
+@pytest.mark.parametrize("seed", [300289, 513951])
+def test_a_folded_penalty_keeps_its_digits_for_large_coefficients(seed):
+    result, spec = check(Recipe.drawn(seed))[0], cook(Recipe.drawn(seed))[0]
+    assert result.objective == pytest.approx(spec.objective(result.x, result.intercept), rel=1e-6)
 
 
 def test_the_start_does_not_set_the_tolerance():

@@ -92,7 +92,7 @@ def test_pivoting_solves_the_model_in_a_few_factorisations(penalty, shape):
     subproblem = subproblem_of(problems.build(spec), Choice(eta=0.05, mu=0.0))
     subproblem.rank = np.inf  # This shift makes every face regular.
     with subproblem.backend.running():
-        progress = pivoting(subproblem, Progress.at_centre(subproblem))
+        progress = pivoting(subproblem, 100)
     assert progress.done and subproblem.memory.inner_iterations <= 8
     assert model_of(spec, subproblem.centre, 0.05).violations(progress.y).max() < 1e-12
 

@@ -29,6 +29,11 @@ class Separable:
         gradient = gradient + self.ridge * x if self.ridge else gradient
         return gradient + self.concave.derivative(x) if self.concave else gradient
 
+    def value_with(self, term: Term, x: Array) -> float:
+        """These parts and the convex penalty together."""
+        total = self.concave.folded_value(x) if self.concave else term.value(x)
+        return float(total + 0.5 * self.ridge * term.backend.dot(x, x) if self.ridge else total)
+
     def change(self, term: Term, x: Array, y: Array) -> float:
         total = 0.5 * self.ridge * term.backend.dot(y - x, y + x) if self.ridge else 0.0
         return float(total + self.concave.change(x, y) if self.concave else total)
@@ -59,13 +64,8 @@ class Iterate:
         self._recompute_scalars()
 
     def _recompute_scalars(self) -> None:
-        smooth, term = self.smooth, self.term
-        self.objective = smooth.value() + float(term.value(self.x))
-        if self.separable:
-            self.objective += self.separable.change(
-                term, self.backend.xp.zeros_like(self.x), self.x
-            )
-        self.floors = self.tolerance.floors(smooth)
+        self.objective = self.smooth.value() + self.separable.value_with(self.term, self.x)
+        self.floors = self.tolerance.floors(self.smooth)
 
     @cached_property
     def group_scales(self) -> Array:

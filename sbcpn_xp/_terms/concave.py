@@ -23,6 +23,12 @@ class Concave:
         xp = namespace(size)
         return xp.minimum(xp.maximum(size, self.start), self.end)
 
+    def folded_value(self, x: Array) -> Array:
+        """The sum with the L1 norm. Apart, the two would cancel for large ``x``."""
+        xp = namespace(x)
+        size = xp.minimum(xp.abs(x), self.end)
+        return self.lam * xp.sum(size) + self.change(xp.zeros_like(x), size)
+
     def change(self, x: Array, y: Array) -> Array:
         """The sum of the values at ``y`` less those at ``x``, free of cancellation."""
         xp = namespace(x)

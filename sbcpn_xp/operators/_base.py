@@ -126,7 +126,8 @@ class StoredMatrix(Matrix):
 
     def gram_cost(self, columns: int) -> float:
         costs, m = self.backend.costs, self.shape[0]
-        return 10 * costs.call + m * columns * (costs.flop * columns + 8 * costs.dense_entry)
+        passes = costs.dense_entry * columns * (8 * m + 3 * columns)
+        return 10 * costs.call + costs.flop * m * columns**2 + passes
 
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
         backend, n = self.backend, self.shape[1]

@@ -18,8 +18,8 @@ from ._ssn import SSN, expected_cost, semismooth_newton
 
 # With fewer products than this to spend, a hard face goes to SSN without trying FISTA.
 _LONG_RUN = 500
-# The array calls of twenty CG iterations, which is what a pivot's dense work may cost.
-_AFFORDABLE_CALLS = 800
+# The array calls of 25 CG iterations, which is what a pivot's dense work may cost.
+_AFFORDABLE_CALLS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +40,7 @@ class Auto(BoundedSubsolver):
             return subproblem.prox(subproblem.centre - step * subproblem.gradient, step)
         _form_matrix_if_it_pays(subproblem)
         if _may_pivot(subproblem) and _pivots_are_cheap(subproblem):
-            progress = _by_pivots(subproblem, progress)
+            progress = _by_pivots(subproblem, self.max_iter)
             if progress.done:
                 return progress.y
         budget = _budget(subproblem)
@@ -85,9 +85,9 @@ def _pivots_are_cheap(subproblem: Subproblem) -> bool:
     return max(forming, costs.factor(min(size, subproblem.rank))) < _AFFORDABLE_CALLS * costs.call
 
 
-def _by_pivots(subproblem: Subproblem, start: Progress) -> Progress:
+def _by_pivots(subproblem: Subproblem, limit: int) -> Progress:
     memory, first = subproblem.memory, subproblem.memory.inner_iterations
-    progress = pivoting(subproblem, start)
+    progress = pivoting(subproblem, limit)
     if not progress.done and memory.inner_iterations > first:
         memory.pivoting_setbacks += 1
         memory.pivoting_pause = memory.pivoting_setbacks**2

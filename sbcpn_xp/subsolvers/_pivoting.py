@@ -19,15 +19,14 @@ from ._base import Progress
 _MOST_PIVOTS = 25
 
 
-def pivoting(subproblem: Subproblem, start: Progress) -> Progress:
-    """An accurate point, or else ``start``. Needs a penalty on single coordinates."""
+def pivoting(subproblem: Subproblem, limit: int) -> Progress:
+    """An accurate point, or else the centre. Needs a penalty on single coordinates."""
     backend, term, xp = subproblem.backend, subproblem.term, subproblem.backend.xp
     hessian = subproblem.form_matrix()
-    y, gradient = start.y, start.gradient
-    fresh = y is subproblem.centre
-    pull = residual = subproblem.start_violation if fresh else subproblem.violation(y, gradient)
+    y, gradient = subproblem.centre, subproblem.gradient
+    pull = residual = subproblem.start_violation
     shift = subproblem.shift + term.convexity + xp.zeros_like(y)
-    for _ in range(_MOST_PIVOTS):
+    for _ in range(min(limit, _MOST_PIVOTS)):
         face = term.face(y, pull, subproblem.diagonal)
         chosen = _within_rank(subproblem, backend.where_true(face.free), face, pull)
         step = _face_step(hessian, shift, chosen, residual)
@@ -49,7 +48,7 @@ def pivoting(subproblem: Subproblem, start: Progress) -> Progress:
             image = subproblem.product(new - ahead)
             pull = xp.where(clipped, 0.0, subproblem.violation(y, gradient - image))
             residual = pull + image
-    return start
+    return Progress.at_centre(subproblem)
 
 
 def _within_rank(subproblem: Subproblem, free: HostArray, face: Face, pull: Array) -> HostArray:
