@@ -31,7 +31,10 @@ def _race(
             runner.close()
         else:
             runners[solver], known[label] = runner, tol
-    for _ in range(options.repeats):
+    for done in range(5 * options.repeats):
+        # Solves of a few milliseconds are noisy, and cheap to repeat.
+        if done >= options.repeats and min(entries[OURS]["runs"], default=1) > 0.05:
+            break
         for solver, runner in list(runners.items()):
             entry = entries[solver]
             # Slow solvers are timed less often.

@@ -18,8 +18,8 @@ from ._ssn import SSN, expected_cost, semismooth_newton
 
 # With fewer products than this to spend, a hard face goes to SSN without trying FISTA.
 _LONG_RUN = 500
-# The array calls of 25 CG iterations, which is what a pivot's dense work may cost.
-_AFFORDABLE_CALLS = 1000
+# The array calls of twenty CG iterations, which is what a pivot's dense work may cost.
+_AFFORDABLE_CALLS = 800
 
 
 @dataclass(frozen=True, kw_only=True)
