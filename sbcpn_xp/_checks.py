@@ -24,12 +24,10 @@ def number(
     below: float = math.inf,
 ) -> float:
     """``value`` as a finite Python float within the limits."""
-    is_scalar_array = (
-        getattr(value, "shape", None) == ()
-        and not isinstance(value, float)
-        and "float" in str(value.dtype)
+    is_real = isinstance(value, numbers.Real) or (
+        getattr(value, "shape", None) == () and "float" in str(value.dtype)
     )
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or is_scalar_array):
+    if isinstance(value, bool) or not is_real:
         raise TypeError(f"{name} must be a real number, not {value!r}.")
     result = float(value)
     if not (at_least <= result <= at_most and above < result < below):

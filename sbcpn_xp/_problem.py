@@ -114,7 +114,7 @@ def _samples(backend: Backend, loss: Loss, b: Array, weights: Any, mean: bool) -
     if weights is None:
         return Samples(backend, loss, b, 1 / m if mean else 1.0, has_zeros=False)
     weights = _checks.vector("weights", weights, m, "row of A", backend)
-    least, most = backend.fetch(xp.min(weights), xp.max(weights))
+    least, most = backend.fetch(backend.min(weights), backend.max(weights))
     if least < 0 or most == 0:
         raise ValueError("weights must not be negative, nor all zero. Pass weights >= 0.")
     weights = weights / most / xp.sum(weights / most) if mean else backend.copy(weights)

@@ -130,7 +130,9 @@ class Adaptive(_Rule):
             rows = None if rows is None else xp.maximum(rows, 0.0)
             return replace(choice, row_weights=rows, concave=False)
         needed = (
-            -lowest / (float(xp.min(local.metric)) + local.backend.tiny) if lowest < 0 else 1e-4
+            -lowest / (float(local.backend.min(local.metric)) + local.backend.tiny)
+            if lowest < 0
+            else 1e-4
         )
         memory.damping = 2 * (choice.relative_eta + needed)
         return replace(choice, relative_eta=memory.damping)
@@ -234,7 +236,7 @@ class Vanishing(_Rule):
 
 
 def _lowest(local: Local, weights: Array) -> float:
-    return float(local.backend.xp.min(weights))
+    return float(local.backend.min(weights))
 
 
 @dataclass(frozen=True)

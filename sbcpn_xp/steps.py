@@ -151,7 +151,7 @@ class AdaptiveLipschitz(_Rule):
         self, choice: Choice, local: Local, memory: Memory, vanishes: bool
     ) -> Iterator[Choice]:
         if memory.least_lipschitz is None:
-            typical = float(local.backend.xp.min(local.metric))
+            typical = float(local.backend.min(local.metric))
             memory.least_lipschitz = self.initial or 1e-3 * typical
         memory.lipschitz = max(memory.lipschitz / 2, memory.least_lipschitz)
         for _ in range(200):

@@ -89,7 +89,7 @@ class Point:
 class FunctionSmooth(Smooth):
     def __init__(self, callables: Callables, origin: Array) -> None:
         self.backend, self.callables = callables.backend, callables
-        self.scales = self.spreads = self.backend.full(callables.n, 1.0)
+        self.scales = self.backend.full(callables.n, 1.0)
         # The price of a user's function is unknown; this guesses a few passes over x.
         costs = self.backend.costs
         self.gradient_cost = 20 * (costs.call + costs.dense_entry * callables.n)

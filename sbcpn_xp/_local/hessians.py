@@ -92,11 +92,8 @@ class DenseHessian(Hessian):
         return self.backend.xp.abs(self.backend.xp.linalg.diagonal(self._matrix))
 
     def restrict(self, indices: HostArray) -> Hessian:
-        part = self.submatrix(self.backend.index(indices))
+        part = self.backend.submatrix(self._matrix, self.backend.index(indices))
         return DenseHessian(self.backend, part, self.semidefinite)
-
-    def submatrix(self, index: Array) -> Array:
-        return self.backend.submatrix(self._matrix, index)
 
     def matrix(self) -> Array:
         return self._matrix

@@ -26,7 +26,6 @@ class LinearSmooth(Smooth):
         self.has_lipschitz_bound = samples.loss.curvature_bound is not None
         total_weight = float(self.backend.sum(samples.weight_vector))
         self.intercept_scale = math.sqrt(total_weight) if intercept else 0.0
-        self.spreads = scales
         if intercept:
             self._centre(total_weight)
         self.lipschitz_constants: dict[object, float] = {}

@@ -41,7 +41,7 @@ class Samples:
         order = xp.argsort(values, stable=False)
         passed = xp.cumulative_sum(take(self.weight_vector, order))
         # The slack keeps rounding from choosing between two middle values.
-        middle = int(xp.count_nonzero(passed < passed[-1] * (0.5 - 1e-6)))
+        middle = self.backend.count(passed < passed[-1] * (0.5 - 1e-6))
         return float(values[int(order[middle])])
 
 

@@ -64,7 +64,7 @@ class Smooth(ABC):
     backend: Backend
     # The size of each coordinate's effect: its column's norm. Zero means no effect at all.
     scales: Array
-    # With an intercept, the columns' means; and their norms about any such means.
+    # Only with an intercept: the columns' means, and their norms about those.
     means: Array | None = None
     spreads: Array
     # The intercept's own scale; zero if there is none.

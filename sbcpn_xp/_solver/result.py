@@ -58,7 +58,7 @@ class Result:
     def __repr__(self) -> str:
         backend = backend_of(self.x)
         with backend.running():
-            nonzeros = int(backend.xp.count_nonzero(self.x))
+            nonzeros = backend.count(self.x)
         seconds = self.history["time"][-1]
         lines = [
             f"Result: {self.status} after {self.n_iter} iterations",

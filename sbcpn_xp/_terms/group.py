@@ -94,7 +94,7 @@ class GroupTerm(Term):
         bend = spread(xp.where(norms > 0, self._radii, 0.0) / self._positive(norms))
         free = (x != 0) | (violation != 0) if self._l1 else spread((norms > 0) | (self._radii == 0))
         # The inverse of diag(diagonal + bend) - bend * unit unit', by Sherman and Morrison.
-        inverse = xp.astype(free, x.dtype) / (diagonal + bend)
+        inverse = self.backend.floats(free) / (diagonal + bend)
         lever = inverse * unit
         gain = lever * bend / spread(self._positive(sums(lever * unit * diagonal)))
         side = xp.copysign(1.0, xp.where(x == 0, -violation, x))

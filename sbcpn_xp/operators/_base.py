@@ -135,15 +135,17 @@ class StoredMatrix(Matrix):
         # X' X takes half the flops of X' (D X), but needs weights that have roots.
         signed, even = least < 0, 0 <= least == most
         factors = weights if signed or even else backend.xp.sqrt(weights)
+        in_place = not signed and (self.copies_chunks or centre is not None)
         total: Array = None
         start = 0
         for chunk in self.row_chunks(max(backend.costs.chunk_entries // n, n)):
             rows = scaled = chunk if centre is None else chunk - centre
-            column = factors[start : start + rows.shape[0], None]
-            if signed or not (even or self.copies_chunks or rows is not chunk):
-                scaled = column * rows
-            elif not even:
-                scaled *= column
+            if not even:
+                column = factors[start : start + rows.shape[0], None]
+                if in_place:
+                    scaled *= column
+                else:
+                    scaled = column * rows
             part = scaled.T @ (rows if signed else scaled)
             total, start = part if total is None else total + part, start + rows.shape[0]
         if even:

@@ -110,7 +110,7 @@ def _by_products(subproblem: Subproblem, start: Progress, limit: int, hasty: boo
     if fresh and not hasty and subproblem.size > rank:
         # With about as many free coordinates as rows, the face's Newton system is singular.
         nothing = math.sqrt(subproblem.backend.tiny)
-        free = int(subproblem.backend.xp.count_nonzero(term.jacobian(start.y, nothing).diagonal))
+        free = subproblem.backend.count(term.jacobian(start.y, nothing).diagonal)
         if free > 0.95 * rank:
             return fista(subproblem, start, limit, _boost(subproblem) if free > 2 * rank else 1.0)
     progress = projected_cg(subproblem, start, limit, hasty)

@@ -58,9 +58,9 @@ def _within_rank(subproblem: Subproblem, free: HostArray, face: Face, pull: Arra
         return free
     new = ~backend.to_host(face.inside)[free]
     old = len(free) - int(np.count_nonzero(new))
-    room = int(max(0.8 * rank - old, 0.3 * (rank - old), 1))
     if old > rank + 1:
         return free[:0]
+    room = int(max(0.8 * rank - old, 0.3 * (rank - old), 1))
     strengths = np.where(new, backend.to_host(pull * pull / subproblem.stiffness)[free], np.inf)
     return free[np.argsort(-strengths, kind="stable")[: old + room]]
 
@@ -72,8 +72,8 @@ def _face_step(
     backend, index = hessian.backend, hessian.backend.index(chosen)
     if not len(chosen):
         return None
-    matrix = backend.add_diagonal(hessian.submatrix(index), backend.take(shift, index))
-    solve = backend.cholesky(matrix)
+    matrix = backend.submatrix(hessian.matrix(), index)
+    solve = backend.cholesky(backend.add_diagonal(matrix, backend.take(shift, index)))
     if solve is None:
         return None
     return backend.put(backend.full(hessian.size), index, -solve(backend.take(residual, index)))
