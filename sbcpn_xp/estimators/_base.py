@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,6 +68,12 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An older release's pickle lacks the newer arguments, whose defaults keep its meaning.
+        arguments = inspect.signature(type(self)).parameters.values()
+        defaults = {a.name: a.default for a in arguments if a.default is not a.empty}
+        super().__setstate__(defaults | state)
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store the constructor's arguments untouched, as scikit-learn asks."""
