@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from . import _checks
 from .curvature import Adaptive
-from .curvature import _Rule as CurvatureRule
+from .curvature import Rule as CurvatureRule
 from .sampling import Sampler, WorkingSet
 from .steps import Backtracking
-from .steps import _Rule as StepRule
+from .steps import Rule as StepRule
 from .subsolvers import Auto, Subsolver
 
 

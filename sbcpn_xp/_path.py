@@ -5,21 +5,22 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from . import _checks
 from ._backend import Array, Backend, HostArray, backend_of
-from ._local.iterate import Iterate, Separable
-from ._local.memory import Memory
-from ._local.stationarity import Tolerance
 from ._method import Method
+from ._optimality import Tolerance
+from ._point.iterate import Iterate
+from ._point.separable import Separable
 from ._problem import LinearModel, Problem
 from ._progress import Bar
+from ._run import Run
 from ._solver import setup
-from ._solver.driver import run
+from ._solver.driver import drive
 from ._solver.result import ConvergenceWarning, Result, State
 from .penalties import Penalty
 
@@ -68,7 +69,7 @@ def _lambda_max(problem: Problem, iterate: Iterate, home: Backend) -> float:
     if unpenalised := problem._g._unpenalised_only():
         _set_penalty(iterate, unpenalised)
         options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
-        run(iterate, options, Memory(), home, time.perf_counter(), Bar())
+        drive(iterate, options, Run(), home, time.perf_counter(), Bar())
     gradient = iterate.backend.to_host(iterate.survey().gradient)
     return problem._g._threshold(gradient.astype(np.float64))
 
@@ -161,7 +162,7 @@ def trace(
     starts: Sequence[Result] | None = None,
 ) -> Iterator[Result]:
     """Solves at falling ``lams``, each from the last solution or from its entry of ``starts``."""
-    backend, memory = iterate.backend, Memory(deadline=started + options.max_time)
+    backend, run = iterate.backend, Run(started + options.max_time)
     convex = iterate.smooth.convex and problem._g._concave() is None
     trail: list[tuple[float, Array, float]] = []
     for i, lam in enumerate(lams.tolist()):
@@ -169,11 +170,9 @@ def trace(
         _set_penalty(iterate, problem._g._with_lam(lam))
         if starts is not None:
             iterate.jump(backend.copy(backend.asarray(starts[i].x)), starts[i].intercept)
-        elif len(trail) == 2 and not memory.out_of_time():
+        elif len(trail) == 2 and not run.out_of_time():
             _extrapolate(iterate, lam, trail)
-        if not convex:  # What the last solve learnt of the curvature no longer holds.
-            memory = replace(memory, blend=None, caution=0, setbacks=0)
-        result = run(iterate, options, memory, home, began, Bar())
+        result = drive(iterate, options, run, home, began, Bar())
         if convex and starts is None:
             trail = [*trail[-1:], (lam, backend.copy(iterate.x), iterate.smooth.intercept)]
         bar.advance(lam=lam)
@@ -190,4 +189,4 @@ def _extrapolate(iterate: Iterate, lam: float, trail: list[tuple[float, Array, f
     xp, reach = iterate.backend.xp, (lam1 - lam) / (lam0 - lam1)
     ahead = x1 + reach * (x1 - x0)
     ahead = iterate.term.project(xp.where(ahead * x1 > 0, ahead, 0.0))
-    iterate.jump_unless_worse(ahead, c1 + reach * (c1 - c0))
+    iterate.jump(ahead, c1 + reach * (c1 - c0), unless_worse=True)

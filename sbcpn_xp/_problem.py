@@ -9,10 +9,10 @@ from typing import Any
 
 from . import _checks
 from ._backend import Array, Backend, backend_of
-from ._local.function import Callables, FunctionSmooth
-from ._local.linear import LinearSmooth
-from ._local.samples import Samples
-from ._local.smooth import Smooth
+from ._smooth.base import Smooth
+from ._smooth.function import Callables, FunctionSmooth
+from ._smooth.linear import LinearSmooth
+from ._smooth.samples import Samples
 from .losses import Loss
 from .operators._convert import as_matrix
 from .penalties import Penalty, SquaredL2
@@ -51,7 +51,7 @@ class LinearModel:
             b = _checks.vector("b", b, self.shape[0], "row of A", backend)
             loss._check_targets(b)
             self._samples = _samples(backend, loss, backend.copy(b), weights, reduction == "mean")
-            self._scales = self._column_norms()
+            self._norms = self._column_norms()
 
     # A pickle holds the constructor's arguments, which outlive any change to the internals.
     def __getstate__(self) -> dict[str, Any]:
@@ -104,8 +104,8 @@ class LinearModel:
 
     def _smooth(self, backend: Backend, origin: Array) -> Smooth:
         if backend is self._matrix.backend:
-            return LinearSmooth(self._matrix, self._samples, self._scales, self._intercept, origin)
-        moved = self._matrix.to(backend), self._samples.to(backend), backend.asarray(self._scales)
+            return LinearSmooth(self._matrix, self._samples, self._norms, self._intercept, origin)
+        moved = self._matrix.to(backend), self._samples.to(backend), backend.asarray(self._norms)
         return LinearSmooth(*moved, self._intercept, origin)
 
 

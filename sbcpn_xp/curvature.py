@@ -12,20 +12,21 @@ from dataclasses import dataclass, replace
 
 from . import _checks
 from ._backend import Array
-from ._local.iterate import Iterate, Local
-from ._local.linear import LinearBlock, LinearSmooth
-from ._local.memory import Memory
-from ._local.samples import Fit
-from ._local.smooth import Smooth
-from ._local.subproblem import Choice
+from ._model.subproblem import Choice
+from ._point.iterate import BlockView, Iterate
+from ._public import publish as _publish
+from ._run import Report, Run
+from ._smooth.samples import RowLosses
 
 __all__ = [
     "Adaptive",
+    "Choice",
     "Clipped",
     "Exact",
     "PaperBiweight",
     "PaperGemanMcClure",
     "PaperStudentT",
+    "Rule",
     "Vanishing",
     "Zero",
 ]
@@ -34,56 +35,96 @@ __all__ = [
 _LARGEST_EIGENPROBLEM = 500
 
 
-class _Rule(ABC):
+class Rule(ABC):
+    """Chooses the model of each block. Write ``choose``."""
+
     # Whether the unit step should first try the model without its Lipschitz margin.
     _vanishes = False
 
     @abstractmethod
-    def _choose(self, local: Local, memory: Memory) -> Choice: ...
+    def choose(self, view: BlockView, run: Run) -> Choice:
+        """The model at this point.
 
-    def _check(self, iterate: Iterate) -> None:  # noqa: B027
-        """Raise ``ValueError`` unless the rule suits the problem."""
+        ``view`` offers the block's ``gradient``, ``residual``, ``metric`` and ``row_curvatures``.
+        ``run`` offers ``last_step_size``, and ``state(kind)`` for what the rule wants to remember.
+        """
 
-    def _convexify(self, choice: Choice, local: Local, memory: Memory, lowest: float) -> Choice:
+    def _begin(self, iterate: Iterate, run: Run) -> None:  # noqa: B027
+        """Called before each solve. Raises ``ValueError`` unless the rule suits the problem."""
+
+    def _convexify(self, choice: Choice, view: BlockView, run: Run, lowest: float) -> Choice:
         """A choice that is more convex than one that showed the curvature ``lowest``."""
         if lowest < 0:
             return replace(choice, eta=2 * (choice.eta - lowest))
         return replace(choice, relative_eta=max(4 * choice.relative_eta, 1e-3))
 
 
-class _RowRule(_Rule):
+class _RowRule(Rule):
     """A rule that sets the curvature of each row of a linear model."""
 
-    def _check(self, iterate: Iterate) -> None:
-        if not isinstance(iterate.smooth, LinearSmooth):
+    def _begin(self, iterate: Iterate, run: Run) -> None:
+        if not iterate.smooth.has_rows:
             raise ValueError(
                 f"curvature.{type(self).__name__} needs a LinearModel, whose rows it weighs. "
                 "For a SmoothFunction use Adaptive, Exact or Vanishing."
             )
 
 
-def _fit(local: Local) -> Fit:
-    assert isinstance(local.smooth, LinearBlock)
-    return local.smooth.fit
+def _rows(view: BlockView) -> RowLosses:
+    rows = view.smooth.row_losses
+    assert rows is not None
+    return rows
 
 
-def _is_robust(smooth: Smooth) -> bool:
-    return isinstance(smooth, LinearSmooth) and smooth.samples.loss._robust
+def _least_damping(view: BlockView) -> float:
+    return max(1e-13, view.backend.eps)
 
 
-def _least_damping(local: Local) -> float:
-    return max(1e-13, local.backend.eps)
-
-
-def _shifted(local: Local, mu: float | None, choice: Choice) -> Choice:
+def _shifted(view: BlockView, mu: float | None, choice: Choice) -> Choice:
     """``choice`` shifted by ``mu``, or by a trace of the problem's own scale."""
     if mu is None:
-        return replace(choice, relative_eta=max(1e-10, 10 * local.backend.eps))
+        return replace(choice, relative_eta=max(1e-10, 10 * view.backend.eps))
     return replace(choice, eta=choice.eta + mu, mu=mu)
 
 
+# A step whose curvature over its slope is below this had a good model. The best have 1/2.
+_GOOD_BEND = 0.7
+# Below this blend, negative curvature is trusted.
+_FADED = 0.02
+# Steps cut to less than these show a model that misleads, and one that is far too flat.
+_SHORT_STEP, _TINY_STEP = 0.3, 0.1
+
+
+@dataclass
+class _Trust:
+    """How far ``Adaptive`` trusts the Hessian. A damping of zero marks a new run."""
+
+    blend: float = 0.0
+    damping: float = 0.0
+    # The good steps until negative curvature is tried again, and how often it has failed.
+    caution: int = 0
+    setbacks: int = 0
+
+    def learn(self, view: BlockView, last: Report | None) -> None:
+        smooth = view.iterate.smooth
+        if not self.damping:
+            self.blend = 1.0 if smooth.robust or view.separable.concave else 0.0
+            self.damping = 1e3 * _least_damping(view) if view.backend.eps < 1e-10 else 1e-6
+        elif last is None:
+            return
+        elif last.step_size == 1:
+            self.caution = max(self.caution - 1, 0)
+            self.damping = max(self.damping / 10, _least_damping(view))
+            if last.bend < _GOOD_BEND:
+                self.blend = self.blend * 0.3 if self.blend > 1e-3 else 0.0
+        elif last.step_size < _SHORT_STEP or not smooth.convex or smooth.robust:
+            self.blend = min(1.0, max(4 * self.blend, 0.05))
+            if last.step_size < _TINY_STEP:
+                self.damping = min(1e3, 100 * self.damping)
+
+
 @dataclass(frozen=True)
-class Adaptive(_Rule):
+class Adaptive(Rule):
     """The default: the Hessian, made safer for as long as steps show that it misleads.
 
     A linear model's rows blend the loss's second derivative with the curvature of a parabola
@@ -91,51 +132,37 @@ class Adaptive(_Rule):
     adaptive multiple of the squared column norms.
     """
 
-    def _choose(self, local: Local, memory: Memory) -> Choice:
-        self._learn(local, memory)
-        assert memory.blend is not None and memory.damping is not None
-        bold = memory.blend <= 0.02 and not memory.caution
-        choice = Choice(relative_eta=memory.damping, concave=bold)
-        if not isinstance(local.smooth, LinearBlock) or local.iterate.smooth.quadratic:
-            return choice
-        fit = local.smooth.fit
-        weights = fit.blended_curvatures(memory.blend) if memory.blend else fit.curvatures
-        if not (bold or local.iterate.smooth.convex):
-            weights = local.backend.xp.maximum(weights, 0.0)
-        return replace(choice, row_weights=weights)
+    def _begin(self, iterate: Iterate, run: Run) -> None:
+        # On a nonconvex path, what the last solve learnt no longer holds.
+        if not iterate.smooth.convex or iterate.separable.concave:
+            run.forget(_Trust)
 
-    def _learn(self, local: Local, memory: Memory) -> None:
-        smooth, size = local.iterate.smooth, memory.step_size
-        if memory.blend is None or memory.damping is None:
-            memory.blend = 1.0 if _is_robust(smooth) or local.separable.concave else 0.0
-            memory.damping = 1e3 * _least_damping(local) if local.backend.eps < 1e-10 else 1e-6
-        elif size is None:
-            return
-        elif size == 1:
-            memory.caution = max(memory.caution - 1, 0)
-            memory.damping = max(memory.damping / 10, _least_damping(local))
-            if memory.bend < 0.7:
-                memory.blend = memory.blend * 0.3 if memory.blend > 1e-3 else 0.0
-        elif size < 0.3 or not smooth.convex or _is_robust(smooth):
-            memory.blend = min(1.0, max(4 * memory.blend, 0.05))
-            if size < 0.1:
-                memory.damping = min(1e3, 100 * memory.damping)
+    def choose(self, view: BlockView, run: Run) -> Choice:
+        trust, rows = run.state(_Trust), view.smooth.row_losses
+        trust.learn(view, run.last)
+        bold = trust.blend <= _FADED and not trust.caution
+        if rows is None or view.iterate.smooth.quadratic:
+            return Choice(relative_eta=trust.damping, concave=bold)
+        weights = rows.blended_curvatures(trust.blend) if trust.blend else rows.curvatures
+        if not (bold or view.iterate.smooth.convex):
+            weights = view.backend.xp.maximum(weights, 0.0)
+        return Choice(row_weights=weights, relative_eta=trust.damping, concave=bold)
 
-    def _convexify(self, choice: Choice, local: Local, memory: Memory, lowest: float) -> Choice:
-        xp, rows = local.backend.xp, choice.row_weights
-        concave = choice.concave and local.separable.concave
+    def _convexify(self, choice: Choice, view: BlockView, run: Run, lowest: float) -> Choice:
+        xp, rows, trust = view.backend.xp, choice.row_weights, run.state(_Trust)
+        concave = choice.concave and view.separable.concave
         if concave or (rows is not None and bool(xp.any(rows < 0))):
-            memory.setbacks += 1
-            memory.caution = min(memory.setbacks, 5)
+            trust.setbacks += 1
+            trust.caution = min(trust.setbacks, 5)
             rows = None if rows is None else xp.maximum(rows, 0.0)
             return replace(choice, row_weights=rows, concave=False)
         needed = (
-            -lowest / (float(local.backend.min(local.metric)) + local.backend.tiny)
+            -lowest / (float(view.backend.min(view.metric)) + view.backend.tiny)
             if lowest < 0
             else 1e-4
         )
-        memory.damping = 2 * (choice.relative_eta + needed)
-        return replace(choice, relative_eta=memory.damping)
+        trust.damping = 2 * (choice.relative_eta + needed)
+        return replace(choice, relative_eta=trust.damping)
 
 
 @dataclass(frozen=True)
@@ -149,26 +176,26 @@ class Clipped(_RowRule):
         _checks.set_number(self, "floor", at_least=0)
         _checks.set_number(self, "mu", optional=True, at_least=0)
 
-    def _choose(self, local: Local, memory: Memory) -> Choice:
-        fit = _fit(local)
+    def choose(self, view: BlockView, run: Run) -> Choice:
+        fit = _rows(view)
         weights = fit.curvatures
-        if self.floor or not local.iterate.smooth.convex:
-            weights = local.backend.xp.maximum(weights, self.floor * fit.samples.weights)
-        return _shifted(local, self.mu, Choice(row_weights=weights))
+        if self.floor or not view.iterate.smooth.convex:
+            weights = view.backend.xp.maximum(weights, self.floor * fit.samples.weights)
+        return _shifted(view, self.mu, Choice(row_weights=weights))
 
 
-def _negative_part(local: Local) -> float:
+def _negative_part(view: BlockView) -> float:
     """``max(0, -lambda_min)`` of the block's Hessian, where that is cheap to know."""
-    if local.iterate.smooth.convex or local.block.size > _LARGEST_EIGENPROBLEM:
+    if view.iterate.smooth.convex or view.block.size > _LARGEST_EIGENPROBLEM:
         return 0.0
-    hessian = local.smooth.hessian(None, 0.0)
+    hessian = view.smooth.hessian(None, 0.0)
     if hessian.semidefinite:
         return 0.0
-    return max(0.0, -local.backend.eigenvalue_range(hessian.matrix())[0] - local.separable.ridge)
+    return max(0.0, -view.backend.eigenvalue_range(hessian.matrix())[0] - view.separable.ridge)
 
 
 @dataclass(frozen=True)
-class Exact(_Rule):
+class Exact(Rule):
     """The Hessian, and ``eta = c1 * max(0, -lambda_min) + c2 * ||G_S||**power + mu``.
 
     Beyond 500 coordinates the lowest eigenvalue is not computed, and the subsolver finds the
@@ -186,15 +213,15 @@ class Exact(_Rule):
         _checks.set_number(self, "c2", at_least=0)
         _checks.set_number(self, "power", at_least=0)
 
-    def _choose(self, local: Local, memory: Memory) -> Choice:
-        eta = self.c1 * _negative_part(local)
+    def choose(self, view: BlockView, run: Run) -> Choice:
+        eta = self.c1 * _negative_part(view)
         if self.c2:
-            eta += self.c2 * local.stationarity.residual**self.power
-        return _shifted(local, self.mu, Choice(eta=eta))
+            eta += self.c2 * view.residual**self.power
+        return _shifted(view, self.mu, Choice(eta=eta))
 
 
 @dataclass(frozen=True)
-class Zero(_Rule):
+class Zero(Rule):
     """``Q = 0``: a proximal gradient step. No ``eta`` means the block's Lipschitz constant."""
 
     eta: float | None = None
@@ -202,18 +229,18 @@ class Zero(_Rule):
     def __post_init__(self) -> None:
         _checks.set_number(self, "eta", optional=True, above=0)
 
-    def _check(self, iterate: Iterate) -> None:
+    def _begin(self, iterate: Iterate, run: Run) -> None:
         if self.eta is None and not iterate.smooth.has_lipschitz_bound:
             raise ValueError(
                 "curvature.Zero needs eta here: this smooth term has no known Lipschitz constant."
             )
 
-    def _choose(self, local: Local, memory: Memory) -> Choice:
-        return Choice(zero=True, eta=self.eta or local.lipschitz() or 1.0, mu=0.0)
+    def choose(self, view: BlockView, run: Run) -> Choice:
+        return Choice(zero=True, eta=self.eta or view.lipschitz() or 1.0, mu=0.0)
 
 
 @dataclass(frozen=True)
-class Vanishing(_Rule):
+class Vanishing(Rule):
     """Section 3.3: the Hessian, with ``eta`` and ``mu`` each times ``min(1, ||G_S||**theta)``.
 
     Under ``steps.UnitStep``, the Lipschitz margin is added only to steps that fail without it.
@@ -230,13 +257,13 @@ class Vanishing(_Rule):
         _checks.set_number(self, "mu", above=0, at_most=self.eta)
         _checks.set_number(self, "theta", at_least=0, at_most=1)
 
-    def _choose(self, local: Local, memory: Memory) -> Choice:
-        factor = min(1.0, local.stationarity.residual) ** self.theta
+    def choose(self, view: BlockView, run: Run) -> Choice:
+        factor = min(1.0, view.residual) ** self.theta
         return Choice(eta=self.eta * factor, mu=self.mu * factor)
 
 
-def _lowest(local: Local, weights: Array) -> float:
-    return float(local.backend.min(weights))
+def _lowest(view: BlockView, weights: Array) -> float:
+    return float(view.backend.min(weights))
 
 
 @dataclass(frozen=True)
@@ -249,11 +276,11 @@ class PaperStudentT(_RowRule):
 
     orthonormal: bool = False
 
-    def _choose(self, local: Local, memory: Memory) -> Choice:
-        exact, residual = _fit(local).curvatures, local.stationarity.residual
-        weights = local.backend.xp.where(exact > 0, exact, 1e-5)
+    def choose(self, view: BlockView, run: Run) -> Choice:
+        exact, residual = _rows(view).curvatures, view.residual
+        weights = view.backend.xp.where(exact > 0, exact, 1e-5)
         eta, mu = 5e-3 * max(residual, 1e-2), max(0.05 * residual, 1e-2)
-        covered = self.orthonormal and _lowest(local, weights) + eta >= mu
+        covered = self.orthonormal and _lowest(view, weights) + eta >= mu
         return Choice(row_weights=weights, eta=eta if covered else eta + mu, mu=mu)
 
 
@@ -261,9 +288,9 @@ class PaperStudentT(_RowRule):
 class PaperGemanMcClure(_RowRule):
     """The rule of section 4.2: the Hessian, and ``eta = 1.01 * max(-(ridge + min d), 1e-5)``."""
 
-    def _choose(self, local: Local, memory: Memory) -> Choice:
-        lowest, mu = _lowest(local, _fit(local).curvatures), 1e-5
-        return Choice(eta=1.01 * max(-(local.separable.ridge + lowest), mu), mu=mu)
+    def choose(self, view: BlockView, run: Run) -> Choice:
+        lowest, mu = _lowest(view, _rows(view).curvatures), 1e-5
+        return Choice(eta=1.01 * max(-(view.separable.ridge + lowest), mu), mu=mu)
 
 
 @dataclass(frozen=True)
@@ -272,7 +299,10 @@ class PaperBiweight(_RowRule):
 
     orthonormal: bool = False
 
-    def _choose(self, local: Local, memory: Memory) -> Choice:
-        weights, mu = local.backend.xp.maximum(_fit(local).curvatures, 1e-8), 1e-3
-        covered = self.orthonormal and _lowest(local, weights) + 0.01 * mu >= mu
+    def choose(self, view: BlockView, run: Run) -> Choice:
+        weights, mu = view.backend.xp.maximum(_rows(view).curvatures, 1e-8), 1e-3
+        covered = self.orthonormal and _lowest(view, weights) + 0.01 * mu >= mu
         return Choice(row_weights=weights, eta=(0.01 if covered else 1.01) * mu, mu=mu)
+
+
+_publish(globals())

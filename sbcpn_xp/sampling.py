@@ -18,8 +18,8 @@ import numpy as np
 
 from . import _checks
 from ._backend import HostArray
-from ._local.iterate import Iterate, Survey
-from ._local.memory import Memory
+from ._point.iterate import Iterate, Survey
+from ._run import DEFAULT_FORCING, Run
 
 __all__ = [
     "Context",
@@ -39,10 +39,10 @@ _Blocks: TypeAlias = Iterator[HostArray | None]
 class Context:
     """A sampler's view of a running solve. Without groups, each coordinate is a group."""
 
-    def __init__(
-        self, iterate: Iterate, memory: Memory, rng: Callable[[], np.random.Generator]
-    ) -> None:
-        self._iterate, self._memory, self._rng = iterate, memory, rng
+    def __init__(self, iterate: Iterate, run: Run, rng: Callable[[], np.random.Generator]) -> None:
+        self._iterate, self._run, self._rng = iterate, run, rng
+        # What the sampler asks of the next block's inner solve.
+        self._forcing = DEFAULT_FORCING
         self.n_groups: int = iterate.term.groups.count
 
     @property
@@ -58,7 +58,7 @@ class Context:
     def residuals(self, groups: HostArray | None = None) -> HostArray:
         """The norm of ``G(x)`` on each of these groups, for the price of their gradient."""
         whole = groups is None or len(groups) == self.n_groups
-        state = self._iterate.local(None if whole else groups).stationarity
+        state = self._iterate.view(None if whole else groups).stationarity
         norms = self._iterate.backend.to_host(state.term.groups.norms(state.residual_vector))
         return norms[groups] if whole and groups is not None else norms
 
@@ -73,6 +73,24 @@ class Sampler(ABC):
 
     def _check(self, context: Context) -> None:  # noqa: B027
         """Raise ``ValueError`` unless the settings suit the problem."""
+
+    def _drawn(self, context: Context) -> _Blocks:
+        """The blocks; checked, if the sampler is a user's, since a GPU wraps bad indices."""
+        if type(self).__module__ == __name__:
+            yield from self.blocks(context)
+        checked = np.full(1, np.nan)
+        for block in self.blocks(context):
+            if block is not None and not np.array_equal(block, checked):
+                checked = np.array(block)
+                valid = checked.ndim == 1 and checked.dtype.kind in "iu" and len(checked) > 0
+                valid = valid and 0 <= checked.min() <= checked.max() < context.n_groups
+                if not (valid and len(np.unique(checked)) == len(checked)):
+                    raise ValueError(
+                        "The sampler must yield distinct integers from 0 to "
+                        f"{context.n_groups - 1}, or None; it yielded {block!r:.80}."
+                    )
+            yield None if block is None else checked
+        raise ValueError("The sampler ran out of blocks. Its blocks() must yield without end.")
 
 
 @dataclass(frozen=True)
@@ -246,23 +264,24 @@ class WorkingSet(Sampler):
         _checks.set_number(self, "growth", above=1)
 
     def blocks(self, context: Context) -> _Blocks:
-        iterate, memory = context._iterate, context._memory
+        iterate, run, solved = context._iterate, context._run, False
         while True:
-            survey = iterate.survey()
+            # After a solved block this survey may be the last, which must come from the data.
+            survey = iterate.survey(from_data=solved)
             groups, stage = self._choose(iterate, survey)
-            memory.forcing = max(stage.value, 0.0 if iterate.smooth.quadratic else _NEWTON_GAIN)
+            context._forcing = max(stage.value, 0.0 if iterate.smooth.quadratic else _NEWTON_GAIN)
             goal = 2 * max(stage.value, 1e-3) * survey.stationarity.scaled_norm
             for _ in range(_MOST_STEPS_PER_BLOCK):
                 yield groups
                 if _survey_is_cheap(iterate):
-                    solved = stage is _Stage.SETTLED and memory.finishing
+                    solved = stage is _Stage.SETTLED and bool(
+                        run.last and run.last.effort.finishing
+                    )
                     break
-                state = iterate.local(groups).stationarity
+                state = iterate.view(groups).stationarity
                 solved = state.error <= 1
                 if solved or state.scaled_norm <= goal:
                     break
-            if solved:  # The next survey may be the last, which must come fresh from the data.
-                iterate.refresh()
 
     def _choose(self, iterate: Iterate, survey: Survey) -> tuple[HostArray | None, _Stage]:
         count, suspects = iterate.term.groups.count, survey.suspects
@@ -275,7 +294,7 @@ class WorkingSet(Sampler):
         held = last is not None and last.holds(suspects)
         if last and held and last.count <= (1 + 2 * spare) * len(suspects) + 50:
             return last.groups, _Stage.SETTLED
-        scores = iterate.backend.to_host(survey.margins / iterate.group_scales)
+        scores = iterate.backend.to_host(survey.margins / iterate.group_units)
         support = int(np.count_nonzero(scores[suspects] == math.inf))
         size = max(least, math.ceil(self.growth * support))
         if len(suspects) > size:

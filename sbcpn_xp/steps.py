@@ -7,18 +7,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from . import _checks
-from ._local.iterate import Iterate, Local
-from ._local.memory import Memory
-from ._local.ray import Ray
-from ._local.subproblem import Choice
+from ._model.ray import Ray
+from ._model.subproblem import Choice
+from ._point.iterate import BlockView, Iterate
+from ._run import Run
 
-__all__ = ["AdaptiveLipschitz", "Armijo", "Backtracking", "UnitStep"]
+__all__ = ["AdaptiveLipschitz", "Armijo", "Backtracking", "Rule", "UnitStep"]
 
 _MOST_TRIALS = 2_000
 
 
-class _Rule(ABC):
-    """A step rule offers models, one after another, until it accepts a step on one."""
+class Rule(ABC):
+    """Decides how far each step goes. Write ``step_size``."""
 
     _failure = "No step along the direction lowers the objective."
 
@@ -26,13 +26,18 @@ class _Rule(ABC):
         """Raise ``ValueError`` unless the rule suits the problem."""
 
     def _models(
-        self, choice: Choice, local: Local, memory: Memory, vanishes: bool
+        self, choice: Choice, view: BlockView, run: Run, vanishes: bool
     ) -> Iterator[Choice]:
+        """The models to try, one after another, until a step on one is accepted."""
         yield choice
 
     @abstractmethod
-    def _step_size(self, ray: Ray, memory: Memory) -> float | None:
-        """The step size, or ``None`` to reject the model."""
+    def step_size(self, ray: Ray, run: Run) -> float | None:
+        """A step size in (0, 1] that lowers the objective, or ``None`` if there is none.
+
+        ``ray`` offers ``change(alpha)``, ``slope`` and ``squared_length``. ``run`` offers
+        ``last_step_size``, and ``state(kind)`` for what the rule wants to remember.
+        """
 
 
 def _backtrack(ray: Ray, fall: float, shrink: Callable[[float], float]) -> float | None:
@@ -48,7 +53,7 @@ def _backtrack(ray: Ray, fall: float, shrink: Callable[[float], float]) -> float
 
 
 @dataclass(frozen=True)
-class Backtracking(_Rule):
+class Backtracking(Rule):
     """Algorithm 1: the first ``alpha = theta**j`` that gains ``tau / 2 * alpha * ||d||**2``.
 
     ``tau`` carries units, and must be below ``mu``. By default it is set at each step so that
@@ -64,9 +69,9 @@ class Backtracking(_Rule):
 
     @property
     def _failure(self) -> str:  # type: ignore[override]
-        return _Rule._failure + (" tau may be above the curvature: lower it." if self.tau else "")
+        return Rule._failure + (" tau may be above the curvature: lower it." if self.tau else "")
 
-    def _step_size(self, ray: Ray, memory: Memory) -> float | None:
+    def step_size(self, ray: Ray, run: Run) -> float | None:
         if self.tau is not None:
             return _backtrack(ray, self.tau / 2 * ray.squared_length, lambda a: a * self.theta)
 
@@ -78,7 +83,7 @@ class Backtracking(_Rule):
 
 
 @dataclass(frozen=True)
-class Armijo(_Rule):
+class Armijo(Rule):
     """VM's rule: the first ``alpha = theta**j`` that gains ``gamma`` of the linear model's gain."""
 
     gamma: float = 1e-4
@@ -88,7 +93,7 @@ class Armijo(_Rule):
         _checks.set_number(self, "gamma", above=0, below=1)
         _checks.set_number(self, "theta", above=0, below=1)
 
-    def _step_size(self, ray: Ray, memory: Memory) -> float | None:
+    def step_size(self, ray: Ray, run: Run) -> float | None:
         return _backtrack(ray, -self.gamma * ray.slope, lambda alpha: alpha * self.theta)
 
 
@@ -100,7 +105,7 @@ def _with_margin(choice: Choice, lipschitz: float) -> Choice:
 
 
 @dataclass(frozen=True)
-class UnitStep(_Rule):
+class UnitStep(Rule):
     """Algorithm 2: no line search, with ``eta`` raised by the block's Lipschitz constant.
 
     A linear model whose loss has bounded curvature supplies that constant itself.
@@ -121,21 +126,27 @@ class UnitStep(_Rule):
             )
 
     def _models(
-        self, choice: Choice, local: Local, memory: Memory, vanishes: bool
+        self, choice: Choice, view: BlockView, run: Run, vanishes: bool
     ) -> Iterator[Choice]:
         if vanishes:
             yield choice
-        lipschitz = self.lipschitz or local.lipschitz()
+        lipschitz = self.lipschitz or view.lipschitz()
         yield _with_margin(choice, lipschitz)
         if self.lipschitz is None:  # A large block's constant is an estimate.
             yield from (_with_margin(choice, factor * lipschitz) for factor in (2, 4, 16))
 
-    def _step_size(self, ray: Ray, memory: Memory) -> float | None:
+    def step_size(self, ray: Ray, run: Run) -> float | None:
         return 1.0 if ray.change(1.0) <= -ray.mu / 2 * ray.squared_length else None
 
 
+@dataclass
+class _Estimate:
+    lipschitz: float = 0.0
+    least: float | None = None
+
+
 @dataclass(frozen=True)
-class AdaptiveLipschitz(_Rule):
+class AdaptiveLipschitz(Rule):
     """Algorithm 3: unit steps, with a Lipschitz estimate that doubles until it holds.
 
     The estimate starts at ``initial``, and halves after each step but never falls below that.
@@ -148,16 +159,17 @@ class AdaptiveLipschitz(_Rule):
         _checks.set_number(self, "initial", optional=True, above=0)
 
     def _models(
-        self, choice: Choice, local: Local, memory: Memory, vanishes: bool
+        self, choice: Choice, view: BlockView, run: Run, vanishes: bool
     ) -> Iterator[Choice]:
-        if memory.least_lipschitz is None:
-            typical = float(local.backend.min(local.metric))
-            memory.least_lipschitz = self.initial or 1e-3 * typical
-        memory.lipschitz = max(memory.lipschitz / 2, memory.least_lipschitz)
+        estimate = run.state(_Estimate)
+        if estimate.least is None:
+            typical = float(view.backend.min(view.metric))
+            estimate.least = self.initial or 1e-3 * typical
+        estimate.lipschitz = max(estimate.lipschitz / 2, estimate.least)
         for _ in range(200):
-            yield _with_margin(choice, memory.lipschitz)
-            memory.lipschitz *= 2
+            yield _with_margin(choice, estimate.lipschitz)
+            estimate.lipschitz *= 2
 
-    def _step_size(self, ray: Ray, memory: Memory) -> float | None:
-        holds = ray.remainder(1.0) <= memory.lipschitz / 2 * ray.squared_length
+    def step_size(self, ray: Ray, run: Run) -> float | None:
+        holds = ray.remainder(1.0) <= run.state(_Estimate).lipschitz / 2 * ray.squared_length
         return 1.0 if holds and ray.change(1.0) <= 0 else None

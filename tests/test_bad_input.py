@@ -132,3 +132,22 @@ def test_a_missing_package_names_its_extra(monkeypatch, module, call, extra):
     monkeypatch.delitem(sys.modules, "sbcpn_xp.estimators", raising=False)
     with pytest.raises(ImportError, match=rf"sbcpn_xp\[{extra}\]"):
         call()
+
+
+@pytest.mark.parametrize(
+    ("part", "answer", "text"),
+    [
+        ("curvature", None, "must return a curvature.Choice"),
+        ("curvature", curvature.Choice(row_weights=np.ones(2)), "shape of view.row_curvatures"),
+        ("step", 2.0, r"step size in \(0, 1\]"),
+    ],
+)
+def test_a_users_rule_that_returns_the_wrong_thing(part, answer, text):
+    class Wrong(curvature.Rule, steps.Rule):
+        def choose(self, *_):
+            return answer
+
+        step_size = choose
+
+    with pytest.raises((TypeError, ValueError), match=text):
+        solve(Problem(model()), Method(**{part: Wrong()}))

@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse
 
 from sbcpn_xp import Method, sampling, solve
-from sbcpn_xp._local.memory import Memory
-from sbcpn_xp._local.stationarity import Tolerance
+from sbcpn_xp._optimality import Tolerance
+from sbcpn_xp._run import Run
 from sbcpn_xp._solver import setup
 from sbcpn_xp.operators._sparse import SparseMatrix
 
@@ -23,7 +23,7 @@ def draw(sampler, count, penalty="l1", n=20, store=np.asarray):
     home, _ = setup.backends(problem, None, None)
     iterate = setup.start(problem, home, home, None, Tolerance(1e-6))
     rng = np.random.default_rng(0)
-    context = sampling.Context(iterate, Memory(), lambda: rng)
+    context = sampling.Context(iterate, Run(), lambda: rng)
     return [block.tolist() for block in itertools.islice(sampler.blocks(context), count)], spec
 
 

@@ -20,11 +20,14 @@ PINNED = Path(__file__).with_name("public_interface.txt")
 # Users get these from the library and never build them.
 HANDED_OUT = {"Context", "Subproblem"}
 LAYERS = [
-    {"_cached", "_public"},
+    {"_cached", "_public", "_run"},
     {"_backend"},
     {"_checks"},
     {"operators", "losses", "_terms", "_progress"},
-    {"penalties", "_local"},
+    {"penalties", "_smooth"},
+    {"_optimality"},
+    {"_point"},
+    {"_model"},
     {"_problem", "sampling", "curvature", "subsolvers", "steps"},
     {"_method"},
     {"methods", "_solver"},

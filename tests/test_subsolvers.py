@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from sbcpn_xp import LinearModel, Problem, SmoothFunction, losses, penalties, solve, subsolvers
-from sbcpn_xp._local.memory import Memory
-from sbcpn_xp._local.stationarity import Tolerance
-from sbcpn_xp._local.subproblem import Choice, NegativeCurvature, Subproblem
+from sbcpn_xp._model.subproblem import Choice, NegativeCurvature, Subproblem
+from sbcpn_xp._optimality import Tolerance
+from sbcpn_xp._run import Effort, Run
 from sbcpn_xp._solver import setup
 from sbcpn_xp.subsolvers import _newton_system
 from sbcpn_xp.subsolvers._base import Progress
@@ -32,7 +32,7 @@ PAIRS = [(k, p) for k in KINDS for p in CONVEX if k is not subsolvers.CG or p in
 def subproblem_of(problem, choice, x0=None, stop=None):
     home, _ = setup.backends(problem, None, x0)
     iterate = setup.start(problem, home, home, x0, Tolerance(1e-12))
-    return Subproblem(iterate.local(None), choice, Memory(), stop)
+    return Subproblem(iterate.view(None), choice, Run(), Effort(), stop)
 
 
 def run(subsolver, subproblem):
@@ -93,7 +93,7 @@ def test_pivoting_solves_the_model_in_a_few_factorisations(penalty, shape):
     subproblem.rank = np.inf  # This shift makes every face regular.
     with subproblem.backend.running():
         progress = pivoting(subproblem, 100)
-    assert progress.done and subproblem.memory.inner_iterations <= 8
+    assert progress.done and subproblem.effort.iterations <= 8
     assert model_of(spec, subproblem.centre, 0.05).violations(progress.y).max() < 1e-12
 
 
@@ -102,7 +102,7 @@ def test_ssn_stays_accurate_where_its_proximal_weight_is_tiny():
     A = t[:, None] ** np.arange(60)
     problem = Problem(LinearModel(A, np.sin(12 * t), losses.Squared()), penalties.Box(-1e5, 1e5))
     subproblem = subproblem_of(problem, Choice(relative_eta=1e-13))
-    subproblem.memory.forcing = 1e-7
+    subproblem.effort.forcing = 1e-7
     with subproblem.backend.running():
         assert semismooth_newton(subproblem, Progress.at_centre(subproblem), 300).done
 
@@ -114,7 +114,7 @@ def test_ssn_takes_few_steps_where_gradients_take_thousands():
     for subsolver in (subsolvers.SSN(), subsolvers.FISTA()):
         subproblem = subproblem_of(Problem(model, penalties.L1(1e-5)), Choice(eta=1e-9, mu=1e-9))
         run(subsolver, subproblem)
-        counts.append(subproblem.memory.inner_iterations)
+        counts.append(subproblem.effort.iterations)
     assert counts[0] <= 80 and counts[1] >= 2000
 
 
@@ -131,10 +131,12 @@ def test_a_shift_can_outweigh_an_intercept_that_curves_down():
     home, _ = setup.backends(problem := problems.build(spec), None, None)
     iterate = setup.start(problem, home, home, None, Tolerance(1e-12))
     iterate.jump(iterate.x, 1.0)
-    local, weights = iterate.local(None), np.full(60, -1 / 60)
+    view, weights = iterate.view(None), np.full(60, -1 / 60)
     with pytest.raises(NegativeCurvature):
-        Subproblem(local, Choice(row_weights=weights, eta=0.5), Memory(), None)
-    subproblem = Subproblem(local, Choice(row_weights=weights, eta=5.0, mu=0.0), Memory(), None)
+        Subproblem(view, Choice(row_weights=weights, eta=0.5), Run(), Effort(), None)
+    subproblem = Subproblem(
+        view, Choice(row_weights=weights, eta=5.0, mu=0.0), Run(), Effort(), None
+    )
     d, A = run(subsolvers.CG(), subproblem), np.c_[spec.A, np.ones(60)]
     gradient = np.append(*spec.gradient(np.zeros(20), 1.0)).astype(float)
     expected = np.linalg.solve(5 * np.eye(21) - A.T @ A / 60, -gradient)

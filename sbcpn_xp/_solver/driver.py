@@ -4,28 +4,21 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .. import sampling
-from .._backend import Backend, HostArray
-from .._local.iterate import Iterate
-from .._local.memory import Memory
+from .._backend import Backend
 from .._method import Method
+from .._point.iterate import Iterate
 from .._problem import Problem
 from .._progress import Bar
+from .._run import Effort, Run
 from . import setup
+from .endings import Judge, message, settled
 from .history import History
 from .result import ConvergenceWarning, Result, State, Status
 from .step import LineSearchFailed, step
-from .stopping import Judge, message, settled
-
-# Without max_iter, a run may look at the whole gradient this many times.
-_MOST_PASSES = 10_000
-# And this many of them may meet a model too ill conditioned to solve. Such runs only creep.
-_MOST_FAILED_PASSES = 200
 
 
 def solve(
@@ -65,32 +58,31 @@ def solve(
     home, working = setup.backends(problem, backend, x0)
     with Bar(progress, "solve", max_iter) as bar, working.running():
         iterate = setup.start(problem, home, working, x0, options.tolerance)
-        memory = Memory(deadline=started + options.max_time)
-        result = run(iterate, options, memory, home, started, bar)
+        result = drive(iterate, options, Run(started + options.max_time), home, started, bar)
     if result.status not in ("converged", "callback"):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def run(
+def drive(
     iterate: Iterate,
     options: setup.Options,
-    memory: Memory,
+    run: Run,
     home: Backend,
     started: float,
     bar: Bar,
 ) -> Result:
     """Iterate to the end, and report the last point on the backend ``home``."""
     method, history = options.method, History(started)
-    context = sampling.Context(iterate, memory, options.rng)
+    context = sampling.Context(iterate, run, options.rng)
     method.sampler._check(context)
-    method.curvature._check(iterate)
+    method.curvature._begin(iterate, run)
     method.subsolver._check(iterate.term)
     method.step._check(iterate)
     history.add(iterate.objective)
-    status = _loop(iterate, options, memory, _blocks(method.sampler, context), history, bar)
+    status = _loop(iterate, options, run, context, history, bar)
 
-    iterate.refresh()
+    iterate.survey(from_data=True)
     if status not in ("converged", "callback", "unbounded"):
         status = settled(iterate) or status
     residual = iterate.survey().stationarity.residual
@@ -112,36 +104,32 @@ def run(
 def _loop(
     iterate: Iterate,
     options: setup.Options,
-    memory: Memory,
-    blocks: Iterator[HostArray | None],
+    run: Run,
+    context: sampling.Context,
     history: History,
     bar: Bar,
 ) -> Status:
-    n, unchecked, passes, failures, alpha = iterate.term.groups.n, 0, 0, 0, 1.0
-    judge = Judge()
+    blocks, judge = options.method.sampler._drawn(context), Judge(options.max_iter is None)
+    unchecked, failed, alpha = 0, False, 1.0
     while history.iteration != options.max_iter:
         groups = next(blocks)
         # The whole gradient is judged when it comes free, or else once for each n coordinates.
-        if (iterate.surveyed and alpha > 0) or unchecked >= n:
-            status = judge.verdict(iterate)
+        if (iterate.surveyed and alpha > 0) or unchecked >= iterate.term.groups.n:
+            status, unchecked, failed = judge.verdict(iterate, failed), 0, False
             history.measured(iterate.objective, iterate.survey().stationarity.residual)
-            unchecked, passes = 0, passes + 1
             if status:
                 return status
-            failures, memory.solve_failed = failures + memory.solve_failed, False
-            if options.max_iter is None and passes > _MOST_PASSES:
-                break
-            if options.max_iter is None and failures > _MOST_FAILED_PASSES:
-                return "precision_limit"
-        if memory.out_of_time():
+        if run.out_of_time():
             return "time_limit"
-        local, memory.inner_iterations = iterate.local(groups), 0
-        try:
-            alpha = step(local, options.method, memory)
-        except LineSearchFailed:
-            return "line_search_failed"
-        unchecked += local.block.size
-        history.add(iterate.objective, local.block.size, alpha, memory.inner_iterations)
+        view, effort, alpha = iterate.view(groups), Effort(context._forcing), 0.0
+        if not view.stationarity.is_exact():
+            try:
+                run.last = step(view, options.method, run, effort)
+            except LineSearchFailed:
+                return "line_search_failed"
+            alpha = run.last.step_size
+        unchecked, failed = unchecked + view.block.size, failed or effort.failed
+        history.add(iterate.objective, view.block.size, alpha, effort.iterations)
         bar.advance(objective=iterate.objective)
         if options.callback and _call_back(options.callback, iterate, history):
             return "callback"
@@ -154,22 +142,3 @@ def _call_back(callback: Callable[[State], Any], iterate: Iterate, history: Hist
     stop = callback(State(x, iterate.smooth.intercept, history.iteration, iterate.objective))
     history.leave_out(time.perf_counter() - paused)
     return bool(stop)
-
-
-def _blocks(sampler: sampling.Sampler, context: sampling.Context) -> Iterator[HostArray | None]:
-    """The sampler's blocks; checked, if it is a user's, since a GPU wraps bad indices."""
-    if type(sampler).__module__ == sampling.__name__:
-        yield from sampler.blocks(context)
-    checked = np.full(1, np.nan)
-    for block in sampler.blocks(context):
-        if block is not None and not np.array_equal(block, checked):
-            checked = np.array(block)
-            valid = checked.ndim == 1 and checked.dtype.kind in "iu" and len(checked) > 0
-            valid = valid and 0 <= checked.min() <= checked.max() < context.n_groups
-            if not (valid and len(np.unique(checked)) == len(checked)):
-                raise ValueError(
-                    f"The sampler must yield distinct integers from 0 to {context.n_groups - 1}, "
-                    f"or None; it yielded {block!r:.80}."
-                )
-        yield None if block is None else checked
-    raise ValueError("The sampler ran out of blocks. Its blocks() must yield without end.")

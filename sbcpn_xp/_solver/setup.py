@@ -13,10 +13,10 @@ import numpy as np
 from .. import _checks
 from .._backend import Backend, HostBackend, backend_named
 from .._backend.memory import require_room
-from .._local.iterate import Iterate, Separable
-from .._local.linear import LinearSmooth
-from .._local.stationarity import Tolerance
 from .._method import Method
+from .._optimality import Tolerance
+from .._point.iterate import Iterate
+from .._point.separable import Separable
 from .._problem import Problem
 from .result import State
 
@@ -76,9 +76,9 @@ def start(
     smooth = problem.smooth._smooth(backend, origin)
     if x0 is not None:
         # Nothing but the penalty would ever move a coordinate that has no effect.
-        x = term.project(xp.where(smooth.scales > 0, x, origin))
+        x = term.project(xp.where(smooth.sizes.norms > 0, x, origin))
     null_intercept = smooth.intercept
-    if not isinstance(smooth, LinearSmooth) or backend.count(x):
+    if not smooth.has_rows or backend.count(x):
         smooth.start_at(x)
     separable = Separable(problem.smooth._ridge, problem._g._concave())
     usable = math.isfinite(smooth.value())
@@ -86,8 +86,8 @@ def start(
         iterate = Iterate(smooth, term, separable, x, tolerance)
         # Where the data does not pull at zero, iterates would only approach the penalty's own
         # minimiser, with no scale to stop on.
-        if smooth.null_is_flat and x0 is not None:
-            iterate.jump_unless_worse(origin, null_intercept)
+        if iterate.slopes.null_is_flat and x0 is not None:
+            iterate.jump(origin, null_intercept, unless_worse=True)
         usable = math.isfinite(
             iterate.objective + float(backend.largest(iterate.survey().gradient))
         )

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from .._local.iterate import Local
-from .._local.memory import Memory
-from .._local.ray import Ray
-from .._local.subproblem import Choice, NegativeCurvature, Subproblem
 from .._method import Method
+from .._model.ray import Ray
+from .._model.subproblem import Choice, NegativeCurvature, Subproblem
+from .._point.iterate import BlockView
+from .._run import Effort, Report, Run
 
 _MOST_SHIFTS = 60
 
@@ -17,35 +17,41 @@ class LineSearchFailed(Exception):
     pass
 
 
-def step(local: Local, method: Method, memory: Memory) -> float:
-    """Move the iterate on this block. Returns the step size: 0 if nothing could be gained."""
-    if local.stationarity.is_exact():
-        return 0.0
+def step(view: BlockView, method: Method, run: Run, effort: Effort) -> Report:
+    """Move the iterate on this block, if anything can be gained."""
     # Line 3: choose Q_k and eta_k. Algorithms 2 and 3 add a Lipschitz constant to eta_k.
-    choice = method.curvature._choose(local, memory)
-    memory.step_size = 0.0
-    for model in method.step._models(choice, local, memory, method.curvature._vanishes):
+    choice = _checked(method.curvature.choose(view, run), view)
+    for model in method.step._models(choice, view, run, method.curvature._vanishes):
         # Lines 4 and 5: minimise q inexactly, which gives the direction d_k.
-        ray = _direction(local, model, method, memory)
+        ray = _direction(view, model, method, run, effort)
         if ray is None:
-            return 0.0
+            break
         # Line 6: find alpha_k, and step to x + alpha_k d_k.
-        alpha = method.step._step_size(ray, memory)
+        alpha = method.step.step_size(ray, run)
         if alpha is not None:
-            memory.step_size, memory.bend = alpha, 1 - ray.change(alpha) / alpha / ray.slope
-            ray.take(alpha)
-            return alpha
+            return Report(alpha, ray.take(alpha), effort)
     if ray is not None and -ray.slope > 30 * ray.noise:
         raise LineSearchFailed
-    return 0.0
+    return Report(0.0, math.nan, effort)
 
 
-def _direction(local: Local, model: Choice, method: Method, memory: Memory) -> Ray | None:
+def _checked(choice: object, view: BlockView) -> Choice:
+    if not isinstance(choice, Choice):
+        raise TypeError(f"A curvature rule must return a curvature.Choice; got {choice!r:.80}.")
+    weights, rows = choice.row_weights, view.smooth.row_losses
+    if weights is not None and (rows is None or getattr(weights, "shape", 0) != rows.z.shape):
+        raise ValueError("row_weights needs a LinearModel, and the shape of view.row_curvatures.")
+    return choice
+
+
+def _direction(
+    view: BlockView, model: Choice, method: Method, run: Run, effort: Effort
+) -> Ray | None:
     """A ray of descent. The shift is raised for as long as the model proves not convex."""
     for _ in range(_MOST_SHIFTS):
         try:
-            subproblem = Subproblem(local, model, memory, method.subsolver.stop)
-            ray = Ray(local, subproblem, method.subsolver.solve(subproblem))
+            subproblem = Subproblem(view, model, run, effort, method.subsolver.stop)
+            ray = Ray(view, subproblem, method.subsolver.solve(subproblem))
             if -math.inf < ray.slope < 0:
                 return ray
             if subproblem.convex or ray.squared_length == 0:
@@ -53,7 +59,7 @@ def _direction(local: Local, model: Choice, method: Method, memory: Memory) -> R
             lowest = 0.0
         except NegativeCurvature as found:
             lowest = found.lowest
-        if memory.out_of_time():
+        if run.out_of_time():
             return None
-        model = method.curvature._convexify(model, local, memory, lowest)
+        model = method.curvature._convexify(model, view, run, lowest)
     return None

@@ -79,7 +79,7 @@ class CrossValidated(SparseEstimator):
         if isinstance(penalty, SquaredL2):
             # No ridge gives zero, so the grid starts where it outweighs the data's curvature.
             model: Any = task.problem(task.targets[0], loss, L1(1.0), False).smooth
-            top, ratio = 10 * float(model._scales @ model._scales), 1e-6
+            top, ratio = 10 * float(model._norms @ model._norms), 1e-6
         else:
             top = max(
                 lambda_max(task.problem(b, loss, penalty, self.fit_intercept)) for b in task.targets

@@ -82,7 +82,7 @@ def estimate_scale(
     scale = _median(misfits, counts) / _GAUSSIAN_MAD or float(np.average(misfits, weights=counts))
     if not scale:
         return 1.0
-    spreads = _spreads(X, y, weights, counts / counts.sum() if intercept else None)
+    spreads = _spreads(X, y, weights, intercept)
     least, x, tol = 1e-3 * scale, None, 1e-9 if X.dtype == np.float64 else 1e-4
     for _ in range(30):
         kept = counts * (misfits <= 3 * scale)
@@ -99,11 +99,10 @@ def estimate_scale(
     return scale
 
 
-def _spreads(
-    X: Any, y: HostArray, weights: HostArray | None, shares: HostArray | None
-) -> HostArray:
+def _spreads(X: Any, y: HostArray, weights: HostArray | None, intercept: bool) -> HostArray:
     """The columns' standard deviations; infinity for constant ones, which excludes them."""
-    norms = LinearModel(X, y, losses.Squared(), weights=weights)._scales.astype(np.float64)
-    variances = norms**2 - (0.0 if shares is None else (X.T @ shares) ** 2)
-    varies = variances > 100 * np.finfo(X.dtype).eps * norms**2
-    return np.sqrt(np.where(varies, variances, np.inf))
+    model = LinearModel(X, y, losses.Squared(), weights=weights, intercept=intercept)
+    backend = model._matrix.backend
+    with backend.running():
+        sizes = model._smooth(backend, backend.full(model.n)).sizes
+    return np.where(sizes.varies, sizes.units, np.inf)

@@ -5,7 +5,7 @@ Each takes ``stop``. ``"paper"`` ends on ``||s|| <= mu / 2 * ||y - y_k||`` for a
 model. By default the curvature rule decides. ``max_iter`` bounds one inner solve.
 """
 
-from .._local.subproblem import Subproblem
+from .._model.subproblem import Subproblem
 from .._public import publish as _publish
 from ._auto import Auto
 from ._base import Subsolver

@@ -6,20 +6,39 @@ import math
 from dataclasses import dataclass
 
 from .._backend import Array
-from .._local.hessians import DenseHessian
-from .._local.subproblem import Subproblem
+from .._model.subproblem import Subproblem
+from .._smooth.hessians import DenseHessian
 from ._base import BoundedSubsolver, Progress
 from ._cg import smooth_cg
+from ._costs import (
+    MOST_CG_ITERATIONS,
+    NewtonPace,
+    expected_cost,
+    form_matrix_if_it_pays,
+    product_saving,
+)
 from ._fista import fista
-from ._newton_system import MOST_CG_ITERATIONS
 from ._pivoting import pivoting
 from ._projected import projected_cg
-from ._ssn import SSN, expected_cost, semismooth_newton
+from ._ssn import SSN, semismooth_newton
 
 # With fewer products than this to spend, a hard face goes to SSN without trying FISTA.
 _LONG_RUN = 500
 # The array calls of twenty CG iterations, which is what a pivot's dense work may cost.
 _AFFORDABLE_CALLS = 800
+# With this many free coordinates for each row, a face's Newton system is about singular.
+_SATURATED = 0.95
+
+
+@dataclass
+class _Record:
+    """How products and pivots have fared."""
+
+    # The products that the last solve needed.
+    products: float = 0.0
+    # Solves that go without pivoting, and how many more do after each time that it cycles.
+    pivoting_pause: int = 0
+    pivoting_setbacks: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,11 +53,12 @@ class Auto(BoundedSubsolver):
     max_iter: int = 10_000
 
     def solve(self, subproblem: Subproblem) -> Array:
-        memory, progress = subproblem.memory, Progress.at_centre(subproblem)
+        run, effort = subproblem.run, subproblem.effort
+        record, progress = run.state(_Record), Progress.at_centre(subproblem)
         if subproblem.is_diagonal:
             step = 1 / subproblem.shift
             return subproblem.prox(subproblem.centre - step * subproblem.gradient, step)
-        _form_matrix_if_it_pays(subproblem)
+        form_matrix_if_it_pays(subproblem, product_saving(subproblem, max(record.products, 5)))
         if _may_pivot(subproblem) and _pivots_are_cheap(subproblem):
             progress = _by_pivots(subproblem, self.max_iter)
             if progress.done:
@@ -46,37 +66,29 @@ class Auto(BoundedSubsolver):
         budget = _budget(subproblem)
         if budget > self.max_iter:
             progress = _by_products(subproblem, progress, self.max_iter, hasty=False)
-            memory.cg_products = memory.inner_iterations
+            record.products = effort.iterations
             return progress.y
-        if memory.cg_products < budget:
-            first = memory.inner_iterations
+        if record.products < budget:
+            first = effort.iterations
             progress = _by_products(subproblem, progress, int(budget), budget < _LONG_RUN)
-            memory.cg_products = memory.inner_iterations - first if progress.done else 4 * budget
+            record.products = effort.iterations - first if progress.done else 4 * budget
         else:
-            memory.cg_products *= 0.9  # So that products get another try in time.
+            record.products *= 0.9  # So that products get another try in time.
         if not progress.done:
-            memory.newton_cg_iterations = MOST_CG_ITERATIONS  # CG has just proved slow.
+            run.state(NewtonPace).cg_iterations = MOST_CG_ITERATIONS  # CG has just proved slow.
             progress = semismooth_newton(subproblem, progress, min(SSN.max_iter, self.max_iter))
-        if not (progress.done or memory.out_of_time()):
+        if not (progress.done or run.out_of_time()):
             progress = _by_products(subproblem, progress, int(budget) + 100, hasty=False)
-            memory.solve_failed |= not progress.done and self.max_iter >= SSN.max_iter
+            effort.failed |= not progress.done and self.max_iter >= SSN.max_iter
         return progress.y
 
 
-def _form_matrix_if_it_pays(subproblem: Subproblem) -> None:
-    costs, size, hessian = subproblem.backend.costs, subproblem.size, subproblem.hessian
-    products = max(subproblem.memory.cg_products, 5)
-    saving = products * (hessian.product_cost - costs.dense_entry * size**2)
-    if size**2 <= costs.factor_entries and hessian.matrix_cost(size) < saving:
-        subproblem.form_matrix()
-
-
 def _may_pivot(subproblem: Subproblem) -> bool:
-    term, memory = subproblem.term, subproblem.memory
-    memory.pivoting_pause -= 1
+    term, record = subproblem.term, subproblem.run.state(_Record)
+    record.pivoting_pause -= 1
     # A device would wait for each pivot.
     suits = subproblem.backend.costs.free_syncs and term.structured and not term.groups.joined
-    return suits and not term.smooth and memory.pivoting_pause < 0
+    return suits and not term.smooth and record.pivoting_pause < 0
 
 
 def _pivots_are_cheap(subproblem: Subproblem) -> bool:
@@ -86,11 +98,11 @@ def _pivots_are_cheap(subproblem: Subproblem) -> bool:
 
 
 def _by_pivots(subproblem: Subproblem, limit: int) -> Progress:
-    memory, first = subproblem.memory, subproblem.memory.inner_iterations
+    record, first = subproblem.run.state(_Record), subproblem.effort.iterations
     progress = pivoting(subproblem, limit)
-    if not progress.done and memory.inner_iterations > first:
-        memory.pivoting_setbacks += 1
-        memory.pivoting_pause = memory.pivoting_setbacks**2
+    if not progress.done and subproblem.effort.iterations > first:
+        record.pivoting_setbacks += 1
+        record.pivoting_pause = record.pivoting_setbacks**2
     return progress
 
 
@@ -108,10 +120,9 @@ def _by_products(subproblem: Subproblem, start: Progress, limit: int, hasty: boo
     if term.smooth and fresh:
         return smooth_cg(subproblem, limit)
     if fresh and not hasty and subproblem.size > rank:
-        # With about as many free coordinates as rows, the face's Newton system is singular.
         nothing = math.sqrt(subproblem.backend.tiny)
         free = subproblem.backend.count(term.jacobian(start.y, nothing).diagonal)
-        if free > 0.95 * rank:
+        if free > _SATURATED * rank:
             return fista(subproblem, start, limit, _boost(subproblem) if free > 2 * rank else 1.0)
     progress = projected_cg(subproblem, start, limit, hasty)
     return progress if progress.done or hasty else fista(subproblem, progress, limit)

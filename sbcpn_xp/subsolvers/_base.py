@@ -9,7 +9,7 @@ from typing import Literal
 
 from .. import _checks
 from .._backend import Array
-from .._local.subproblem import Subproblem
+from .._model.subproblem import Subproblem
 from .._terms.base import Term
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from .._backend import Array
 from .._backend.base import Map
-from .._local.subproblem import NegativeCurvature, Subproblem
+from .._model.subproblem import NegativeCurvature, Subproblem
 from .._terms.base import Face, Term
 from ._base import BoundedSubsolver, Progress
 
@@ -24,7 +24,7 @@ def conjugate_gradients(
 
     Scalars stay on the device between two checks.
     """
-    backend, memory = subproblem.backend, subproblem.memory
+    backend = subproblem.backend
     xp, dot, tiny, every = backend.xp, backend.dot, backend.tiny, backend.costs.check_every
     p, r = xp.zeros_like(rhs), rhs
     direction = precondition(r)
@@ -40,12 +40,12 @@ def conjugate_gradients(
         z = precondition(r)
         previous, rz = rz, dot(r, z)
         direction = z + (rz / (previous + tiny)) * direction
-        memory.inner_iterations += 1
+        subproblem.effort.iterations += 1
         if k % every == 0 or k == limit:
             left, moved, least = backend.fetch(excess(p, r, rz), alpha, lowest)
             if least < 0:
                 raise NegativeCurvature(least)
-            if not (left > 0 and moved > 0) or memory.out_of_time():
+            if not (left > 0 and moved > 0) or subproblem.run.out_of_time():
                 break
     return p, r
 
@@ -59,9 +59,9 @@ def face_product(subproblem: Subproblem, face: Face) -> Map:
 
 def smooth_cg(subproblem: Subproblem, limit: int) -> Progress:
     """Newton's equation for a smooth penalty."""
-    centre, violation, memory = subproblem.centre, subproblem.start_violation, subproblem.memory
+    centre, violation = subproblem.centre, subproblem.start_violation
     face = subproblem.term.face(centre, violation, subproblem.diagonal)
-    first = memory.inner_iterations
+    first = subproblem.effort.iterations
 
     def excess(p: Array, r: Array, _rz: Array) -> Array:
         return subproblem.squared_size(r) - subproblem.allowance(p)
@@ -70,7 +70,7 @@ def smooth_cg(subproblem: Subproblem, limit: int) -> Progress:
     p, r = conjugate_gradients(subproblem, product, face.precondition, -violation, excess, limit)
     image = -violation - r - (face.curvature(p) if face.curvature else 0.0)
     return Progress(
-        centre + p, subproblem.gradient + image, memory.inner_iterations - first < limit
+        centre + p, subproblem.gradient + image, subproblem.effort.iterations - first < limit
     )
 
 

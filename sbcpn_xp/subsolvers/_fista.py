@@ -5,11 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .._backend import Array
-from .._local.subproblem import NegativeCurvature, Subproblem
+from .._model.subproblem import NegativeCurvature, Subproblem
 from ._base import BoundedSubsolver, Patience, Progress
 
 # The stopping test costs about as many array calls as an iteration.
 _LEAST_CHECK_INTERVAL = 5
+
+
+@dataclass
+class _Known:
+    """The curvature that the last solve met, in units of its metric."""
+
+    curvature: float = 1.0
 
 
 def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.0) -> Progress:
@@ -17,7 +24,7 @@ def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.
 
     The penalty starts at ``boost`` times its strength, and fades to its own.
     """
-    backend, memory, term = subproblem.backend, subproblem.memory, subproblem.term
+    backend, known, term = subproblem.backend, subproblem.run.state(_Known), subproblem.term
     xp, dot, choose, tiny = backend.xp, backend.dot, backend.choose, backend.tiny
     metric, inverse_metric = subproblem.metric, 1 / subproblem.metric
     every, patience = (
@@ -26,7 +33,7 @@ def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.
     )
     y = ahead = start.y
     gradient = ahead_gradient = start.gradient
-    curvature, one, lowest = (backend.full((), v) for v in (memory.fista_curvature, 1.0, 0.0))
+    curvature, one, lowest = (backend.full((), v) for v in (known.curvature, 1.0, 0.0))
     t, done = one, False
     for k in range(1, limit + 1):
         step = inverse_metric / curvature
@@ -51,8 +58,8 @@ def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.
             choose(safe, after, t),
         )
         boost = max(1.0, 0.93 * boost)
-        memory.inner_iterations += 1
-        if (k % every or (boost > 1 and not memory.out_of_time())) and k < limit:
+        subproblem.effort.iterations += 1
+        if (k % every or (boost > 1 and not subproblem.run.out_of_time())) and k < limit:
             continue
         if not subproblem.convex:
             d = y - subproblem.centre
@@ -60,8 +67,8 @@ def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.
         left, least, estimate = backend.fetch(subproblem.excess(y, gradient), lowest, curvature)
         if least < 0:
             raise NegativeCurvature(least)
-        memory.fista_curvature = min(max(estimate, 1e-3), float(subproblem.size))
-        done = not left > 0 or memory.out_of_time()
+        known.curvature = min(max(estimate, 1e-3), float(subproblem.size))
+        done = not left > 0 or subproblem.run.out_of_time()
         if done or patience.exhausted(left, k):
             break
     return Progress(y, gradient, done)

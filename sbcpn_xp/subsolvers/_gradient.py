@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .._backend import Array
-from .._local.subproblem import NegativeCurvature, Subproblem
+from .._model.subproblem import NegativeCurvature, Subproblem
 from ._base import BoundedSubsolver, Patience
 
 
@@ -14,7 +14,7 @@ def _descend(subproblem: Subproblem, limit: int, window: int, spectral: bool) ->
 
     The next step's length follows the curvature just seen: all the way if ``spectral``.
     """
-    backend, memory, term = subproblem.backend, subproblem.memory, subproblem.term
+    backend, term = subproblem.backend, subproblem.term
     dot, metric, patience = backend.dot, subproblem.metric, Patience(subproblem, 100)
     y, gradient, curvature = subproblem.centre, subproblem.gradient, 1.0
     # Earlier values less the current one: the values themselves would round the gaps away.
@@ -42,8 +42,8 @@ def _descend(subproblem: Subproblem, limit: int, window: int, spectral: bool) ->
         y, gradient = new, gradient + image
         headroom = [*(above - change for above in headroom), 0.0][-window:]
         curvature = max(bend / length, (1e-6 if spectral else 0.9) * curvature)
-        memory.inner_iterations += 1
-        if left <= 0 or memory.out_of_time() or patience.exhausted(left, k):
+        subproblem.effort.iterations += 1
+        if left <= 0 or subproblem.run.out_of_time() or patience.exhausted(left, k):
             break
     return y
 

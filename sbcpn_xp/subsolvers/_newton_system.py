@@ -2,33 +2,12 @@
 
 from __future__ import annotations
 
-import math
-
 from .._backend import Array
-from .._local.hessians import Hessian
-from .._local.subproblem import Subproblem
+from .._model.subproblem import Subproblem
+from .._smooth.hessians import Hessian
 from .._terms.base import Jacobian
 from ._cg import conjugate_gradients
-
-# The most CG iterations for one system. Ill-conditioned ones often take as many.
-MOST_CG_ITERATIONS = 500
-
-
-def factoring_costs(hessian: Hessian, size: int) -> tuple[float, float]:
-    """Rough seconds to factor on ``size`` coordinates, and on the rows; infinity if too large."""
-    costs, height = hessian.backend.costs, hessian.root_height
-    by_columns = by_rows = math.inf
-    if size * size <= costs.factor_entries:
-        by_columns = hessian.matrix_cost(size) + costs.factor(size)
-    if height < size and height * size <= costs.factor_entries:
-        forming = height * size * (costs.flop * height + 12 * costs.dense_entry)
-        by_rows = forming + costs.factor(height)
-    return by_columns, by_rows
-
-
-def iterating_cost(hessian: Hessian, iterations: float = MOST_CG_ITERATIONS) -> float:
-    """Rough seconds to solve by CG."""
-    return iterations * (hessian.product_cost + 20 * hessian.backend.costs.call)
+from ._costs import MOST_CG_ITERATIONS, NewtonPace, factoring_costs, iterating_cost
 
 
 def solve_newton_system(
@@ -38,12 +17,16 @@ def solve_newton_system(
 
     ``R`` is ``root``, ``H`` is ``Q`` plus any diagonal ``shift``, and ``rhs`` is ``H r``.
     """
-    backend, memory, hessian = subproblem.backend, subproblem.memory, subproblem.hessian
+    backend, pace, hessian = (
+        subproblem.backend,
+        subproblem.run.state(NewtonPace),
+        subproblem.hessian,
+    )
     active = backend.where_true(root.diagonal > 0)
     if not len(active):
         return backend.xp.zeros_like(rhs)
     by_columns, by_rows = factoring_costs(hessian, len(active))
-    by_products = iterating_cost(hessian, memory.newton_cg_iterations)
+    by_products = iterating_cost(hessian, pace.cg_iterations)
     index, whole = backend.index(active), len(active) == subproblem.size
     if not whole:
         hessian, root = hessian.restrict(active), root.subset(backend, active)
@@ -54,9 +37,9 @@ def solve_newton_system(
     elif by_columns < by_products:
         solution = _by_columns(hessian, shift, root, rhs)
     else:
-        first = memory.inner_iterations
+        first = subproblem.effort.iterations
         solution = _by_products(subproblem, hessian, shift, root, rhs)
-        memory.newton_cg_iterations = max(memory.inner_iterations - first, 10)
+        pace.cg_iterations = max(subproblem.effort.iterations - first, 10)
     if solution is None:
         return None
     solution = root.apply(solution)

@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._backend import Array, HostArray
-from .._local.hessians import DenseHessian
-from .._local.subproblem import Subproblem
+from .._model.subproblem import Subproblem
+from .._smooth.hessians import DenseHessian
 from .._terms.base import Face
 from ._base import Progress
 
@@ -32,7 +32,7 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
         step = _face_step(hessian, shift, chosen, residual)
         if step is None or face.project is None:
             break
-        subproblem.memory.inner_iterations += 1
+        subproblem.effort.iterations += 1
         ahead = y + step
         new = face.project(ahead)
         gradient, y = gradient + subproblem.product(new - y), new
@@ -40,7 +40,7 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
         small = subproblem.squared_size(violation) <= subproblem.allowance(y - subproblem.centre)
         if small and subproblem.change(y, gradient) <= 0:
             return Progress(y, gradient, done=True)
-        if subproblem.memory.out_of_time():
+        if subproblem.run.out_of_time():
             break
         pull = residual = violation
         if backend.count(clipped := new != ahead):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .._backend import Array
-from .._local.subproblem import NegativeCurvature, Subproblem
+from .._model.subproblem import NegativeCurvature, Subproblem
 from .._terms.base import Face
 from ._base import Progress
 from ._cg import conjugate_gradients, face_product
@@ -15,8 +15,7 @@ _MOST_POOR_ROUNDS = 3
 
 def projected_cg(subproblem: Subproblem, start: Progress, limit: int, hasty: bool) -> Progress:
     """If ``hasty``, give up as soon as the pace shows that ``limit`` products will not do."""
-    memory = subproblem.memory
-    y, gradient, first = start.y, start.gradient, memory.inner_iterations
+    y, gradient, first = start.y, start.gradient, subproblem.effort.iterations
     violation, size, allowed = subproblem.start_violation, subproblem.start_size, subproblem.target
     if y is not subproblem.centre:
         violation = subproblem.violation(y, gradient)
@@ -32,8 +31,8 @@ def projected_cg(subproblem: Subproblem, start: Progress, limit: int, hasty: boo
         if found is None:
             break
         y, gradient, violation, size, allowed = found
-        used = memory.inner_iterations - first
-        if size <= allowed or memory.out_of_time():
+        used = subproblem.effort.iterations - first
+        if size <= allowed or subproblem.run.out_of_time():
             return Progress(y, gradient, done=True)
         # Several rounds that gain little show a face that keeps changing.
         poor, best = (poor + 1, best) if size > 0.5 * best else (0, size)
@@ -83,7 +82,7 @@ def _search(
         # Knowing that the projection changed nothing saves a product, but costs a sync.
         if trial or not backend.costs.free_syncs or backend.count(new != ahead):
             image = subproblem.product(step)
-            subproblem.memory.inner_iterations += 1
+            subproblem.effort.iterations += 1
         gradient = start.gradient + image
         violation = subproblem.violation(new, gradient)
         slope = backend.dot(start.gradient, step) + subproblem.term.change(y, new)
@@ -94,7 +93,7 @@ def _search(
             raise NegativeCurvature(bend / (float(backend.dot(step, step)) + backend.tiny))
         if -math.inf < slope + 0.51 * bend < 0:
             return new, gradient, violation, size, allowed
-        if not bend > 0 or subproblem.memory.out_of_time():
+        if not bend > 0 or subproblem.run.out_of_time():
             break
         p = 0.3 * p
     return None

@@ -11,30 +11,20 @@ import math
 from dataclasses import dataclass
 
 from .._backend import Array
-from .._local.subproblem import NegativeCurvature, Subproblem
+from .._model.subproblem import NegativeCurvature, Subproblem
 from ._base import BoundedSubsolver, Progress
-from ._newton_system import factoring_costs, iterating_cost, solve_newton_system
+from ._costs import form_matrix_if_it_pays, newton_saving
+from ._newton_system import solve_newton_system
 
-# Newton steps that the choice of a representation for Q expects to pay for.
-_EXPECTED_STEPS = 8
 # A proximal-point step that takes more Newton steps than this was too long.
 _MOST_STEPS_PER_ANCHOR = 25
 
 
-def _step_costs(subproblem: Subproblem) -> tuple[float, float]:
-    """Rough seconds for a whole solve: with ``Q`` as it is, and after forming its matrix."""
-    hessian, size, costs = subproblem.hessian, subproblem.size, subproblem.backend.costs
-    active, overhead = max(1, 3 * size // 4), 120 * costs.call
-    as_it_is = min(factoring_costs(hessian, active)) + 2 * hessian.product_cost + overhead
-    formed = costs.factor(active) + 6 * costs.dense_entry * size * size + overhead
-    forming = hessian.matrix_cost(size) if size * size <= costs.factor_entries else math.inf
-    return _EXPECTED_STEPS * as_it_is, forming + _EXPECTED_STEPS * formed
+@dataclass
+class _Proximal:
+    """The weight of the proximal term at which the last solve ended."""
 
-
-def expected_cost(subproblem: Subproblem) -> float:
-    """Rough seconds for a solve by factorisations; infinity if they do not fit or pay."""
-    cost = min(_step_costs(subproblem))
-    return cost if cost < _EXPECTED_STEPS * iterating_cost(subproblem.hessian) else math.inf
+    weight: float = 1e-2
 
 
 class _Dual:
@@ -114,21 +104,18 @@ class _Dual:
 
 
 def semismooth_newton(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
-    memory, eps = subproblem.memory, subproblem.backend.eps
-    as_it_is, formed = _step_costs(subproblem)
-    iterating = _EXPECTED_STEPS * iterating_cost(subproblem.hessian, memory.newton_cg_iterations)
-    if formed < min(as_it_is, iterating):
-        subproblem.form_matrix()
+    proximal, eps = subproblem.run.state(_Proximal), subproblem.backend.eps
+    form_matrix_if_it_pays(subproblem, newton_saving(subproblem))
     least_weight = max(1e-11, 100 * eps)
     # A prox with a long step loses the digits that its threshold cancels.
     blur = (8 * eps) ** 2 * float(subproblem.squared_size(subproblem.gradient))
-    dual, best, weight = _Dual(subproblem, start), start, memory.proximal_weight
+    dual, best, weight = _Dual(subproblem, start), start, proximal.weight
     dual.set_anchor(best.y, weight)
     steps = setbacks = 0
     for _ in range(limit):
         moved = dual.newton_step()
         steps += 1
-        memory.inner_iterations += 1
+        subproblem.effort.iterations += 1
         excess, gap, gain, inexact, anchored = dual.measures()
         if not subproblem.convex and (gap < -gain or (not moved and gap > gain)):
             raise NegativeCurvature
@@ -144,12 +131,12 @@ def semismooth_newton(subproblem: Subproblem, start: Progress, limit: int) -> Pr
         elif not moved or blurred or steps >= _MOST_STEPS_PER_ANCHOR:
             weight, setbacks = 30 * weight, setbacks + 1
             dual = _Dual(subproblem, best)
-        elif not memory.out_of_time():
+        elif not subproblem.run.out_of_time():
             continue
-        if setbacks > 10 or memory.out_of_time():
+        if setbacks > 10 or subproblem.run.out_of_time():
             break
         weight, steps = min(max(weight, least_weight), 1e3), 0
-        memory.proximal_weight = min(weight, 1.0)
+        proximal.weight = min(weight, 1.0)
         dual.set_anchor(best.y, weight)
     return best
 

@@ -12,8 +12,9 @@ from .._backend.base import Map
 from .._backend.foreign import call_on
 from .._cached import cached_property
 from .._terms.groups import Block
+from .base import Line, SlopeSizes, Smooth, SmoothBlock
+from .columns import ColumnSizes
 from .hessians import Hessian, ProductHessian
-from .smooth import Line, Smooth, SmoothBlock
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Point:
 class FunctionSmooth(Smooth):
     def __init__(self, callables: Callables, origin: Array) -> None:
         self.backend, self.callables = callables.backend, callables
-        self.scales = self.backend.full(callables.n, 1.0)
+        self.sizes = ColumnSizes(self.backend, self.backend.full(callables.n, 1.0))
         # The price of a user's function is unknown; this guesses a few passes over x.
         costs = self.backend.costs
         self.gradient_cost = 20 * (costs.call + costs.dense_entry * callables.n)
@@ -118,7 +119,7 @@ class FunctionSmooth(Smooth):
     def gradient(self) -> Array:
         return self.point.gradient
 
-    def slope_size(self) -> float:
+    def slope_sizes(self, x: Array | None = None) -> SlopeSizes:
         """The gradient's change over the point's own size, unless that at the origin is less.
 
         The origin's alone could be so vast that a wrong point looked flat beside it.
@@ -127,7 +128,8 @@ class FunctionSmooth(Smooth):
         # A solution at zero has no size of its own, so it borrows from the start.
         if self.point.value >= self._origin_level:
             extent = max(extent, self._least_extent)
-        return min(self._origin_slope, self.point.typical_curvature * extent)
+        size = min(self._origin_slope, self.point.typical_curvature * extent)
+        return SlopeSizes(size, cancellation=None if x is None else 0.0)
 
     def restrict(self, block: Block) -> SmoothBlock:
         return FunctionBlock(self, block)

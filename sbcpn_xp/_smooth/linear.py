@@ -9,56 +9,52 @@ import numpy as np
 from .._backend import Array
 from .._terms.groups import Block
 from ..operators._base import Matrix
+from .base import Line, SlopeSizes, Smooth, SmoothBlock
+from .columns import ColumnSizes
 from .hessians import GramHessian, Hessian, WeightedGram
-from .samples import Fit, Samples, best_intercept
-from .smooth import Line, Smooth, SmoothBlock
+from .samples import RowLosses, Samples, best_intercept
+
+# Beyond this many rows for each column, a whole Gram matrix is regular and worth having.
+_TALL = 1.5
 
 
 class LinearSmooth(Smooth):
+    has_rows = True
+
     def __init__(
-        self, matrix: Matrix, samples: Samples, scales: Array, intercept: bool, origin: Array
+        self, matrix: Matrix, samples: Samples, norms: Array, intercept: bool, origin: Array
     ) -> None:
         self.backend, self.matrix, self.samples = matrix.backend, matrix, samples
-        self.scales, self.gradient_cost = scales, matrix.product_cost
-        self.quadratic, self.convex = samples.loss._quadratic, samples.loss.convex
+        self.gradient_cost, loss = matrix.product_cost, samples.loss
+        self.quadratic, self.convex, self.robust = loss._quadratic, loss.convex, loss._robust
         self.cheaper_blocks, (m, n), costs = matrix.stored, matrix.shape, self.backend.costs
-        self.is_small = 1.5 * n <= m and matrix.gram_cost(n) < 1000 * costs.call
-        self.has_lipschitz_bound = samples.loss.curvature_bound is not None
-        total_weight = float(self.backend.sum(samples.weight_vector))
-        self.intercept_scale = math.sqrt(total_weight) if intercept else 0.0
-        if intercept:
-            self._centre(total_weight)
+        self.is_small = _TALL * n <= m and matrix.gram_cost(n) < 1000 * costs.call
+        self.has_lipschitz_bound = loss.curvature_bound is not None
+        self.sizes = (
+            ColumnSizes.centred(matrix, samples.weight_vector, norms)
+            if intercept
+            else ColumnSizes(self.backend, norms)
+        )
         self.lipschitz_constants: dict[object, float] = {}
         # The norm of the predictions after the last step, and its peak since they were exact.
         self.reach = self.peak = 0.0
         self._fit_null_model(origin)
 
-    def _centre(self, total_weight: float) -> None:
-        backend, weights, xp = self.backend, self.samples.weight_vector, self.backend.xp
-        self.means = self.matrix.rmatvec(weights) / total_weight
-        whole = xp.square(self.scales)
-        squares = whole - total_weight * xp.square(self.means)
-        # The difference is lost if the norms are estimates, or if a mean dwarfs its spread.
-        lost = squares < (1e3 * backend.eps if self.matrix.stored else math.inf) * whole
-        if backend.count(lost):
-            squares = xp.where(lost, self.matrix.probed_squares(weights, self.means), squares)
-        self.spreads = xp.sqrt(squares)
-
     def _fit_null_model(self, origin: Array) -> None:
         self._fit_intercept(self.backend.full(self.matrix.shape[0]))
-        slopes, sensitivity = self.slope_size(), self.slope_sensitivity()
+        slopes = self.fit.slope_size()
         # Slopes that are only the intercept's rounding error measure nothing.
-        self.null_is_flat = slopes <= 4 * self.backend.eps * sensitivity
+        self.null_is_flat = slopes <= 4 * self.backend.eps * self.fit.sensitivity(self.fit.z)
         self.null_slope_size = 0.0 if self.null_is_flat else slopes
         if self.null_is_flat and self.backend.count(origin):
             self.start_at(origin)
-            self.null_slope_size = self.slope_size()
+            self.null_slope_size = self.fit.slope_size()
 
     def start_at(self, x: Array) -> None:
         self._fit_intercept(self.matrix.matvec(x))
 
     def _fit_intercept(self, z: Array) -> None:
-        self.intercept = best_intercept(self.samples, z) if self.intercept_scale else 0.0
+        self.intercept = best_intercept(self.samples, z) if self.sizes.intercept else 0.0
         self._predict(z)
 
     def move_to(self, x: Array, within: SmoothBlock | None = None) -> None:
@@ -69,7 +65,7 @@ class LinearSmooth(Smooth):
         self._predict(z)
 
     def _predict(self, z: Array) -> None:
-        self.fit = Fit(self.samples, z + self.intercept)
+        self.fit = RowLosses(self.samples, z + self.intercept)
         self.reach = self.peak = self.backend.norm(self.fit.z)
 
     def has_drifted(self) -> bool:
@@ -82,18 +78,16 @@ class LinearSmooth(Smooth):
         return self.matrix.rmatvec(self.fit.slopes)
 
     def intercept_gradient(self) -> float:
-        return float(self.backend.sum(self.fit.slopes)) if self.intercept_scale else 0.0
+        return float(self.backend.sum(self.fit.slopes)) if self.sizes.intercept else 0.0
 
-    def slope_size(self) -> float:
-        return self.fit.unweighted_norm(self.fit.slopes)
-
-    def slope_sensitivity(self) -> float:
-        return self.fit.unweighted_norm(self.fit.curvatures * self.fit.z)
-
-    def cancellation(self, x: Array) -> float:
-        signs = self.backend.asarray(np.random.default_rng(0).choice([-1.0, 1.0], x.shape[0]))
-        terms = self.backend.xp.abs(self.matrix.matvec(signs * x)) + abs(self.intercept)
-        return self.fit.unweighted_norm(self.fit.curvatures * terms)
+    def slope_sizes(self, x: Array | None = None) -> SlopeSizes:
+        backend, fit, cancellation = self.backend, self.fit, None
+        if x is not None:
+            signs = backend.asarray(np.random.default_rng(0).choice([-1.0, 1.0], x.shape[0]))
+            terms = backend.xp.abs(self.matrix.matvec(signs * x)) + abs(self.intercept)
+            cancellation = fit.sensitivity(terms)
+        null = self.null_slope_size, self.null_is_flat
+        return SlopeSizes(fit.slope_size(), *null, fit.sensitivity(fit.z), cancellation)
 
     def restrict(self, block: Block) -> SmoothBlock:
         return LinearBlock(self, block)
@@ -104,7 +98,8 @@ class LinearSmooth(Smooth):
         xp, fit = self.backend.xp, self.fit
         downhill = (fit.slopes * fit.z < 0) | (fit.slopes == 0) & (fit.values == 0)
         return (
-            bool(xp.all(downhill)) and 0 <= Fit(self.samples, 2 * fit.z).value() <= fit.value() / 2
+            bool(xp.all(downhill))
+            and 0 <= RowLosses(self.samples, 2 * fit.z).value() <= fit.value() / 2
         )
 
 
@@ -116,7 +111,7 @@ class LinearBlock(SmoothBlock):
         self.rows, self.columns, self.samples = None, smooth.matrix, smooth.samples
         if block.coordinates is not None:
             # An intercept moves with every block, and touches every row.
-            alone = not smooth.intercept_scale
+            alone = not smooth.sizes.intercept
             if compact := alone and smooth.matrix.compact_columns(block.coordinates):
                 self.rows, self.columns = compact
                 self.samples = smooth.samples.subset(self.rows)
@@ -124,30 +119,30 @@ class LinearBlock(SmoothBlock):
                 self.columns = smooth.matrix.columns(block.coordinates)
         self.gradient_cost = self.columns.product_cost
         self.gram: WeightedGram | None = None
-        self._fits: tuple[Fit, Fit] | None = None
+        self._fits: tuple[RowLosses, RowLosses] | None = None
 
     @property
-    def fit(self) -> Fit:
+    def row_losses(self) -> RowLosses:
         whole = self.smooth.fit
         if self.rows is None:
             return whole
         if self._fits is None or self._fits[0] is not whole:
-            self._fits = whole, Fit(self.samples, self.backend.take(whole.z, self.rows))
+            self._fits = whole, RowLosses(self.samples, self.backend.take(whole.z, self.rows))
         return self._fits[1]
 
     def gradient(self) -> Array:
-        return self.columns.rmatvec(self.fit.slopes)
+        return self.columns.rmatvec(self.row_losses.slopes)
 
     def hessian(self, row_weights: Array | None, intercept_shift: float) -> Hessian:
-        weights = self.fit.curvatures if row_weights is None else row_weights
+        weights = self.row_losses.curvatures if row_weights is None else row_weights
         if self.gram is None or self.gram.weights is not weights:
             squares = None
             if weights is self.samples.weight_vector or not self.columns.stored:
-                squares = self.backend.xp.square(self.block.take(self.smooth.scales))
+                squares = self.backend.xp.square(self.block.take(self.smooth.sizes.norms))
                 if weights is not self.samples.weight_vector:
                     squares = squares * self._mean(weights)
             self.gram = WeightedGram(
-                self.columns, weights, self.smooth.intercept_scale > 0, squares
+                self.columns, weights, self.smooth.sizes.intercept > 0, squares
             )
         return GramHessian(self.gram, intercept_shift)
 
@@ -159,7 +154,9 @@ class LinearBlock(SmoothBlock):
     def typical_curvature(self) -> float:
         if self.smooth.quadratic:
             return 1.0
-        typical = self._mean(self.fit.curvatures) or self._mean(self.fit.safe_curvatures)
+        typical = self._mean(self.row_losses.curvatures) or self._mean(
+            self.row_losses.safe_curvatures
+        )
         return typical or self.samples.loss.curvature_bound or 1.0
 
     def line(self, d: Array, intercept_step: float) -> Line:
@@ -178,7 +175,7 @@ class LinearBlock(SmoothBlock):
         """The largest eigenvalue of the weighted Gram matrix, the intercept's column included."""
         backend, size, xp = self.backend, self.block.size, self.backend.xp
         gram = GramHessian(WeightedGram(self.columns, self.samples.weight_vector, False), 0.0)
-        ones = self.smooth.intercept_scale**2
+        ones = self.smooth.sizes.intercept**2
         if size <= 256 and gram.matrix_cost(size) <= 50 * gram.product_cost:
             return backend.eigenvalue_range(gram.matrix())[1] + ones
         v = backend.asarray(np.random.default_rng(0).random(size) - 0.25)
@@ -191,14 +188,14 @@ class LinearBlock(SmoothBlock):
 class LinearLine(Line):
     def __init__(self, block: LinearBlock, dz: Array, intercept_step: float) -> None:
         self._block, self._dz, self._intercept_step = block, dz, intercept_step
-        self._start = block.fit
+        self._start = block.row_losses
         self._trial = 0.0, self._start
         if block.smooth.quadratic:
             self.bend = float(block.backend.dot(dz, block.samples.weights * dz))
 
-    def _at(self, alpha: float) -> Fit:
+    def _at(self, alpha: float) -> RowLosses:
         if alpha != self._trial[0]:
-            self._trial = alpha, Fit(self._block.samples, self._start.z + alpha * self._dz)
+            self._trial = alpha, RowLosses(self._block.samples, self._start.z + alpha * self._dz)
         return self._trial[1]
 
     def value_change(self, alpha: float, y: Array) -> float:
@@ -218,7 +215,7 @@ class LinearLine(Line):
             # The other rows' share, found without a pass over them.
             before = block.backend.norm(self._start.z) / (smooth.reach or 1.0)
             reach = math.hypot(reach, smooth.reach * math.sqrt(max(1 - before * before, 0.0)))
-            fit = Fit(smooth.samples, block.backend.put(smooth.fit.z, block.rows, fit.z))
+            fit = RowLosses(smooth.samples, block.backend.put(smooth.fit.z, block.rows, fit.z))
         smooth.reach, smooth.peak = reach, max(reach, smooth.peak)
         smooth.fit = fit
         smooth.intercept += alpha * self._intercept_step

@@ -1,28 +1,35 @@
-"""When a run is over, and what to tell the user."""
+"""The ways in which a run ends, and what to tell the user. ``_optimality`` has the test."""
 
 from __future__ import annotations
 
 import math
 
-from .._local.iterate import Iterate
-from .._local.linear import LinearSmooth
+from .._point.iterate import Iterate
 from .result import Status
 
 _LEAST_PATIENCE = 10
+# A residual must fall to this share of its record to count as a gain.
+_RECORD = 0.9
+# Without max_iter, a run may look at the whole gradient this many times.
+_MOST_LOOKS = 10_000
+# And this many of them may follow a model too ill conditioned to solve. Such runs only creep.
+_MOST_FAILURES = 200
 
 
 class Judge:
     """Looks at the whole gradient, and remembers whether the run still gains."""
 
-    def __init__(self) -> None:
-        self._looks = self._last_gain = 0
+    def __init__(self, limits_itself: bool) -> None:
+        self._limits_itself = limits_itself
+        self._looks = self._last_gain = self._failures = 0
         self._first_objective = self._best_objective = math.inf
         self._best_error = self._best_norm = math.inf
 
-    def verdict(self, iterate: Iterate) -> Status | None:
+    def verdict(self, iterate: Iterate, failed: bool) -> Status | None:
+        """``failed`` says whether an inner solve has failed since the last look."""
         if status := settled(iterate):
             return status
-        self._looks += 1
+        self._looks, self._failures = self._looks + 1, self._failures + failed
         if self._gained(iterate):
             self._last_gain = self._looks
         idle = self._looks - self._last_gain
@@ -31,6 +38,9 @@ class Judge:
         if idle == 2 or stalled:
             iterate.allow_for_cancellation()
             status = settled(iterate)
+        if not (status or stalled) and self._limits_itself:
+            stalled = self._failures > _MOST_FAILURES
+            status = "iteration_limit" if self._looks > _MOST_LOOKS else None
         return status or ("precision_limit" if stalled else None)
 
     def _gained(self, iterate: Iterate) -> bool:
@@ -45,12 +55,12 @@ class Judge:
         error, norm = state.error, state.scaled_norm
         if objective + least < self._best_objective:
             self._best_objective, self._best_error, self._best_norm = objective, error, norm
-        elif error < 0.9 * self._best_error or norm < 0.9 * self._best_norm:
+        elif error < _RECORD * self._best_error or norm < _RECORD * self._best_norm:
             self._best_error = min(error, self._best_error)
             self._best_norm = min(norm, self._best_norm)
             # Rounding noise sets new records too.
-            worst = float(iterate.backend.largest(state.violation / state.scales))
-            return worst > iterate.backend.eps * iterate.smooth.slope_size()
+            worst = float(iterate.backend.largest(state.violation / state.units))
+            return worst > iterate.backend.eps * iterate.slopes.now
         else:
             return False
         return True
@@ -60,8 +70,9 @@ def settled(iterate: Iterate) -> Status | None:
     """The ending that the point itself shows, whatever came before it."""
     if iterate.survey().stationarity.error <= 1:
         # Only a residual that comes straight from the data can end a run well.
-        iterate.refresh()
-        if iterate.meets_tolerance():
+        survey = iterate.survey(from_data=True)
+        whole = iterate.stationarity(iterate.term.groups.block(), iterate.x, survey.gradient)
+        if survey.stationarity.error <= 1 and whole.centred_error() <= 1:
             return "unbounded" if _has_no_minimiser(iterate) else "converged"
     return "unbounded" if iterate.objective < -math.sqrt(iterate.backend.huge) else None
 
@@ -79,7 +90,7 @@ def _has_no_minimiser(iterate: Iterate) -> bool:
 
 def message(status: Status, iterate: Iterate, step_failure: str) -> str:
     state, precision = iterate.survey().stationarity, iterate.backend.precision
-    linear = isinstance(iterate.smooth, LinearSmooth)
+    linear = iterate.smooth.has_rows
     left = f"with residual {state.residual:.2g}, {state.error:.2g} times the tolerance"
     suspect = "the loss's derivative" if linear else "the gradient"
     match status:

@@ -45,7 +45,7 @@ class Samples:
         return float(values[int(order[middle])])
 
 
-class Fit:
+class RowLosses:
     """The weighted loss and its derivatives at the predictions ``z``, each computed once."""
 
     def __init__(self, samples: Samples, z: Array) -> None:
@@ -79,7 +79,14 @@ class Fit:
     def value(self) -> float:
         return float(self.samples.backend.sum(self.values))
 
-    def unweighted_norm(self, weighted: Array) -> float:
+    def slope_size(self) -> float:
+        return self._unweighted_norm(self.slopes)
+
+    def sensitivity(self, errors: Array) -> float:
+        """How far ``slope_size`` can move with these errors in the predictions."""
+        return self._unweighted_norm(self.curvatures * errors)
+
+    def _unweighted_norm(self, weighted: Array) -> float:
         """``sqrt(sum(w * v**2))`` from ``w * v``, safe from overflow and underflow."""
         backend, weights = self.samples.backend, self.samples.weights
         if isinstance(weights, float):
@@ -92,7 +99,7 @@ def best_intercept(samples: Samples, z: Array) -> float:
     backend, loss, xp = samples.backend, samples.loss, samples.backend.xp
     # The median keeps a robust loss out of the basins of its outliers.
     c = 0.0 if loss._open_ended or loss._quadratic else samples.median(samples.targets - z)
-    fit = Fit(samples, z + c)
+    fit = RowLosses(samples, z + c)
     for _ in range(100):
         sums = fit.values, xp.abs(fit.values), fit.slopes, xp.abs(fit.slopes), fit.curvatures
         value, size, slope, slopes, curvature = backend.fetch(*(xp.sum(part) for part in sums))
@@ -102,7 +109,7 @@ def best_intercept(samples: Samples, z: Array) -> float:
             curvature = max(curvature, 0.01 * float(xp.sum(fit.safe_curvatures)))
         step = -slope / curvature if curvature > 0 else 0.0
         for _ in range(60):
-            trial = Fit(samples, z + (c + step))
+            trial = RowLosses(samples, z + (c + step))
             if trial.value() <= value + 0.1 * step * slope + 8 * backend.eps * size:
                 break
             step /= 2

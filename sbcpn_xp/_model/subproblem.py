@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from .._backend import Array
 from .._cached import cached_property
-from .hessians import DenseHessian, GramHessian, Hessian, ProductHessian
-from .iterate import Local
-from .memory import Memory
+from .._point.iterate import BlockView
+from .._run import Effort, Run
+from .._smooth.hessians import DenseHessian, GramHessian, Hessian, ProductHessian
 
 
 class NegativeCurvature(Exception):
@@ -19,19 +19,24 @@ class NegativeCurvature(Exception):
         self.lowest = lowest
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Choice:
-    """The paper's ``Q_k``, ``eta_k`` and ``mu``."""
+    """The paper's ``Q_k``, ``eta_k`` and ``mu``, as a curvature rule chooses them.
 
-    # Q is zero; or else the Hessian, with these weights for a linear model's rows if given.
+    Args:
+        zero: Whether ``Q`` is zero, and not the Hessian.
+        row_weights: For a linear model, these take the place of the view's ``row_curvatures``.
+        concave: Whether ``Q`` takes in the negative curvature of MCP or SCAD.
+        eta: The shift is ``eta * I + relative_eta * diag(view.metric)``.
+        relative_eta: The part of the shift that is free of units.
+        mu: If given, the inner solve ends on the paper's test with it.
+    """
+
     zero: bool = False
     row_weights: Array | None = None
-    # Whether Q takes in the negative curvature of a penalty's concave part.
     concave: bool = False
-    # The shift is eta * I + relative_eta * Local.metric.
     eta: float = 0.0
     relative_eta: float = 0.0
-    # None means the least shift, and makes the relative test the inner solve's default.
     mu: float | None = None
 
 
@@ -41,18 +46,20 @@ class Subproblem:
     ``H`` is ``Q`` plus a diagonal shift. The intercept is already minimised out.
     """
 
-    def __init__(self, local: Local, choice: Choice, memory: Memory, test: str | None) -> None:
-        self.backend, self.term, self.memory = local.backend, local.term, memory
-        self.centre, self.gradient, self.size = local.y, local.gradient, local.block.size
-        self._local, self._choice = local, choice
+    def __init__(
+        self, view: BlockView, choice: Choice, run: Run, effort: Effort, test: str | None
+    ) -> None:
+        self.backend, self.term, self.run, self.effort = view.backend, view.term, run, effort
+        self.centre, self.gradient, self.size = view.y, view.gradient, view.block.size
+        self._view, self._choice = view, choice
         self.paper_test = choice.mu is not None if test is None else test == "paper"
         self.is_diagonal = choice.zero
 
-        self.shift = choice.eta + (0.0 if choice.zero else local.separable.ridge)
+        self.shift = choice.eta + (0.0 if choice.zero else view.separable.ridge)
         if choice.relative_eta:
-            self.shift = self.shift + choice.relative_eta * local.metric
+            self.shift = self.shift + choice.relative_eta * view.metric
         self._least_shift = self.shift
-        if concave := choice.concave and local.separable.concave:
+        if concave := choice.concave and view.separable.concave:
             self.shift = self.shift + concave.second_derivative(self.centre)
 
         self.hessian = self._hessian()
@@ -60,29 +67,29 @@ class Subproblem:
         # Whether Q and the shift are each known to be positive semidefinite.
         self.convex = self.hessian.semidefinite and not concave
         self._pivot, self._coupling = choice.eta, None
-        if local.stationarity.intercept_scale and isinstance(self.hessian, GramHessian):
+        if view.stationarity.columns.intercept and isinstance(self.hessian, GramHessian):
             self._minimise_out_intercept(self.hessian)
         if self.hessian.matrix_cost(self.size) == 0:
             self.form_matrix()
 
     def _minimise_out_intercept(self, hessian: GramHessian) -> None:
-        local, choice, gram = self._local, self._choice, hessian.gram
+        view, choice, gram = self._view, self._choice, hessian.gram
         # The relative shift holds back the mean prediction. On the intercept itself, it would
         # hold back every column with a large mean.
-        unit = local.typical_curvature * local.stationarity.intercept_scale**2
+        unit = view.typical_curvature * view.stationarity.columns.intercept**2
         mean_shift = 0.0 if choice.eta else choice.relative_eta * unit
         self._pivot = hessian.pivot + mean_shift
         if self._pivot <= 0 and not gram.semidefinite:
             raise NegativeCurvature(self._pivot)
         if gram.means is not None:
             self._coupling = gram.means * ((gram.total + mean_shift) / self._pivot)
-            self.gradient = self.gradient - local.stationarity.intercept_gradient * self._coupling
+            self.gradient = self.gradient - view.stationarity.intercept_gradient * self._coupling
 
     def _hessian(self) -> Hessian:
         if self._choice.zero:
             zeros = self.backend.full(self.size)
             return ProductHessian(self.backend, self.backend.xp.zeros_like, zeros, 0.0, True)
-        return self._local.smooth.hessian(self._choice.row_weights, self._choice.eta)
+        return self._view.smooth.hessian(self._choice.row_weights, self._choice.eta)
 
     def form_matrix(self) -> DenseHessian:
         """Replace ``Q`` by its dense matrix."""
@@ -100,7 +107,7 @@ class Subproblem:
     @cached_property
     def diagonal(self) -> Array:
         """A positive stand-in for the diagonal of ``H``."""
-        least = self.backend.eps * self._local.metric
+        least = self.backend.eps * self._view.metric
         return self.backend.xp.maximum(self.hessian.diagonal() + self._least_shift, least)
 
     @cached_property
@@ -140,7 +147,7 @@ class Subproblem:
     @cached_property
     def start_violation(self) -> Array:
         unchanged = self._coupling is None and self.term.structured
-        known = self._local.stationarity
+        known = self._view.stationarity
         return known.violation if unchanged else self.violation(self.centre, self.gradient)
 
     @cached_property
@@ -148,9 +155,9 @@ class Subproblem:
         """The squared size of a violation that is small enough at any step."""
         start = self.start_size
         # There is no use in going far below what the run's own tolerance asks.
-        enough = 0.4 / max(self._local.stationarity.error, 1.0)
-        self.memory.finishing = enough >= self.memory.forcing
-        fraction = max(self.memory.forcing, enough)
+        enough = 0.4 / max(self._view.stationarity.error, 1.0)
+        self.effort.finishing = enough >= self.effort.forcing
+        fraction = max(self.effort.forcing, enough)
         if self.paper_test:  # Without mu it asks for an exact solve, which ten digits stand for.
             fraction = max(4 * self.backend.eps, 0.0 if self.mu else 1e-10)
         return max(fraction**2 * start, min(self.rounding, 0.25 * start))
@@ -186,7 +193,7 @@ class Subproblem:
         return self.backend.choose(descends, excess, math.inf)
 
     def intercept_step(self, d: Array) -> float:
-        if not (self._local.stationarity.intercept_scale and self._pivot > 0):
+        if not (self._view.stationarity.columns.intercept and self._pivot > 0):
             return 0.0
-        step = -self._local.stationarity.intercept_gradient / self._pivot
+        step = -self._view.stationarity.intercept_gradient / self._pivot
         return step if self._coupling is None else step - float(self.backend.dot(self._coupling, d))

@@ -1,4 +1,8 @@
-"""How far some coordinates are from stationary, and whether that is near enough."""
+"""The stopping test: how far a point is from stationary, and whether that is near enough.
+
+A run has converged when ``Stationarity.error`` and ``centred_error`` are both at most 1 for a
+gradient that comes straight from the data.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +10,12 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._backend import Array
-from .._cached import cached_property
-from .._terms.base import Term
-from .smooth import Smooth
+from ._backend import Array
+from ._cached import cached_property
+from ._smooth.base import SlopeSizes
+from ._smooth.columns import ColumnSizes
+from ._terms.base import Term
+from ._terms.groups import Block
 
 
 class Floors(NamedTuple):
@@ -19,6 +25,8 @@ class Floors(NamedTuple):
     kinked: float
     # For the others. It is far below tol, since nothing gives them a scale of their own.
     free: float
+    # The share of its norm by which a centred column still counts: its mean's rounding.
+    mean_share: float
 
 
 @dataclass(frozen=True)
@@ -32,34 +40,37 @@ class Tolerance:
     tol: float
     atol: float | None = None
 
-    def floors(self, smooth: Smooth, cancellation: float | None = None) -> Floors:
-        """``cancellation`` is given once a run has stopped gaining."""
-        tol, eps = self.tol, smooth.backend.eps
-        slopes, null = smooth.slope_size(), smooth.null_slope_size
-        sensitivity, size = smooth.slope_sensitivity(), max(slopes, null)
+    def floors(self, slopes: SlopeSizes, eps: float) -> Floors:
+        tol, size = self.tol, max(slopes.now, slopes.null)
         # Rounding counts, but never past tol: what the float type cannot reach is not reached.
         rounding = min(tol, 16 * eps)
         # If the intercept alone fits, there is nothing but its rounding to measure by.
-        least = rounding * (max(size, sensitivity) if smooth.null_is_flat else size)
-        least = max(least, min(tol * size, 2 * eps * max(sensitivity, cancellation or 0.0)))
-        perfect_fit = 0.0 if cancellation is None else 1e-6 * tol * null
-        return Floors(least, max(least, 1e-3 * tol * slopes, perfect_fit))
+        least = rounding * (max(size, slopes.sensitivity) if slopes.null_is_flat else size)
+        blur = 2 * eps * max(slopes.sensitivity, slopes.cancellation or 0.0)
+        least = max(least, min(tol * size, blur))
+        perfect_fit = 0.0 if slopes.cancellation is None else 1e-6 * tol * slopes.null
+        free = max(least, 1e-3 * tol * slopes.now, perfect_fit)
+        return Floors(least, free, min(tol, 2 * eps) * slopes.now / (least or 1.0))
 
 
 @dataclass
 class Stationarity:
+    """The test on one block. ``term``, ``x`` and ``gradient`` are the block's."""
+
+    block: Block
     term: Term
     x: Array
     gradient: Array
-    # Column norms; and positive units, which leave out what an intercept can take up.
-    effects: Array
-    scales: Array
+    intercept_gradient: float
     # The gradient step by which a user's penalty is probed; None for the others.
     probe: Array | None
-    intercept_gradient: float
-    intercept_scale: float
+    columns: ColumnSizes
     tolerance: Tolerance
     floors: Floors
+
+    @cached_property
+    def units(self) -> Array:
+        return self.block.take(self.columns.units)
 
     @cached_property
     def violation(self) -> Array:
@@ -80,14 +91,14 @@ class Stationarity:
     @cached_property
     def scaled_norm(self) -> float:
         """The violation's norm with unit columns, by which progress is judged."""
-        scaled = self.violation / self.scales
-        intercept = self.intercept_gradient / (self.intercept_scale or 1.0)
+        scaled = self.violation / self.units
+        intercept = self.intercept_gradient / (self.columns.intercept or 1.0)
         return math.hypot(math.sqrt(float(self.term.backend.dot(scaled, scaled))), intercept)
 
     @cached_property
     def intercept_error(self) -> float:
         atol = self.tolerance.atol
-        allowed = self.floors.free * self.intercept_scale if atol is None else 0.1 * atol
+        allowed = self.floors.free * self.columns.intercept if atol is None else 0.1 * atol
         return _ratio(abs(self.intercept_gradient), allowed)
 
     @cached_property
@@ -95,12 +106,23 @@ class Stationarity:
         """The distance from stationarity as a multiple of what the tolerance allows."""
         if self.tolerance.atol is not None:
             return _ratio(self.residual, self.tolerance.atol)
-        backend, norms, xp = self.term.backend, self.term.groups.norms, self.term.backend.xp
-        pull = self.tolerance.tol * norms(self.gradient)
-        floor = self.floors.kinked + self.term.kinkless * (self.floors.free - self.floors.kinked)
-        allowed = xp.maximum(pull, floor * norms(self.effects))
-        worst = float(backend.max(norms(self.violation) / (allowed + backend.tiny)))
-        if math.isnan(worst) or not math.isfinite(self.floors.free):
+        return self._error(self.violation, self.gradient, self.block.take(self.columns.norms))
+
+    def centred_error(self) -> float:
+        """The same for centred columns, so that a large mean does not loosen the test."""
+        columns, take = self.columns, self.block.take
+        if self.tolerance.atol is not None or columns.means is None:
+            return 0.0
+        gradient = self.gradient - self.intercept_gradient * take(columns.means)
+        effects = take(columns.spreads) + self.floors.mean_share * take(columns.norms)
+        return self._error(self.term.violation(self.x, gradient, self.probe), gradient, effects)
+
+    def _error(self, violation: Array, gradient: Array, effects: Array) -> float:
+        backend, norms, floors = self.term.backend, self.term.groups.norms, self.floors
+        floor = floors.kinked + self.term.kinkless * (floors.free - floors.kinked)
+        allowed = backend.xp.maximum(self.tolerance.tol * norms(gradient), floor * norms(effects))
+        worst = float(backend.max(norms(violation) / (allowed + backend.tiny)))
+        if math.isnan(worst) or not math.isfinite(floors.free):
             return math.inf
         return max(worst, self.intercept_error)
 

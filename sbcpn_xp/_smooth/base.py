@@ -3,10 +3,27 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 from .._backend import Array, Backend
 from .._terms.groups import Block
+from .columns import ColumnSizes
 from .hessians import Hessian
+from .samples import RowLosses
+
+
+@dataclass
+class SlopeSizes:
+    """Bounds on ``|gradient| / norms`` that need not vanish at a solution."""
+
+    now: float
+    # The same for the model with no coefficients, and whether every slope vanishes there.
+    null: float = 0.0
+    null_is_flat: bool = False
+    # How far ``now`` can move for each unit of relative error in the predictions.
+    sensitivity: float = 0.0
+    # The same for errors in x, which is more if large terms cancel. None unless asked for.
+    cancellation: float | None = None
 
 
 class Line(ABC):
@@ -39,6 +56,11 @@ class SmoothBlock(ABC):
     # Rough seconds for the block's gradient.
     gradient_cost: float
 
+    @property
+    def row_losses(self) -> RowLosses | None:
+        """The rows that the block touches, if ``f`` is a sum over rows."""
+        return None
+
     @abstractmethod
     def gradient(self) -> Array: ...
 
@@ -48,7 +70,7 @@ class SmoothBlock(ABC):
 
     @abstractmethod
     def typical_curvature(self) -> float:
-        """A positive size for the Hessian's diagonal, in units of the squared ``scales``."""
+        """A positive size for the Hessian's diagonal, in units of the columns' squared sizes."""
 
     @abstractmethod
     def line(self, d: Array, intercept_step: float) -> Line: ...
@@ -62,20 +84,13 @@ class Smooth(ABC):
     """``f`` without its separable parts, at a point that moves during one run."""
 
     backend: Backend
-    # The size of each coordinate's effect: its column's norm. Zero means no effect at all.
-    scales: Array
-    # Only with an intercept: the columns' means, and their norms about those.
-    means: Array | None = None
-    spreads: Array
-    # The intercept's own scale; zero if there is none.
-    intercept_scale = 0.0
+    sizes: ColumnSizes
     intercept = 0.0
-    # What ``slope_size`` is for the model with no coefficients.
-    null_slope_size = 0.0
-    # Whether every slope vanishes there, as for targets that are all zero.
-    null_is_flat = False
     quadratic = False
     convex = False
+    has_rows = False
+    # Whether the loss flattens for large residuals.
+    robust = False
     has_lipschitz_bound = False
     # Whether a smaller block has cheaper products.
     cheaper_blocks = False
@@ -95,19 +110,11 @@ class Smooth(ABC):
     def gradient(self) -> Array: ...
 
     @abstractmethod
-    def slope_size(self) -> float:
-        """A bound on ``|gradient| / scales`` that need not vanish at a solution."""
+    def slope_sizes(self, x: Array | None = None) -> SlopeSizes:
+        """Given the point ``x``, also its cancellation, which may cost a product."""
 
     @abstractmethod
     def restrict(self, block: Block) -> SmoothBlock: ...
-
-    def slope_sensitivity(self) -> float:
-        """How far ``slope_size`` can move for each unit of relative error in the predictions."""
-        return 0.0
-
-    def cancellation(self, x: Array) -> float:
-        """The same for relative errors in ``x``, which is more if large terms cancel."""
-        return 0.0
 
     def has_drifted(self) -> bool:
         """Whether the caches have lost digits, by going far out and coming back."""

@@ -6,24 +6,24 @@ import math
 
 from .._backend import Array
 from .._cached import cached_property
-from .iterate import Local
-from .smooth import Line
+from .._point.iterate import BlockView
+from .._smooth.base import Line
 from .subproblem import Subproblem
 
 
 class Ray:
     """The points ``x + alpha * d``, where ``d`` leads to the subproblem's answer ``target``."""
 
-    def __init__(self, local: Local, subproblem: Subproblem, target: Array) -> None:
-        self._local, self._target, self.mu = local, target, subproblem.mu
-        backend, term = local.backend, local.term
-        self._d = d = target - local.y
+    def __init__(self, view: BlockView, subproblem: Subproblem, target: Array) -> None:
+        self._view, self._target, self.mu = view, target, subproblem.mu
+        backend, term = view.backend, view.term
+        self._d = d = target - view.y
         intercept_step = subproblem.intercept_step(d)
-        intercept_slope = intercept_step * local.stationarity.intercept_gradient
+        intercept_slope = intercept_step * view.stationarity.intercept_gradient
         data_slope, smooth_slope, self._penalty_change, length = backend.fetch(
-            backend.dot(local.data_gradient, d),
-            backend.dot(local.gradient, d),
-            term.change(local.y, target),
+            backend.dot(view.data_gradient, d),
+            backend.dot(view.gradient, d),
+            term.change(view.y, target),
             backend.dot(d, d),
         )
         self._data_slope, self._smooth_slope = (
@@ -40,8 +40,8 @@ class Ray:
 
     def _repair_penalty_change(self, subproblem: Subproblem) -> None:
         """Take a change that a user's values cannot resolve from the subproblem's optimality."""
-        backend, d = self._local.backend, self._d
-        noise = 100 * backend.eps * abs(float(self._local.term.value(self._target)))
+        backend, d = self._view.backend, self._d
+        noise = 100 * backend.eps * abs(float(self._view.term.value(self._target)))
         if abs(self._smooth_slope + self._penalty_change) <= noise:
             self._penalty_change = -float(
                 backend.dot(subproblem.gradient + subproblem.product(d), d)
@@ -49,7 +49,7 @@ class Ray:
 
     @cached_property
     def _line(self) -> Line:
-        return self._local.smooth.line(self._d, self._intercept_step)
+        return self._view.smooth.line(self._d, self._intercept_step)
 
     @cached_property
     def noise(self) -> float:
@@ -59,7 +59,7 @@ class Ray:
     def _point(self, alpha: float) -> Array:
         if alpha == 1:  # Exactly on the kinks that the subsolver found.
             return self._target
-        return self._local.term.project(self._local.y + alpha * self._d)
+        return self._view.term.project(self._view.y + alpha * self._d)
 
     def _data_remainder(self, alpha: float, y: Array) -> float:
         line = self._line
@@ -76,11 +76,11 @@ class Ray:
 
     def remainder(self, alpha: float) -> float:
         """``f(x + alpha d) - f(x) - alpha * grad f(x)' d``."""
-        local, y = self._local, self._point(alpha)
+        view, y = self._view, self._point(alpha)
         remainder = self._data_remainder(alpha, y)
-        if local.separable:
+        if view.separable:
             slope = self._smooth_slope - self._data_slope
-            remainder += local.separable.change(local.term, local.y, y) - alpha * slope
+            remainder += view.separable.change(view.term, view.y, y) - alpha * slope
         return math.inf if math.isnan(remainder) else remainder
 
     def change(self, alpha: float) -> float:
@@ -88,7 +88,7 @@ class Ray:
         if alpha not in self._changes:
             penalty = alpha * self._penalty_change
             if alpha != 1:
-                exact = float(self._local.term.change(self._local.y, self._point(alpha)))
+                exact = float(self._view.term.change(self._view.y, self._point(alpha)))
                 penalty = min(penalty, exact) if abs(alpha * self.slope) > self.noise else penalty
             self._changes[alpha] = alpha * self._smooth_slope + penalty + self.remainder(alpha)
         return self._changes[alpha]
@@ -104,8 +104,11 @@ class Ray:
         by_slopes = 0.5 * alpha * line.slope_change(alpha, y)
         return bool(by_slopes < 0.1 * alpha * fall and alpha * fall < by_values < math.inf)
 
-    def take(self, alpha: float) -> None:
-        """Move the iterate."""
+    def take(self, alpha: float) -> float:
+        """Move the iterate. Returns the step's curvature over its slope."""
+        if not 0 < alpha <= 1:
+            raise ValueError(f"A step rule must return a step size in (0, 1] or None; got {alpha}.")
         change, y = self.change(alpha), self._point(alpha)
         self._line.accept(alpha, y)
-        self._local.iterate.moved(self._local.block, y, change)
+        self._view.iterate.moved(self._view.block, y, change)
+        return 1 - change / alpha / self.slope
