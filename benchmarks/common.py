@@ -38,7 +38,17 @@ def parser(
 def machine() -> dict[str, Any]:
     import threadpoolctl
 
-    packages = {"sbcpn_xp", "numpy", "scipy", "scikit-learn", "celer", "skglm", "dask"}
+    packages = {
+        "sbcpn_xp",
+        "numpy",
+        "scipy",
+        "scikit-learn",
+        "celer",
+        "skglm",
+        "dask",
+        "glmstar",
+        "glum",
+    }
     versions = {d.name: d.version for d in metadata.distributions() if d.name in packages}
     pools = [
         {k: p.get(k) for k in ("internal_api", "num_threads", "architecture")}

@@ -26,9 +26,11 @@ SAMPLERS = [
     sampling.Cyclic(5), sampling.Cyclic(5, contiguous=False), sampling.TopK(4),
     sampling.PartitionedTopK(3, 2),
 ]  # fmt: skip
-CURVATURES = [getattr(curvature, name)() for name in curvature.__all__]
+CURVATURES = [
+    getattr(curvature, name)() for name in curvature.__all__ if name not in ("Choice", "Rule")
+]
 SUBSOLVERS = [getattr(subsolvers, name)() for name in subsolvers.__all__ if "Sub" not in name]
-STEPS = [getattr(steps, name)() for name in steps.__all__]
+STEPS = [getattr(steps, name)() for name in steps.__all__ if name != "Rule"]
 NAMED = {name: getattr(methods, name)(*[5] * (name != "ipnm")) for name in methods.__all__}
 
 
