@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ._backend import Array
+from ._backend import Array, namespace
 from ._cached import cached_property
 from ._smooth.base import SlopeSizes
 from ._smooth.columns import ColumnSizes
@@ -22,11 +22,11 @@ class Floors(NamedTuple):
     """The violation that is always allowed, per unit of column norm."""
 
     # For groups with a kink, whose strength is their scale: only what rounding forces.
-    kinked: float
+    kinked: Array
     # For the others. It is far below tol, since nothing gives them a scale of their own.
-    free: float
+    free: Array
     # The share of its norm by which a centred column still counts: its mean's rounding.
-    mean_share: float
+    mean_share: Array
 
 
 @dataclass(frozen=True)
@@ -41,27 +41,37 @@ class Tolerance:
     atol: float | None = None
 
     def floors(self, slopes: SlopeSizes, eps: float) -> Floors:
-        tol, size = self.tol, max(slopes.now, slopes.null)
+        tol, now, stacked = self.tol, slopes.now, not isinstance(slopes.now, float)
+        larger = namespace(now).maximum if stacked else max
+        smaller = namespace(now).minimum if stacked else min
+        size = larger(now, slopes.null)
         # Rounding counts, but never past tol: what the float type cannot reach is not reached.
         rounding = min(tol, 16 * eps)
         # If the intercept alone fits, there is nothing but its rounding to measure by.
-        least = rounding * (max(size, slopes.sensitivity) if slopes.null_is_flat else size)
-        blur = 2 * eps * max(slopes.sensitivity, slopes.cancellation or 0.0)
-        least = max(least, min(tol * size, blur))
-        perfect_fit = 0.0 if slopes.cancellation is None else 1e-6 * tol * slopes.null
-        free = max(least, 1e-3 * tol * slopes.now, perfect_fit)
-        return Floors(least, free, min(tol, 2 * eps) * slopes.now / (least or 1.0))
+        least = rounding * (larger(size, slopes.sensitivity) if slopes.null_is_flat else size)
+        if not (stacked and isinstance(slopes.sensitivity, float)):  # A stack may go without.
+            blur = 2 * eps * larger(slopes.sensitivity, slopes.cancellation or 0.0)
+            least = larger(least, smaller(tol * size, blur))
+        free = larger(least, 1e-3 * tol * now)
+        if slopes.cancellation is not None:  # The run has stopped gaining, as at a perfect fit.
+            free = larger(free, 1e-6 * tol * slopes.null)
+        divisor = namespace(now).where(least > 0, least, 1.0) if stacked else least or 1.0
+        return Floors(least, free, min(tol, 2 * eps) * now / divisor)
 
 
 @dataclass
 class Stationarity:
-    """The test on one block. ``term``, ``x`` and ``gradient`` are the block's."""
+    """The test on one block. ``term``, ``x`` and ``gradient`` are the block's.
+
+    They may be a stack of points, with the scalars as columns. Members that give floats are for
+    one point.
+    """
 
     block: Block
     term: Term
     x: Array
     gradient: Array
-    intercept_gradient: float
+    intercept_gradient: Array
     # The gradient step by which a user's penalty is probed; None for the others.
     probe: Array | None
     columns: ColumnSizes
@@ -106,25 +116,67 @@ class Stationarity:
         """The distance from stationarity as a multiple of what the tolerance allows."""
         if self.tolerance.atol is not None:
             return _ratio(self.residual, self.tolerance.atol)
-        return self._error(self.violation, self.gradient, self.block.take(self.columns.norms))
+        return self._error(self._plain_errors())
 
     def centred_error(self) -> float:
         """The same for centred columns, so that a large mean does not loosen the test."""
-        columns, take = self.columns, self.block.take
-        if self.tolerance.atol is not None or columns.means is None:
+        if self.tolerance.atol is not None or self.columns.means is None:
             return 0.0
-        gradient = self.gradient - self.intercept_gradient * take(columns.means)
-        effects = take(columns.spreads) + self.floors.mean_share * take(columns.norms)
-        return self._error(self.term.violation(self.x, gradient, self.probe), gradient, effects)
+        return self._error(self._centred_errors())
 
-    def _error(self, violation: Array, gradient: Array, effects: Array) -> float:
-        backend, norms, floors = self.term.backend, self.term.groups.norms, self.floors
-        floor = floors.kinked + self.term.kinkless * (floors.free - floors.kinked)
-        allowed = backend.xp.maximum(self.tolerance.tol * norms(gradient), floor * norms(effects))
-        worst = float(backend.max(norms(violation) / (allowed + backend.tiny)))
-        if math.isnan(worst) or not math.isfinite(floors.free):
+    def _error(self, errors: Array) -> float:
+        worst = float(errors)
+        if math.isnan(worst) or not math.isfinite(self.floors.free):
             return math.inf
         return max(worst, self.intercept_error)
+
+    def _plain_errors(self) -> Array:
+        least = self._least_allowed(self.block.take(self.columns.norms))
+        return self._errors(self.violation, self.gradient, least)
+
+    def _centred_errors(self) -> Array:
+        gradient = self.gradient - self.intercept_gradient * self.block.take(self.columns.means)
+        return self.measure(self.term.violation(self.x, gradient, self.probe), gradient)
+
+    def measure(self, violation: Array, gradient: Array) -> Array:
+        """The error of any violation and gradient of the centred columns, by these floors."""
+        return self._errors(violation, gradient, self._least_centred)
+
+    @cached_property
+    def _least_centred(self) -> Array:
+        columns, take = self.columns, self.block.take
+        if columns.means is None:
+            return self._least_allowed(take(columns.norms))
+        return self._least_allowed(
+            take(columns.spreads) + self.floors.mean_share * take(columns.norms)
+        )
+
+    def _least_allowed(self, effects: Array) -> Array:
+        floors = self.floors
+        floor = floors.kinked + self.term.kinkless * (floors.free - floors.kinked)
+        return floor * self.term.groups.norms(effects) + self.term.backend.tiny
+
+    def _errors(self, violation: Array, gradient: Array, least: Array) -> Array:
+        backend, norms = self.term.backend, self.term.groups.norms
+        allowed = backend.xp.maximum(self.tolerance.tol * norms(gradient), least)
+        return backend.max(norms(violation) / allowed)
+
+    def residuals(self) -> Array:
+        """``residual`` for each point of a stack."""
+        backend, level = self.term.backend, self.intercept_gradient
+        units = backend.largest(self.residual_vector)[:, None] + backend.tiny
+        scaled = self.residual_vector / units
+        norms = units * backend.xp.sqrt(backend.dot(scaled, scaled))[:, None]
+        return (norms if isinstance(level, float) else backend.xp.hypot(norms, level))[:, 0]
+
+    def verdicts(self) -> Array:
+        """The whole test under ``tol``, for each point of a stack."""
+        xp, free = self.term.backend.xp, self.floors.free
+        passes = (self._plain_errors() <= 1) & xp.isfinite(free[:, 0])
+        if self.columns.means is None:
+            return passes
+        level = xp.abs(self.intercept_gradient) <= free * self.columns.intercept
+        return passes & level[:, 0] & (self._centred_errors() <= 1)
 
     def is_exact(self) -> bool:
         return not self.term.backend.count(self.violation) and self.intercept_error <= 1

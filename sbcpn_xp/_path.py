@@ -4,25 +4,22 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from . import _checks
-from ._backend import Array, Backend, HostArray, backend_of
+from ._backend import Array, HostArray, backend_of
+from ._family.family import Family
+from ._family.one_by_one import threshold
 from ._method import Method
 from ._optimality import Tolerance
-from ._point.iterate import Iterate
-from ._point.separable import Separable
 from ._problem import LinearModel, Problem
 from ._progress import Bar
-from ._run import Run
 from ._solver import setup
-from ._solver.driver import drive
 from ._solver.result import ConvergenceWarning, Result, State
-from .penalties import Penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,22 +58,7 @@ def _lambda_max_from(problem: Problem, like: Any) -> float:
     if problem.penalty is None:
         raise ValueError("lambda_max needs a problem with a penalty, such as penalties.L1(1.0).")
     with home.running():
-        return _lambda_max(problem, setup.start(problem, home, home, None, Tolerance(1e-6)), home)
-
-
-def _lambda_max(problem: Problem, iterate: Iterate, home: Backend) -> float:
-    """From an iterate at zero, which this may move."""
-    if unpenalised := problem._g._unpenalised_only():
-        _set_penalty(iterate, unpenalised)
-        options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
-        drive(iterate, options, Run(), home, time.perf_counter(), Bar())
-    gradient = iterate.backend.to_host(iterate.survey().gradient)
-    return problem._g._threshold(gradient.astype(np.float64))
-
-
-def _set_penalty(iterate: Iterate, penalty: Penalty) -> None:
-    term = penalty._term(iterate.backend, iterate.term.groups.n)
-    iterate.set_penalty(term, Separable(iterate.separable.ridge, penalty._concave()))
+        return threshold(problem._g, setup.start(problem, home, home, None, Tolerance(1e-6)))
 
 
 def default_ratio(wide: bool) -> float:
@@ -132,61 +114,21 @@ def solve_path(
     if min_ratio is not None:
         _checks.number("min_ratio", min_ratio, above=0, at_most=1)
     with Bar(progress, "path", count) as bar, working.running():
-        iterate = setup.start(problem, home, working, x0, options.tolerance)
+        start = setup.checked_start(x0, problem.smooth.n, home, working)
+        starts = None if start is None else start[None, :]
+        family = Family(problem, working, options, started, starts=starts)
         if grid is None:
             model = problem.smooth
             wide = isinstance(model, LinearModel) and model.shape[0] < model.n
-            ratio = min_ratio or default_ratio(wide)
-            top = (
-                _lambda_max(problem, iterate, home) if x0 is None else _lambda_max_from(problem, x0)
-            )
-            grid = default_grid(top, count, ratio)
-        order = np.argsort(-grid, kind="stable")
-        solved = list(trace(problem, iterate, grid[order], options, home, started, bar))
+            top = family.lambda_max() if x0 is None else _lambda_max_from(problem, x0)
+            grid = default_grid(top, count, min_ratio or default_ratio(wide))
+        order, solved = np.argsort(-grid, kind="stable"), []
+        for solutions in family.solve(grid[order]):
+            solved += solutions.results(home)
+            bar.advance(len(solutions.places), lam=grid[order[len(solved) - 1]])
     places = np.argsort(order[: len(solved)])
     path = PathResult(grid[order[places]], [solved[i] for i in places])
     if failed := [r for r in solved if r.status not in ("converged", "callback")]:
         text = f"{len(failed)} of {len(solved)} solves did not converge. {failed[0].message}"
         warnings.warn(text, ConvergenceWarning, stacklevel=2)
     return path
-
-
-def trace(
-    problem: Problem,
-    iterate: Iterate,
-    lams: HostArray,
-    options: setup.Options,
-    home: Backend,
-    started: float,
-    bar: Bar,
-    starts: Sequence[Result] | None = None,
-) -> Iterator[Result]:
-    """Solves at falling ``lams``, each from the last solution or from its entry of ``starts``."""
-    backend, run = iterate.backend, Run(started + options.max_time)
-    convex = iterate.smooth.convex and problem._g._concave() is None
-    trail: list[tuple[float, Array, float]] = []
-    for i, lam in enumerate(lams.tolist()):
-        began = time.perf_counter()
-        _set_penalty(iterate, problem._g._with_lam(lam))
-        if starts is not None:
-            iterate.jump(backend.copy(backend.asarray(starts[i].x)), starts[i].intercept)
-        elif len(trail) == 2 and not run.out_of_time():
-            _extrapolate(iterate, lam, trail)
-        result = drive(iterate, options, run, home, began, Bar())
-        if convex and starts is None:
-            trail = [*trail[-1:], (lam, backend.copy(iterate.x), iterate.smooth.intercept)]
-        bar.advance(lam=lam)
-        yield result
-        if result.status == "callback":
-            return
-
-
-def _extrapolate(iterate: Iterate, lam: float, trail: list[tuple[float, Array, float]]) -> None:
-    """Follow the line through the last two solutions, as a lasso's path does between kinks."""
-    (lam0, x0, c0), (lam1, x1, c1) = trail
-    if not lam0 > lam1 > lam >= lam1 - 2 * (lam0 - lam1):
-        return
-    xp, reach = iterate.backend.xp, (lam1 - lam) / (lam0 - lam1)
-    ahead = x1 + reach * (x1 - x0)
-    ahead = iterate.term.project(xp.where(ahead * x1 > 0, ahead, 0.0))
-    iterate.jump(ahead, c1 + reach * (c1 - c0), unless_worse=True)

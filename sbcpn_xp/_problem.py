@@ -14,12 +14,15 @@ from ._smooth.function import Callables, FunctionSmooth
 from ._smooth.linear import LinearSmooth
 from ._smooth.samples import Samples
 from .losses import Loss
+from .operators._base import Matrix
 from .operators._convert import as_matrix
 from .penalties import Penalty, SquaredL2
 
 
 class LinearModel:
-    """``f(x) = s * sum_i weights[i] * loss(A[i] @ x + c, b[i]) + ridge / 2 * ||x||**2``.
+    """``f(x) = s * sum_i weights[i] * loss(z[i], b[i]) + ridge / 2 * ||x||**2``.
+
+    The predictions are ``z = A @ x + c + offset``, where ``offset`` is known for each row.
 
     ``s`` is ``1 / sum(weights)`` for ``reduction="mean"``, and 1 for ``"sum"``. The intercept
     ``c`` is fitted if asked for, and never penalised. ``A`` is a dense array, a sparse matrix,
@@ -37,6 +40,7 @@ class LinearModel:
         intercept: bool = False,
         ridge: float = 0.0,
         reduction: str = "mean",
+        offset: Any = None,
     ) -> None:
         _checks.instance("loss", loss, Loss, "losses.Squared()")
         if reduction not in ("mean", "sum"):
@@ -51,6 +55,9 @@ class LinearModel:
             b = _checks.vector("b", b, self.shape[0], "row of A", backend)
             loss._check_targets(b)
             self._samples = _samples(backend, loss, backend.copy(b), weights, reduction == "mean")
+            if offset is not None:
+                offset = _checks.vector("offset", offset, self.shape[0], "row of A", backend)
+                self._samples.offset = backend.copy(offset)
             self._norms = self._column_norms()
 
     # A pickle holds the constructor's arguments, which outlive any change to the internals.
@@ -64,6 +71,7 @@ class LinearModel:
             "intercept": self._intercept,
             "ridge": self._ridge,
             "reduction": self._reduction,
+            "offset": samples.offset,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -102,11 +110,14 @@ class LinearModel:
         """Where the data is, and whether it is sure to work elsewhere."""
         return self._matrix.backend, self._matrix.portable
 
-    def _smooth(self, backend: Backend, origin: Array) -> Smooth:
+    def _parts(self, backend: Backend) -> tuple[Matrix, Samples, Array]:
+        """The matrix, the rows' data and the columns' norms, on ``backend``."""
         if backend is self._matrix.backend:
-            return LinearSmooth(self._matrix, self._samples, self._norms, self._intercept, origin)
-        moved = self._matrix.to(backend), self._samples.to(backend), backend.asarray(self._norms)
-        return LinearSmooth(*moved, self._intercept, origin)
+            return self._matrix, self._samples, self._norms
+        return self._matrix.to(backend), self._samples.to(backend), backend.asarray(self._norms)
+
+    def _smooth(self, backend: Backend, origin: Array) -> Smooth:
+        return LinearSmooth(*self._parts(backend), self._intercept, origin)
 
 
 def _samples(backend: Backend, loss: Loss, b: Array, weights: Any, mean: bool) -> Samples:

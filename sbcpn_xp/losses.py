@@ -31,6 +31,8 @@ class Loss(ABC):
     _open_ended = False
     # Whether it flattens for large residuals, where Newton's model is then too bold.
     _robust = False
+    # Whether its second derivative can vanish, or turn negative, at rows that matter.
+    _flat_in_places = True
 
     def __init_subclass__(cls) -> None:
         # What the solver knows of a built-in loss need not hold for one that changes it.
@@ -59,12 +61,16 @@ class Loss(ABC):
     def _check_targets(self, b: Array) -> None:  # noqa: B027
         """Raise ``ValueError`` for targets outside the loss's domain."""
 
+    def _curvature_given(self, slopes: Array, z: Array, b: Array) -> Array:
+        """The second derivative, roughly, where the first is known to be ``slopes``."""
+        return self.second_derivative(z, b)
+
     def _safe_curvature(self, z: Array, b: Array) -> Array:
         """A nonnegative curvature to lean on where the second derivative misleads."""
         xp, bound = namespace(z), self.curvature_bound
         return xp.abs(self.second_derivative(z, b)) if bound is None else xp.full_like(z, bound)
 
-    def _safe_share(self, z: Array, b: Array, blend: float) -> Array:
+    def _safe_share(self, z: Array, b: Array, blend: Array) -> Array:
         """How far each row leans on the safe curvature, when the solver asks for ``blend``."""
         return blend
 
@@ -80,6 +86,7 @@ class Squared(_ConvexLoss):
     """``r**2 / 2``."""
 
     _quadratic = True
+    _flat_in_places = False
 
     @property
     def curvature_bound(self) -> float:
@@ -111,6 +118,7 @@ class Logistic(_MarginLoss):
     """``log(1 + exp(-b z))``, for labels -1 and 1."""
 
     _open_ended = True
+    _flat_in_places = False
 
     @property
     def curvature_bound(self) -> float:
@@ -127,6 +135,9 @@ class Logistic(_MarginLoss):
         xp = namespace(z)
         odds = xp.exp(-xp.abs(z))
         return odds / xp.square(1 + odds)
+
+    def _curvature_given(self, slopes: Array, z: Array, b: Array) -> Array:
+        return (-b - slopes) * slopes
 
 
 @dataclass(frozen=True)
@@ -147,7 +158,7 @@ class SquaredHinge(_MarginLoss):
     def second_derivative(self, z: Array, b: Array) -> Array:
         return 2 * namespace(z).astype(b * z < 1, z.dtype)
 
-    def _safe_share(self, z: Array, b: Array, blend: float) -> Array:
+    def _safe_share(self, z: Array, b: Array, blend: Array) -> Array:
         # The rows just past the margin are those that cut steps short. An even share would
         # either miss them or hold the far ones too, and steps would zigzag.
         return 1 / (1 + namespace(z).square((b * z - 1) / blend))
@@ -158,6 +169,7 @@ class Poisson(_ConvexLoss):
     """``exp(z) - b z``, for counts ``b >= 0``."""
 
     _open_ended = True
+    _flat_in_places = False
 
     def _check_targets(self, b: Array) -> None:
         if namespace(b).any(b < 0):

@@ -6,31 +6,51 @@ import multiprocessing
 import os
 import time
 
-from .random_problems import Recipe, check, check_invariance
+from .random_problems import (
+    Recipe,
+    check,
+    check_invariance,
+    check_path,
+    cook,
+    path_recipe,
+    well_posed,
+)
 
 
 def attempt(seed):
     recipe, start = Recipe.drawn(seed), time.perf_counter()
     try:
-        result, well_posed = check(recipe)
+        result, sound = check(recipe)
         if seed % 5 == 0:
             check_invariance(recipe)
     except Exception as error:
         return recipe, f"FAILED {error!r:.200}", False, 0.0
-    return recipe, result.status, well_posed, time.perf_counter() - start
+    return recipe, result.status, sound, time.perf_counter() - start
+
+
+def attempt_path(seed):
+    recipe, start = path_recipe(seed), time.perf_counter()
+    try:
+        status = "lost" if check_path(recipe) else "converged"
+    except Exception as error:
+        return recipe, f"FAILED {error!r:.200}", False, 0.0
+    return recipe, status, well_posed(recipe, cook(recipe)[0]), time.perf_counter() - start
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20_000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--paths", action="store_true", help="paths, in waves and one by one")
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     counts, slowest = collections.Counter(), 0.0
     seeds = range(options.first, options.first + options.count)
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for recipe, status, well_posed, seconds in pool.imap_unordered(attempt, seeds, 10):
-            judged = well_posed and recipe.method == "default"
+        for recipe, status, sound, seconds in pool.imap_unordered(
+            attempt_path if options.paths else attempt, seeds, 10
+        ):
+            judged = sound and recipe.method == "default"
             kind = "default method, well posed" if judged else "other"
             counts[kind, status.split()[0]] += 1
             slowest = max(slowest, seconds)

@@ -45,6 +45,7 @@ class Spec:
     intercept: bool = False
     ridge: float = 0.0
     reduction: str = "mean"
+    offset: np.ndarray | float = 0.0
 
     @property
     def row_weights(self):
@@ -53,7 +54,7 @@ class Spec:
 
     def rows(self, x, c):
         kept = self.row_weights > 0
-        z = np.where(kept, self.A.astype(WIDE) @ np.asarray(x, WIDE) + c, 0)
+        z = np.where(kept, self.A.astype(WIDE) @ np.asarray(x, WIDE) + c + self.offset, 0)
         return loss_and_slope(self.loss, z, self.b.astype(WIDE), self.parameter)
 
     def gradient(self, x, c=0.0):
@@ -72,21 +73,26 @@ class Spec:
         l1, l2, radii = np.zeros(n, WIDE), 0.0, np.zeros(count)
         lower, upper = np.full(n, s.get("lower", -np.inf)), np.full(n, s.get("upper", np.inf))
         weights = 1.0 if s.get("weights") is None else np.asarray(s["weights"], float)
+        # An infinite weight holds its coordinate at zero, or at the bound nearest to it.
+        if self.penalty != "GroupL2" and np.isinf(weights).any():
+            held, weights = np.isinf(weights), np.where(np.isinf(weights), 0, weights)
+            origin = np.clip(0, lower, upper)
+            lower, upper = np.where(held, origin, lower), np.where(held, origin, upper)
         if self.penalty == "L1":
             l1 += lam * weights
-            lower = np.zeros(n) if s.get("positive") else lower
+            lower = np.maximum(lower, 0) if s.get("positive") else lower
         elif self.penalty == "ElasticNet":
-            l1, l2 = l1 + lam * share, lam * (1 - share)
+            l1, l2 = l1 + lam * share * weights, lam * (1 - share) * weights
         elif self.penalty == "SquaredL2":
             l2 = lam
         elif self.penalty == "GroupL2":
             radii += lam * weights
         elif self.penalty == "SparseGroup":
-            l1, radii = l1 + lam * share, radii + lam * (1 - share)
+            l1, radii = l1 + lam * share * weights, radii + lam * (1 - share)
         elif self.penalty == "MCP":
-            l1 = np.maximum(lam - size / s["gamma"], 0)
+            l1 = np.maximum(lam * weights - size / s["gamma"], 0)
         elif self.penalty == "SCAD":
-            l1 = np.clip((s["gamma"] * lam - size) / (s["gamma"] - 1), 0, lam)
+            l1 = np.clip((s["gamma"] * lam * weights - size) / (s["gamma"] - 1), 0, lam * weights)
         return l1, l2, radii, lower, upper
 
     def penalty_value(self, x):
@@ -95,6 +101,8 @@ class Spec:
         if (x < lower).any() or (x > upper).any():
             return np.inf
         lam, gamma, t = self.settings.get("lam"), self.settings.get("gamma"), abs(x)
+        if self.penalty in ("MCP", "SCAD") and self.settings.get("weights") is not None:
+            lam = lam * np.nan_to_num(self.settings["weights"], posinf=0)
         if self.penalty == "MCP":
             return np.where(t < gamma * lam, lam * t - t**2 / (2 * gamma), gamma * lam**2 / 2).sum()
         if self.penalty == "SCAD":
@@ -102,7 +110,7 @@ class Spec:
             beyond = np.where(t < gamma * lam, middle, lam**2 * (gamma + 1) / 2)
             return np.where(t <= lam, lam * t, beyond).sum()
         norms = np.array([np.sqrt((x[g] ** 2).sum()) for g in self.groups()])
-        return l1[t > 0] @ t[t > 0] + l2 / 2 * (x @ x) + radii[norms > 0] @ norms[norms > 0]
+        return l1[t > 0] @ t[t > 0] + (l2 * x) @ x / 2 + radii[norms > 0] @ norms[norms > 0]
 
     def objective(self, x, c=0.0):
         x = np.asarray(x, WIDE)
@@ -131,14 +139,17 @@ class Spec:
         """The worst violation over what ``tol`` and the rounding of ``x`` allow: at most 1."""
         x, w, A = np.asarray(x, WIDE), self.row_weights, self.A.astype(WIDE)
         slopes, (gradient, intercept_gradient) = self.rows(x, c)[1], self.gradient(x, c)
-        blur = 16 * eps * (abs(A) @ abs(x) + abs(c))
+        blur = 16 * eps * (abs(A) @ abs(x) + abs(c) + abs(self.offset))
         with np.errstate(over="ignore"):
-            z, b = np.where(w > 0, A @ x + c, 0), self.b.astype(WIDE)
+            z, b = np.where(w > 0, A @ x + c + self.offset, 0), self.b.astype(WIDE)
             rounding = abs(loss_and_slope(self.loss, z + blur, b, self.parameter)[1] - slopes)
         centre = np.median(self.b) if self.intercept and self.loss not in OPEN_ENDED else 0.0
         norms = [np.sqrt(w @ v**2) for v in (slopes, self.rows(0 * x, centre)[1], rounding)]
         floor = (2e-3 * tol + 64 * eps) * norms[0] + (1e-5 * tol + 64 * eps) * norms[1] + norms[2]
-        pulls = abs(gradient) + self.settings.get("lam", 0) * (self.penalty in ("MCP", "SCAD"))
+        pulls, factors = abs(gradient), self.settings.get("weights")
+        if self.penalty in ("MCP", "SCAD"):
+            factors = 1 if factors is None else np.nan_to_num(factors, posinf=0)
+            pulls = pulls + self.settings["lam"] * factors
         lengths = np.sqrt(w @ A**2)
         worst = self._worst(x, c, 2 * tol * pulls + floor * lengths)
         if self.intercept:

@@ -22,6 +22,11 @@ PENALTIES = [
     "none", "l1", "weighted", "positive", "elastic", "ridge", "group", "labelled",
     "sparse_group", "box", "mixed_box", "mcp", "scad",
 ]  # fmt: skip
+# Those that release 0.1 lacked. The seeds of its random problems draw from the list above.
+WEIGHTED = [
+    "weighted_elastic", "weighted_ridge", "weighted_sparse_group", "weighted_mcp", "weighted_scad",
+    "bounded_l1", "bounded_elastic",
+]  # fmt: skip
 
 
 def penalty_settings(kind, lam, n, rng, extent=1.0):
@@ -30,6 +35,12 @@ def penalty_settings(kind, lam, n, rng, extent=1.0):
     weights = rng.choice([0.0, 0.5, 1.0, 3.0, np.inf], n, p=[0.05, 0.3, 0.3, 0.3, 0.05])
     lower = extent * rng.choice([-np.inf, -0.5, 0.0, 0.1], n)
     upper = np.where(rng.random(n) < 0.3, np.inf, extent * rng.choice([0.1, 0.6], n))
+    if kind in WEIGHTED:
+        prefix, plain = kind.split("_", 1)
+        name, settings = penalty_settings(plain.replace("ridge", "elastic"), lam, n, rng, extent)
+        settings |= {"lam": lam / extent, "l1_ratio": 0.0} if plain == "ridge" else {}
+        bounds = {"lower": lower, "upper": upper} if prefix == "bounded" else {}
+        return name, settings | bounds | {"weights": weights}
     return {
         "none": (None, {}),
         "l1": ("L1", {"lam": lam}),
@@ -89,6 +100,7 @@ def build(spec, store=np.asarray):
         intercept=spec.intercept,
         ridge=spec.ridge,
         reduction=spec.reduction,
+        offset=spec.offset if np.ndim(spec.offset) else None,
     )
     return Problem(model, penalty_of(spec))
 

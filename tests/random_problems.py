@@ -8,7 +8,16 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from sbcpn_xp import ConvergenceWarning, Method, curvature, methods, sampling, solve, steps
+from sbcpn_xp import (
+    ConvergenceWarning,
+    Method,
+    curvature,
+    methods,
+    sampling,
+    solve,
+    solve_path,
+    steps,
+)
 from sbcpn_xp.subsolvers import FISTA, SSN, SpaRSA
 
 from . import problems
@@ -82,7 +91,7 @@ class Recipe:
 
     @property
     def convex(self):
-        return self.loss in CONVEX and self.penalty not in ("mcp", "scad")
+        return self.loss in CONVEX and not self.penalty.endswith(("mcp", "scad"))
 
 
 def _design(recipe, rng):
@@ -125,11 +134,15 @@ def cook(recipe):
     pull = float(abs(spec.gradient(np.zeros(n))[0]).max()) or 1 / extent
     spec.ridge = recipe.ridge * pull / extent
     # A box that excludes zero must not force the predictions out of range.
-    box = extent if "box" not in recipe.penalty else unit / columns.max() / np.sqrt(n)
+    box = (
+        extent
+        if not ("box" in recipe.penalty or "bounded" in recipe.penalty)
+        else unit / columns.max() / np.sqrt(n)
+    )
     lam = recipe.fraction * pull
     spec.penalty, spec.settings = problems.penalty_settings(recipe.penalty, lam, n, rng, box)
-    if spec.penalty == "Box":
-        spec.settings = {k: rounded(np.asarray(v)).astype(float) for k, v in spec.settings.items()}
+    for bound in {"lower", "upper"} & set(spec.settings):
+        spec.settings[bound] = rounded(np.asarray(spec.settings[bound])).astype(float)
     far = 3.0 if recipe.loss == "Poisson" else 100.0
     reach = {"zero": None, "near": 0.3, "far": far}[recipe.start]
     return spec, reach and reach * unit * rng.standard_normal(n) / columns / np.sqrt(n)
@@ -146,7 +159,7 @@ def well_posed(recipe, spec):
         and (seen.max() <= 0 or (spec.loss == "Logistic" and seen.min() > 0))
     ):
         return False
-    open_sided = ("none", "weighted", "labelled", "mixed_box", "mcp", "scad")
+    open_sided = ("none", "weighted", "labelled", "mixed_box", "mcp", "scad", *problems.WEIGHTED)
     return bool(spec.ridge) or recipe.penalty not in open_sided
 
 
@@ -229,3 +242,39 @@ def check_invariance(recipe):
             )
             size = _size(spec, first.x, first.intercept) + 1e-3 * abs(first.history["objective"][0])
             assert abs(gap) <= 10 * recipe.tol * size, "equal problems disagree"
+
+
+def path_recipe(seed):
+    """A drawn recipe whose penalty has a ``lam``, for the default method."""
+    kinds = [k for k in (*problems.PENALTIES, *problems.WEIGHTED) if k != "none" and "box" not in k]
+    kind = kinds[np.random.default_rng([seed, 2]).integers(len(kinds))]
+    return replace(Recipe.drawn(seed), penalty=kind, method="default")
+
+
+def check_path(recipe):
+    """Every point keeps a solve's promises. Returns those that converge only one by one."""
+    spec, x0 = cook(recipe)
+    if recipe.seed % 3 == 0:
+        spec.offset = (0.3 * abs(spec.b).max() * np.cos(np.arange(recipe.m))).astype(
+            recipe.precision
+        )
+    top, eps = spec.settings["lam"] / recipe.fraction, np.finfo(recipe.precision).eps
+    lams = top * np.geomspace(1.5, min(recipe.fraction, 0.3), (5, 20, 40)[recipe.seed // 3 % 3])
+    problem = problems.build(spec, STORES[recipe.store])
+    with warnings.catch_warnings(action="error"):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        options = {"x0": x0, "tol": recipe.tol, "max_time": 60}
+        results = solve_path(problem, lams, **options).results
+        # A callback asks for the ordinary driver.
+        singly = solve_path(problem, lams, callback=lambda _: False, **options).results
+    for lam, result, single in zip(lams, results, singly, strict=True):
+        spec.settings["lam"], x, c = lam, result.x, result.intercept
+        assert result.status != "time_limit", "a hang"
+        assert x.dtype == recipe.precision and np.isfinite(spec.penalty_value(x)), "infeasible"
+        size = _size(spec, x, c) + abs(result.history["objective"]).max() + np.finfo(x.dtype).tiny
+        assert abs(result.objective - spec.objective(x, c)) <= 100 * eps * size, "a wrong objective"
+        if result.converged:
+            assert spec.error(x, c, recipe.tol, eps) <= 1, "a false converged"
+        if recipe.convex and well_posed(recipe, spec) and result.converged and single.converged:
+            assert result.objective <= single.objective + 10 * recipe.tol * size, "a worse minimum"
+    return sum(s.converged and not r.converged for r, s in zip(results, singly, strict=True))

@@ -36,6 +36,11 @@ TIGHT = {"tol": 1e-12, "max_iter": 10**5}
         SparseClassifier(),
         SparseRegressorCV(alphas=4),
         SparseClassifierCV(alphas=3),
+        SparseRegressor(standardize=True),
+        SparseRegressor("tukey", standardize=True),
+        SparseClassifier(standardize=True),
+        SparseRegressorCV(standardize=True),
+        SparseClassifierCV(alphas=3, standardize=True),
     ]
 )
 def test_scikit_learns_checks(estimator, check):

@@ -31,6 +31,7 @@ LAYERS = [
     {"_problem", "sampling", "curvature", "subsolvers", "steps"},
     {"_method"},
     {"methods", "_solver"},
+    {"_family"},
     {"_path"},
     {"datasets", "plotting", "estimators"},
     {"__init__", "_cli"},

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
@@ -49,6 +50,8 @@ class Costs:
     # Entries of the largest dense temporary: a chunk of rows, or a matrix to factor.
     chunk_entries: int
     factor_entries: int
+    # For each pair of entries in a product of sparse matrices; 0 where that is not offered.
+    sparse_pair: float = 0.0
 
     def transform(self, size: int) -> float:
         return 20 * self.call + 1.5 * self.dense_entry * size * size.bit_length()
@@ -120,7 +123,7 @@ class Backend:
         values: list[float] = to_host(self.xp.stack(scalars)).tolist()
         return values
 
-    # Dense arrays
+    # Dense arrays. Reductions run along the last axis, so that they serve a stack of vectors too.
 
     def full(self, shape: int | tuple[int, ...], value: float = 0.0) -> Array:
         return self.xp.full(shape, value, dtype=self.dtype, device=self.device)
@@ -129,20 +132,20 @@ class Backend:
         return self.xp.asarray(x, copy=True)
 
     def dot(self, u: Array, v: Array) -> Array:
-        return u @ v
+        return u @ v if u.ndim == v.ndim == 1 else self.xp.sum(u * v, axis=-1)
 
     def choose(self, flag: Array, if_true: Array, if_false: Array) -> Array:
         """One of two arrays by a 0-d flag, with no sync."""
         return self.xp.where(flag, if_true, if_false)
 
     def sum(self, x: Array) -> Array:
-        return self.xp.sum(x)
+        return self.xp.sum(x, axis=-1)
 
     def min(self, x: Array) -> Array:
-        return self.xp.min(x)
+        return self.xp.min(x, axis=-1)
 
     def max(self, x: Array) -> Array:
-        return self.xp.max(x)
+        return self.xp.max(x, axis=-1)
 
     def count(self, x: Array) -> int:
         """The number of entries that are true, or not zero."""
@@ -165,6 +168,19 @@ class Backend:
         """Entries of a vector, or rows of a matrix."""
         return self.xp.take(x, indices, axis=0)
 
+    def take_last(self, x: Array, indices: Array) -> Array:
+        """Entries of a vector, or columns of a matrix."""
+        return self.xp.take(x, indices, axis=x.ndim - 1)
+
+    def take_flat(self, x: Array, indices: Array) -> Array:
+        """Entries by their place in row-major order, in the shape of ``indices``."""
+        reshape = self.xp.reshape
+        return reshape(self.take(reshape(x, (-1,)), reshape(indices, (-1,))), indices.shape)
+
+    def transposed(self, matrix: Array) -> Array:
+        """The transpose, laid out by rows."""
+        return matrix.T
+
     def submatrix(self, matrix: Array, indices: Array) -> Array:
         """A copy of a principal submatrix."""
         return self.xp.take(self.take(matrix, indices), indices, axis=1)
@@ -179,7 +195,7 @@ class Backend:
         return to_host(self.xp.nonzero(mask)[0])
 
     def segment_sums(self, labels: HostArray, count: int) -> Map:
-        """The map from a vector, or the rows of a matrix, to its sums by label."""
+        """The map from a vector, or from each row of a matrix, to its sums by label."""
         # Sums by doubling, since differences of one running sum would lose small segments.
         order = np.argsort(labels, kind="stable")
         ordered, n = labels[order], len(labels)
@@ -192,16 +208,28 @@ class Backend:
         first, sorter = self.index(np.cumsum(sizes) - sizes), self.index(order)
 
         def sums(values: Array) -> Array:
-            values, zero = self.take(values, sorter), self.full((1, *values.shape[1:]))
+            values, zero = self.take_last(values, sorter), self.full((*values.shape[:-1], 1))
             for partners in rounds:
-                values = values + self.take(self.xp.concat([values, zero]), partners)
-            return self.take(values, first)
+                values = values + self.take_last(self.xp.concat([values, zero], axis=-1), partners)
+            return self.take_last(values, first)
 
         return sums
 
     def add_diagonal(self, matrix: Array, value: Array) -> Array:
         """``matrix + diag(value)``. May reuse the memory of ``matrix``."""
         return matrix + value * self.xp.eye(matrix.shape[0], dtype=self.dtype, device=self.device)
+
+    def add_diagonals(self, matrices: Array, values: Array) -> Array:
+        """The same for each matrix of a stack, and its row of ``values``."""
+        eye = self.xp.eye(values.shape[-1], dtype=self.dtype, device=self.device)
+        return matrices + values[:, None, :] * eye
+
+    def solve(self, matrices: Array, rhs: Array) -> Array:
+        """A stack of linear systems. The answer is not finite if one of them is singular."""
+        try:
+            return self.xp.linalg.solve(matrices, rhs)
+        except (ValueError, RuntimeError):
+            return math.nan * rhs
 
     def cholesky(self, matrix: Array) -> Map | None:
         """A solver for a positive definite ``matrix``, or ``None`` if it is not one."""
@@ -221,11 +249,13 @@ class Backend:
         """``weights @ matrix**2``, without a temporary of the matrix's size."""
         m, n = matrix.shape
         height = max(1, self.costs.chunk_entries // n)
-        total = self.full(n)
+        total = self.full(n if weights is None else (*weights.shape[:-1], n))
         for start in range(0, m, height):
             rows = slice(start, min(start + height, m))
             squares = matrix[rows, :] * matrix[rows, :]
-            total += self.xp.sum(squares, axis=0) if weights is None else weights[rows] @ squares
+            total += (
+                self.xp.sum(squares, axis=0) if weights is None else weights[..., rows] @ squares
+            )
         return total
 
     # What only NumPy and CuPy have
@@ -252,8 +282,12 @@ class Backend:
         raise self._lacks("Sparse matrices")
 
     def sparse_products(self, csc: Any) -> tuple[Map, Map]:
-        """The maps ``x -> A x`` and ``u -> A' u``."""
+        """The maps ``x -> A x`` and ``u -> A' u``, for a vector or for the columns of a matrix."""
         raise self._lacks("Sparse matrices")
+
+    def sparse_cross(self, left: Any, weights: Array, right: Any) -> Array | None:
+        """The dense ``left' diag(weights) right``, where sparse products can be trusted."""
+        return None
 
     def sparse_row_chunks(self, csc: Any, height: int) -> Iterator[Array]:
         """Consecutive dense chunks of ``height`` rows. Each may overwrite the last."""

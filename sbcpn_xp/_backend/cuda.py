@@ -73,9 +73,9 @@ class CudaBackend(Backend):
         targets = self.index(labels)
 
         def sums(values: Array) -> Array:
-            total = self.full((count, *values.shape[1:]))
-            cupy.add.at(total, targets, values)
-            return total
+            total = self.full((count, *values.shape[:-1]))
+            cupy.add.at(total, targets, values.T)
+            return total.T
 
         return sums
 
@@ -124,7 +124,7 @@ class CudaBackend(Backend):
     def sparse_products(self, csc: Any) -> tuple[Map, Map]:
         m, n = csc.shape
         if csc.data.shape[0] == 0:
-            return lambda _: self.full(m), lambda _: self.full(n)
+            return lambda x: self.full((m, *x.shape[1:])), lambda u: self.full((n, *u.shape[1:]))
         transposed = csc.T
         transposed.has_canonical_format = True
         return csc.__matmul__, transposed.__matmul__

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from .base import Array, Backend, HostArray, Map, namespace
 from .threads import side_by_side, thread_count
@@ -20,10 +20,19 @@ _ENTRIES_PER_THREAD = 200_000
 # OpenBLAS wakes its threads for longer dot products, and they then spin on the cores that the
 # sparse products need.
 _LONGEST_SERIAL_DOT = 10_000
+# SciPy's OpenBLAS factors larger matrices with threads, which would fight NumPy's.
+_LARGEST_SERIAL_FACTOR = 63
 
 
 class HostBackend(Backend):
-    costs = replace(Backend.costs, call=1e-6, free_syncs=True, check_every=1, chunk_entries=2**18)
+    costs = replace(
+        Backend.costs,
+        call=1e-6,
+        free_syncs=True,
+        check_every=1,
+        chunk_entries=2**18,
+        sparse_pair=2.5e-9,
+    )
 
     def __init__(self, precision: str = "float64") -> None:
         super().__init__(namespace(np.empty(0)), "cpu", precision)
@@ -47,19 +56,21 @@ class HostBackend(Backend):
         return x.copy()
 
     def dot(self, u: Array, v: Array) -> Array:
+        if v.ndim > 1:
+            return np.vecdot(u, v)
         return u.dot(v) if len(u) <= _LONGEST_SERIAL_DOT else np.einsum("i,i", u, v)
 
     def choose(self, flag: Array, if_true: Array, if_false: Array) -> Array:
         return if_true if flag else if_false
 
     def sum(self, x: Array) -> Array:
-        return np.add.reduce(x)
+        return np.add.reduce(x, -1)
 
     def min(self, x: Array) -> Array:
-        return np.minimum.reduce(x)
+        return np.minimum.reduce(x, -1)
 
     def max(self, x: Array) -> Array:
-        return np.maximum.reduce(x)
+        return np.maximum.reduce(x, -1)
 
     def floats(self, mask: Array) -> Array:
         return mask.astype(self.dtype)
@@ -71,6 +82,15 @@ class HostBackend(Backend):
 
     def take(self, x: Array, indices: Array) -> Array:
         return x[indices]
+
+    def take_last(self, x: Array, indices: Array) -> Array:
+        return x[indices] if x.ndim == 1 else x.take(indices, -1, mode="clip")
+
+    def take_flat(self, x: Array, indices: Array) -> Array:
+        return x.take(indices, mode="clip")
+
+    def transposed(self, matrix: Array) -> Array:
+        return np.ascontiguousarray(matrix.T)
 
     def submatrix(self, matrix: Array, indices: Array) -> Array:
         return matrix.take(indices, 0).take(indices, 1, mode="clip")
@@ -91,9 +111,15 @@ class HostBackend(Backend):
         )
         ones = np.ones(width, self.dtype)
 
+        indicators: list[Any] = []
+
         def sums(values: Array) -> Array:
+            if values.ndim == 2 and even:
+                return (values.reshape(-1, width) @ ones).reshape(-1, count)
             if values.ndim == 2:
-                return self.csc(self.full(n, 1.0), labels, np.arange(n + 1), count) @ values
+                if not indicators:
+                    indicators.append(self.csc(self.full(n, 1.0), labels, np.arange(n + 1), count))
+                return (indicators[0] @ values.T).T
             if even and n <= _LONGEST_SERIAL_DOT:
                 return values.reshape(count, width) @ ones
             return np.bincount(labels, values, count).astype(self.dtype, copy=False)
@@ -103,6 +129,10 @@ class HostBackend(Backend):
     def add_diagonal(self, matrix: Array, value: Array) -> Array:
         matrix.flat[:: len(matrix) + 1] += value
         return matrix
+
+    def add_diagonals(self, matrices: Array, values: Array) -> Array:
+        np.einsum("kii->ki", matrices)[...] += values
+        return matrices
 
     def cholesky(self, matrix: Array) -> Map | None:
         # NumPy and SciPy each load their own OpenBLAS, and the two thread pools fight. So NumPy
@@ -116,7 +146,16 @@ class HostBackend(Backend):
         solve = blas.dtrsv if upper.dtype == np.float64 else blas.strsv
         return lambda rhs: solve(upper, solve(upper, rhs, trans=1), overwrite_x=1)
 
+    def small_cholesky(self, matrix: Array) -> Map | None:
+        """``cholesky`` for float64, at the least cost in calls."""
+        if len(matrix) > _LARGEST_SERIAL_FACTOR:
+            return self.cholesky(matrix)
+        factor, failed = lapack.dpotrf(matrix.T, 1, 0)
+        return None if failed else lambda rhs: lapack.dpotrs(factor, rhs, 1)[0]
+
     def column_squares(self, matrix: Array, weights: Array | None) -> Array:
+        if weights is not None and weights.ndim == 2:
+            return super().column_squares(matrix, weights)
         if weights is not None:
             return np.einsum("ij,ij,i->j", matrix, matrix, weights)
         if matrix.flags.f_contiguous:
@@ -175,6 +214,11 @@ class HostBackend(Backend):
             return total
 
         return matvec, lambda u: np.concatenate(side_by_side(backward, [u] * len(spans)))
+
+    def sparse_cross(self, left: Any, weights: Array, right: Any) -> Array | None:
+        data = left.data * weights[left.indices]
+        rows = _sharing(scipy.sparse.csr_array, data, left.indices, left.indptr, left.shape[::-1])
+        return (rows @ right.tocsr()).toarray()
 
     def sparse_row_chunks(self, csc: Any, height: int) -> Iterator[Array]:
         m, n = csc.shape

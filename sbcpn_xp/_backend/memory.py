@@ -1,11 +1,14 @@
-"""Refuses, before any allocation, a problem that the host's memory cannot hold."""
+"""The host's memory. A problem that it cannot hold is refused before any allocation."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
+
+import numpy as np
 
 # About how many vectors of each dimension a solve holds at its peak.
 _VECTORS = 20
@@ -39,3 +42,13 @@ def require_room(shape: tuple[int, ...], precision: str, copied_entries: int = 0
             f"and {room / 2**30:.3g} GiB are available. Drop empty columns, pass float32 data "
             "(sparse data as CSC), or use a machine with more memory."
         )
+
+
+@functools.cache
+def keep_temporaries_mapped() -> None:
+    """Stop glibc from handing a stack's temporaries back to the system between two uses.
+
+    Mapping their pages again costs more than the arithmetic on them. Its threshold follows the
+    largest block ever freed, up to 32 MiB, so one block is freed untouched.
+    """
+    np.empty(31 * 2**20, np.uint8)

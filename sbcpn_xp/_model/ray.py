@@ -19,7 +19,7 @@ class Ray:
         backend, term = view.backend, view.term
         self._d = d = target - view.y
         intercept_step = subproblem.intercept_step(d)
-        intercept_slope = intercept_step * view.stationarity.intercept_gradient
+        intercept_slope: float = intercept_step * view.stationarity.intercept_gradient
         data_slope, smooth_slope, self._penalty_change, length = backend.fetch(
             backend.dot(view.data_gradient, d),
             backend.dot(view.gradient, d),
@@ -80,7 +80,7 @@ class Ray:
         remainder = self._data_remainder(alpha, y)
         if view.separable:
             slope = self._smooth_slope - self._data_slope
-            remainder += view.separable.change(view.term, view.y, y) - alpha * slope
+            remainder += float(view.separable.change(view.term, view.y, y)) - alpha * slope
         return math.inf if math.isnan(remainder) else remainder
 
     def change(self, alpha: float) -> float:

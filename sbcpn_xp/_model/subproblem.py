@@ -113,7 +113,7 @@ class Subproblem:
     @cached_property
     def stiffness(self) -> Array:
         """``diagonal`` with the penalty's own curvature."""
-        return self.diagonal + self.term.convexity if self.term.convexity else self.diagonal
+        return self.diagonal + self.term.convexity if self.term.has_ridge else self.diagonal
 
     @cached_property
     def metric(self) -> Array:
@@ -195,5 +195,5 @@ class Subproblem:
     def intercept_step(self, d: Array) -> float:
         if not (self._view.stationarity.columns.intercept and self._pivot > 0):
             return 0.0
-        step = -self._view.stationarity.intercept_gradient / self._pivot
+        step: float = -self._view.stationarity.intercept_gradient / self._pivot
         return step if self._coupling is None else step - float(self.backend.dot(self._coupling, d))

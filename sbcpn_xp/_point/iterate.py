@@ -37,9 +37,10 @@ class Iterate:
         self._recompute_scalars()
 
     def _recompute_scalars(self) -> None:
-        self.objective = self.smooth.value() + self.separable.value_with(self.term, self.x)
+        self.objective = self.smooth.value() + float(self.separable.value_with(self.term, self.x))
         self.slopes = self.smooth.slope_sizes()
         self._floors = self.tolerance.floors(self.slopes, self.backend.eps)
+        self._scalars_hold = True
 
     @cached_property
     def group_units(self) -> Array:
@@ -47,6 +48,7 @@ class Iterate:
 
     def _forget(self) -> None:
         self._data_gradient = self._view = self._survey = None
+        self._scalars_hold = False
 
     def _refresh(self) -> None:
         """Recompute the predictions from the data, which sheds their rounding drift."""
@@ -89,8 +91,9 @@ class Iterate:
         if self._survey is None:
             if self._data_gradient is None:
                 self._data_gradient = self.smooth.gradient()
-                self._recompute_scalars()
-            self._survey = Survey(self, self.separable.add_gradient(self._data_gradient, self.x))
+                if not self._scalars_hold:
+                    self._recompute_scalars()
+            self._survey = Survey(self, self._data_gradient)
         return self._survey
 
     def allow_for_cancellation(self) -> None:
@@ -138,9 +141,10 @@ class Iterate:
 class Survey:
     """Which groups are free or want to move, and how far from stationary they are."""
 
-    def __init__(self, iterate: Iterate, gradient: Array) -> None:
+    def __init__(self, iterate: Iterate, data_gradient: Array) -> None:
         backend, term, x = iterate.backend, iterate.term, iterate.x
-        self.gradient = gradient
+        self.data_gradient = data_gradient
+        self.gradient = gradient = iterate.separable.add_gradient(data_gradient, x)
         margins = term.margins(x, gradient, iterate.probe())
         # A coordinate with no effect needs no place in a block, unless something pulls at it.
         if term.smooth:
@@ -155,13 +159,19 @@ class Survey:
             self.block, self.block.take(x), self.block.take(gradient)
         )
 
+    def whole(self, iterate: Iterate) -> Stationarity:
+        """The test on all groups, also those that plainly hold."""
+        if self.block.groups is None:
+            return self.stationarity
+        return iterate.stationarity(iterate.term.groups.block(), iterate.x, self.gradient)
+
 
 class BlockView:
     """``f``, ``g`` and their first derivatives on one block, at the current point."""
 
     def __init__(self, iterate: Iterate, smooth: SmoothBlock, data_gradient: Array) -> None:
         self.iterate, self.smooth, self.block = iterate, smooth, smooth.block
-        self.backend, self.separable = iterate.backend, iterate.separable
+        self.backend, self.separable = iterate.backend, iterate.separable.restrict(self.block)
         self.y, self.data_gradient = self.block.take(iterate.x), data_gradient
         self.gradient = self.separable.add_gradient(data_gradient, self.y)
         if self.block.groups is None and iterate.survey().block.groups is None:

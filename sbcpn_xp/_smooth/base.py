@@ -16,12 +16,13 @@ from .samples import RowLosses
 class SlopeSizes:
     """Bounds on ``|gradient| / norms`` that need not vanish at a solution."""
 
-    now: float
+    # A float; or for a stack of points, a column.
+    now: Array
     # The same for the model with no coefficients, and whether every slope vanishes there.
     null: float = 0.0
     null_is_flat: bool = False
     # How far ``now`` can move for each unit of relative error in the predictions.
-    sensitivity: float = 0.0
+    sensitivity: Array = 0.0
     # The same for errors in x, which is more if large terms cancel. None unless asked for.
     cancellation: float | None = None
 
@@ -115,6 +116,10 @@ class Smooth(ABC):
 
     @abstractmethod
     def restrict(self, block: Block) -> SmoothBlock: ...
+
+    def predictions(self) -> Array | None:
+        """Those of all rows, if ``f`` is a sum over rows."""
+        return None
 
     def has_drifted(self) -> bool:
         """Whether the caches have lost digits, by going far out and coming back."""

@@ -7,16 +7,19 @@ from dataclasses import dataclass
 
 from .._backend import Array, Backend
 from .._cached import cached_property
+from .._terms.groups import Block
 from ..operators._base import Matrix
 
 
 @dataclass(eq=False)
 class ColumnSizes:
+    """For a stack of row weights, each array has a row for each."""
+
     backend: Backend
     # The size of each coordinate's effect: its column's weighted norm. Zero means no effect.
     norms: Array
     # Only with an intercept: its own column's norm, and the others' means and norms about those.
-    intercept: float = 0.0
+    intercept: Array = 0.0
     means: Array | None = None
     spreads: Array = None
 
@@ -24,15 +27,32 @@ class ColumnSizes:
     def centred(matrix: Matrix, weights: Array, norms: Array) -> ColumnSizes:
         """The sizes beside an intercept, from the ``norms`` for these row ``weights``."""
         backend, xp = matrix.backend, matrix.backend.xp
-        total = float(backend.sum(weights))
+        stacked = weights.ndim == 2
+        total = backend.sum(weights)[:, None] if stacked else float(backend.sum(weights))
         means = matrix.rmatvec(weights) / total
         whole = xp.square(norms)
         squares = whole - total * xp.square(means)
         # The difference is lost if the norms are estimates, or if a mean dwarfs its spread.
         lost = squares < (1e3 * backend.eps if matrix.stored else math.inf) * whole
         if backend.count(lost):
-            squares = xp.where(lost, matrix.probed_squares(weights, means), squares)
-        return ColumnSizes(backend, norms, math.sqrt(total), means, xp.sqrt(squares))
+            # A stack does without, since a spread of zero only makes its test stricter.
+            exact = 0.0 if stacked else matrix.centred_squares(weights, means)
+            squares = xp.where(lost, exact, squares)
+        return ColumnSizes(backend, norms, total**0.5, means, xp.sqrt(squares))
+
+    def part(self, block: Block, problems: Array | None) -> ColumnSizes:
+        """The sizes of a block's columns, for these problems of a stack or for all."""
+
+        def rows(sizes: Array) -> Array:
+            stacked = problems is not None and getattr(sizes, "ndim", 0) == 2
+            return self.backend.take(sizes, problems) if stacked else sizes
+
+        norms, means, spreads, units = (
+            rows(block.take(sizes)) for sizes in (self.norms, self.means, self.spreads, self.units)
+        )
+        part = ColumnSizes(self.backend, norms, rows(self.intercept), means, spreads)
+        part.units = units
+        return part
 
     @cached_property
     def varies(self) -> Array:
@@ -44,6 +64,6 @@ class ColumnSizes:
     @cached_property
     def units(self) -> Array:
         """A positive size for each column, which leaves out what an intercept can take up."""
-        xp, largest = self.backend.xp, float(self.backend.max(self.norms))
+        xp, largest = self.backend.xp, float(self.backend.xp.max(self.norms))
         units = xp.where(self.norms > 0, self.norms, largest or 1.0)
         return units if self.means is None else xp.where(self.varies, self.spreads, units)

@@ -54,7 +54,9 @@ class LinearSmooth(Smooth):
         self._fit_intercept(self.matrix.matvec(x))
 
     def _fit_intercept(self, z: Array) -> None:
-        self.intercept = best_intercept(self.samples, z) if self.sizes.intercept else 0.0
+        self.intercept = (
+            best_intercept(self.samples, self.samples.shifted(z)) if self.sizes.intercept else 0.0
+        )
         self._predict(z)
 
     def move_to(self, x: Array, within: SmoothBlock | None = None) -> None:
@@ -65,8 +67,11 @@ class LinearSmooth(Smooth):
         self._predict(z)
 
     def _predict(self, z: Array) -> None:
-        self.fit = RowLosses(self.samples, z + self.intercept)
+        self.fit = RowLosses(self.samples, self.samples.shifted(z) + self.intercept)
         self.reach = self.peak = self.backend.norm(self.fit.z)
+
+    def predictions(self) -> Array:
+        return self.fit.z
 
     def has_drifted(self) -> bool:
         return self.peak > 1e3 * self.reach
@@ -95,12 +100,11 @@ class LinearSmooth(Smooth):
     def falls_for_ever(self) -> bool:
         if not self.samples.loss._open_ended:
             return False
-        xp, fit = self.backend.xp, self.fit
-        downhill = (fit.slopes * fit.z < 0) | (fit.slopes == 0) & (fit.values == 0)
-        return (
-            bool(xp.all(downhill))
-            and 0 <= RowLosses(self.samples, 2 * fit.z).value() <= fit.value() / 2
-        )
+        xp, fit, offset = self.backend.xp, self.fit, self.samples.offset
+        fitted = fit.z if offset is None else fit.z - offset
+        downhill = (fit.slopes * fitted < 0) | (fit.slopes == 0) & (fit.values == 0)
+        further = RowLosses(self.samples, fit.z + fitted)
+        return bool(xp.all(downhill)) and 0 <= further.value() <= fit.value() / 2
 
 
 class LinearBlock(SmoothBlock):
@@ -175,7 +179,7 @@ class LinearBlock(SmoothBlock):
         """The largest eigenvalue of the weighted Gram matrix, the intercept's column included."""
         backend, size, xp = self.backend, self.block.size, self.backend.xp
         gram = GramHessian(WeightedGram(self.columns, self.samples.weight_vector, False), 0.0)
-        ones = self.smooth.sizes.intercept**2
+        ones: float = self.smooth.sizes.intercept**2
         if size <= 256 and gram.matrix_cost(size) <= 50 * gram.product_cost:
             return backend.eigenvalue_range(gram.matrix())[1] + ones
         v = backend.asarray(np.random.default_rng(0).random(size) - 0.25)

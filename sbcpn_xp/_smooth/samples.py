@@ -3,38 +3,62 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from .._backend import Array, Backend
 from .._cached import cached_property
 from ..losses import Loss
 
+# Past this, exponentials of predictions are too steep for Newton's method, or overflow.
+_SAFE_SCORE = 10.0
 
+
+@dataclass(eq=False)
 class Samples:
-    """``weights`` is a vector, or one float for all rows."""
+    """``weights`` is a vector, or one float for all rows.
 
-    def __init__(
-        self, backend: Backend, loss: Loss, targets: Array, weights: Array, has_zeros: bool
-    ) -> None:
-        self.backend, self.loss, self.targets, self.weights = backend, loss, targets, weights
-        self.has_zeros = has_zeros
+    For a stack of problems, the targets or the weights may have a row for each.
+    """
+
+    backend: Backend
+    loss: Loss
+    targets: Array
+    weights: Array
+    has_zeros: bool
+    offset: Array | None = None
 
     @cached_property
     def weight_vector(self) -> Array:
-        return self.weights + self.backend.full(self.targets.shape[0])
+        return self.weights + self.backend.full(self.targets.shape[-1])
 
     def weighted(self, values: Array) -> Array:
         if self.has_zeros:  # A row that does not count may overflow.
             values = self.backend.xp.where(self.weights > 0, values, 0.0)
         return self.weights * values
 
+    def shifted(self, z: Array) -> Array:
+        return z if self.offset is None else z + self.offset
+
+    def _mapped(self, backend: Backend, change: Callable[[Array], Array], axes: int = 1) -> Samples:
+        """With ``change`` applied to each array of at least that many ``axes``."""
+        targets, weights, offset = (
+            change(part) if getattr(part, "ndim", 0) >= axes else part
+            for part in (self.targets, self.weights, self.offset)
+        )
+        return Samples(backend, self.loss, targets, weights, self.has_zeros, offset)
+
     def subset(self, rows: Array) -> Samples:
-        take = self.backend.take
-        weights = self.weights if isinstance(self.weights, float) else take(self.weights, rows)
-        return Samples(self.backend, self.loss, take(self.targets, rows), weights, self.has_zeros)
+        return self._mapped(self.backend, lambda part: self.backend.take(part, rows))
+
+    def of(self, problems: Array | int) -> Samples:
+        """The samples of one problem of a stack, or of several."""
+        if isinstance(problems, int):
+            return self._mapped(self.backend, lambda part: part[problems, :], 2)
+        return self._mapped(self.backend, lambda part: self.backend.take(part, problems), 2)
 
     def to(self, backend: Backend) -> Samples:
-        weights = self.weights if isinstance(self.weights, float) else backend.asarray(self.weights)
-        return Samples(backend, self.loss, backend.asarray(self.targets), weights, self.has_zeros)
+        return self._mapped(backend, backend.asarray)
 
     def median(self, values: Array) -> float:
         xp, take = self.backend.xp, self.backend.take
@@ -71,7 +95,7 @@ class RowLosses:
         samples = self.samples
         return samples.weighted(samples.loss._safe_curvature(self.z, samples.targets))
 
-    def blended_curvatures(self, blend: float) -> Array:
+    def blended_curvatures(self, blend: Array) -> Array:
         """From the second derivatives, at 0, to the safe curvatures, at 1."""
         share = self.samples.loss._safe_share(self.z, self.samples.targets, blend)
         return self.curvatures + share * (self.safe_curvatures - self.curvatures)
@@ -81,6 +105,14 @@ class RowLosses:
 
     def slope_size(self) -> float:
         return self._unweighted_norm(self.slopes)
+
+    def slope_sizes(self, slopes: Array | None = None) -> Array:
+        """The same for each row of a stack. Overflow gives infinity, and underflow zero."""
+        backend, weights, xp = self.samples.backend, self.samples.weights, self.samples.backend.xp
+        slopes = self.slopes if slopes is None else slopes
+        if isinstance(weights, float):
+            return xp.sqrt(backend.dot(slopes, slopes) / weights)
+        return xp.sqrt(backend.dot(slopes, slopes / xp.maximum(weights, backend.tiny)))
 
     def sensitivity(self, errors: Array) -> float:
         """How far ``slope_size`` can move with these errors in the predictions."""
@@ -99,6 +131,8 @@ def best_intercept(samples: Samples, z: Array) -> float:
     backend, loss, xp = samples.backend, samples.loss, samples.backend.xp
     # The median keeps a robust loss out of the basins of its outliers.
     c = 0.0 if loss._open_ended or loss._quadratic else samples.median(samples.targets - z)
+    if loss._open_ended and float(backend.largest(z)) > _SAFE_SCORE:
+        c = -samples.median(z)
     fit = RowLosses(samples, z + c)
     for _ in range(100):
         sums = fit.values, xp.abs(fit.values), fit.slopes, xp.abs(fit.slopes), fit.curvatures

@@ -7,6 +7,8 @@ import math
 from .._point.iterate import Iterate
 from .result import Status
 
+CONVERGED = "Converged: the residual, recomputed from the data, meets the tolerance."
+
 _LEAST_PATIENCE = 10
 # A residual must fall to this share of its record to count as a gain.
 _RECORD = 0.9
@@ -60,7 +62,7 @@ class Judge:
             self._best_norm = min(norm, self._best_norm)
             # Rounding noise sets new records too.
             worst = float(iterate.backend.largest(state.violation / state.units))
-            return worst > iterate.backend.eps * iterate.slopes.now
+            return bool(worst > iterate.backend.eps * iterate.slopes.now)
         else:
             return False
         return True
@@ -71,8 +73,7 @@ def settled(iterate: Iterate) -> Status | None:
     if iterate.survey().stationarity.error <= 1:
         # Only a residual that comes straight from the data can end a run well.
         survey = iterate.survey(from_data=True)
-        whole = iterate.stationarity(iterate.term.groups.block(), iterate.x, survey.gradient)
-        if survey.stationarity.error <= 1 and whole.centred_error() <= 1:
+        if survey.stationarity.error <= 1 and survey.whole(iterate).centred_error() <= 1:
             return "unbounded" if _has_no_minimiser(iterate) else "converged"
     return "unbounded" if iterate.objective < -math.sqrt(iterate.backend.huge) else None
 
@@ -95,7 +96,7 @@ def message(status: Status, iterate: Iterate, step_failure: str) -> str:
     suspect = "the loss's derivative" if linear else "the gradient"
     match status:
         case "converged":
-            return "Converged: the residual, recomputed from the data, meets the tolerance."
+            return CONVERGED
         case "iteration_limit":
             return (
                 f"Stopped at the iteration limit {left}. Raise max_iter, or go on from x0=result.x."

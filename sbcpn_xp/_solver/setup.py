@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._backend import Backend, HostBackend, backend_named
+from .._backend import Array, Backend, HostBackend, backend_named
 from .._backend.memory import require_room
 from .._method import Method
 from .._optimality import Tolerance
 from .._point.iterate import Iterate
 from .._point.separable import Separable
 from .._problem import Problem
+from .._smooth.base import Smooth
+from .._terms.base import Term
 from .result import State
 
-_DEFAULT_METHOD = Method()
+DEFAULT_METHOD = Method()
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Options:
 def checked_options(
     method: Any, tol: Any, atol: Any, max_iter: Any, max_time: Any, seed: Any, callback: Any
 ) -> Options:
-    method = _DEFAULT_METHOD if method is None else method
+    method = DEFAULT_METHOD if method is None else method
     _checks.instance("method", method, Method, "Method() or methods.ipnm()")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument; got {callback!r:.80}.")
@@ -65,22 +67,37 @@ def start(
     problem: Problem, home: Backend, backend: Backend, x0: Any, tolerance: Tolerance
 ) -> Iterate:
     """The problem on ``backend``, at ``x0`` or zero, projected into the penalty's domain."""
-    n, xp = problem.smooth.n, backend.xp
+    n = problem.smooth.n
     if isinstance(backend, HostBackend):
         require_room((n,), backend.precision)
     term = problem._g._term(backend, n)
-    x = origin = term.project(backend.full(n))
-    if x0 is not None:
-        holder = backend if isinstance(home, HostBackend) else home
-        x = backend.asarray(_checks.vector("x0", x0, n, "coordinate", holder))
-    smooth = problem.smooth._smooth(backend, origin)
+    origin, x = term.project(backend.full(n)), checked_start(x0, n, home, backend)
+    separable = Separable(problem.smooth._ridge, problem._g._concave(backend))
+    return placed(problem.smooth._smooth(backend, origin), term, separable, origin, x, tolerance)
+
+
+def checked_start(x0: Any, n: int, home: Backend, backend: Backend) -> Array | None:
+    if x0 is None:
+        return None
+    holder = backend if isinstance(home, HostBackend) else home
+    return backend.asarray(_checks.vector("x0", x0, n, "coordinate", holder))
+
+
+def placed(
+    smooth: Smooth,
+    term: Term,
+    separable: Separable,
+    origin: Array,
+    x0: Array | None,
+    tolerance: Tolerance,
+) -> Iterate:
+    backend, x = smooth.backend, origin
     if x0 is not None:
         # Nothing but the penalty would ever move a coordinate that has no effect.
-        x = term.project(xp.where(smooth.sizes.norms > 0, x, origin))
+        x = term.project(backend.xp.where(smooth.sizes.norms > 0, x0, origin))
     null_intercept = smooth.intercept
     if not smooth.has_rows or backend.count(x):
         smooth.start_at(x)
-    separable = Separable(problem.smooth._ridge, problem._g._concave())
     usable = math.isfinite(smooth.value())
     if usable:
         iterate = Iterate(smooth, term, separable, x, tolerance)

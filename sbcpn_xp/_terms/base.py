@@ -23,12 +23,11 @@ class Jacobian:
 
     def apply(self, x: Array) -> Array:
         """The product with a vector, or with a matrix."""
-        column = (slice(None), None) if x.ndim == 2 else slice(None)
-        result = self.diagonal[column] * x
-        if self.vector is None or self.groups is None:
-            return result
-        vector = self.vector[column]
-        return result + vector * self.groups.spread(self.groups.sums(vector * x))
+        rows = x.T if x.ndim == 2 else x
+        result = self.diagonal * rows
+        if self.vector is not None and self.groups is not None:
+            result = result + self.vector * self.groups.spread(self.groups.sums(self.vector * rows))
+        return result.T if x.ndim == 2 else result
 
     def root(self, step: Array) -> Jacobian:
         """The square root of ``step`` times this matrix."""
@@ -59,20 +58,27 @@ class Face:
     curvature: Map | None
     # The nearest point of the piece, or None if it has no edge.
     project: Map | None
-    # For a penalty on single coordinates: which move, and which of those are off their kinks.
+    # Which coordinates move; and for a penalty on single ones, which are off their kinks.
     free: Array = None
     inside: Array = None
+    # For groups, ``curvature`` is ``bend`` times the identity less the outer product of ``unit``.
+    bend: Array = None
+    unit: Array = None
 
 
 class Term(ABC):
-    """A penalty on ``groups.n`` coordinates. Vector steps are constant within each group."""
+    """A penalty on ``groups.n`` coordinates. Vector steps are constant within each group.
+
+    The built-in ones also take a stack of points, as the rows of an array.
+    """
 
     # Whether it is twice differentiable everywhere.
     smooth = False
     # Whether ``face`` is offered, and ``change`` is free of cancellation.
     structured = True
     # The least curvature that it has everywhere.
-    convexity = 0.0
+    convexity: Array = 0.0
+    has_ridge = False
 
     def __init__(self, groups: Groups) -> None:
         self.groups, self.backend = groups, groups.backend
@@ -114,6 +120,16 @@ class Term(ABC):
 
     @abstractmethod
     def restrict(self, block: Block) -> Term: ...
+
+    def scaled(self, factors: Array) -> Term:
+        """The penalty for a stack, with each row's times its entry of the column ``factors``."""
+        raise NotImplementedError
+
+    def thresholds(self) -> HostArray | None:
+        """For an L1 norm whose only kinks are at zero, two rows: the most gradient, and
+        minus gradient, that each zero bears.
+        """
+        return None
 
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
         """The piece that steepest descent from ``x`` enters, for a model with this diagonal."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backend import Array, namespace
@@ -11,13 +12,14 @@ from .._backend import Array, namespace
 class Concave:
     """An even function whose slope in ``|x|`` falls from 0 at ``start`` to ``-lam`` at ``end``."""
 
-    lam: float
-    start: float
-    end: float
+    # Each a float, or an array with an entry for each coordinate or for each point of a stack.
+    lam: Array
+    start: Array
+    end: Array
+    steepness: float
 
-    @property
-    def steepness(self) -> float:
-        return self.lam / (self.end - self.start)
+    def mapped(self, change: Callable[[Array], Array]) -> Concave:
+        return Concave(change(self.lam), change(self.start), change(self.end), self.steepness)
 
     def _ramp(self, size: Array) -> Array:
         xp = namespace(size)
@@ -27,7 +29,7 @@ class Concave:
         """The sum with the L1 norm. Apart, the two would cancel for large ``x``."""
         xp = namespace(x)
         size = xp.minimum(xp.abs(x), self.end)
-        return self.lam * xp.sum(size) + self.change(xp.zeros_like(x), size)
+        return xp.sum(self.lam * size, axis=-1) + self.change(xp.zeros_like(x), size)
 
     def change(self, x: Array, y: Array) -> Array:
         """The sum of the values at ``y`` less those at ``x``, free of cancellation."""
@@ -36,7 +38,7 @@ class Concave:
         a, b = self._ramp(old), self._ramp(new)
         curved = 0.5 * self.steepness * (b - a) * (a + b - 2 * self.start)
         straight = self.lam * (xp.maximum(new, self.end) - xp.maximum(old, self.end))
-        return -xp.sum(curved + straight)
+        return -xp.sum(curved + straight, axis=-1)
 
     def derivative(self, x: Array) -> Array:
         xp = namespace(x)

@@ -10,24 +10,48 @@ from .groups import Block, LabelledGroups
 
 
 class GroupTerm(Term):
-    """``l1 * |x|_1 + sum_g radii[g] * ||x_g||``. An infinite radius holds its group at zero."""
+    """``sum(l1 * |x|) + sum_g radii[g] * ||x_g||``. An infinite factor holds its part at zero."""
 
     groups: LabelledGroups
 
-    def __init__(self, groups: LabelledGroups, radii: Array, l1: float = 0.0) -> None:
+    def __init__(self, groups: LabelledGroups, radii: Array, l1: Array | None = None) -> None:
         super().__init__(groups)
         # Finite, so that a group held at zero adds zero and not NaN.
-        self._radii, self._l1 = groups.backend.xp.minimum(radii, groups.backend.huge), l1
+        xp, huge = groups.backend.xp, groups.backend.huge
+        self._even = l1 is None or isinstance(l1, float)
+        self._radii = xp.minimum(radii, huge)
+        self._l1: Array = l1 if self._even else xp.minimum(l1, huge)
 
     def restrict(self, block: Block) -> Term:
         if block.groups is None:
             return self
         radii = self.backend.take(self._radii, self.backend.index(block.groups))
-        return GroupTerm(self.groups.restrict(block.groups), radii, self._l1)
+        return GroupTerm(self.groups.restrict(block.groups), radii, block.take(self._l1))
+
+    def scaled(self, factors: Array) -> Term:
+        def scale(part: Array) -> Array:
+            if isinstance(part, float):
+                return part * factors
+            return self.backend.xp.where(part >= self.backend.huge, part, part * factors)
+
+        term = GroupTerm(
+            self.groups, scale(self._radii), None if self._l1 is None else scale(self._l1)
+        )
+        term._even = self._even
+        return term
 
     @property
     def kinkless(self) -> Array:
-        return 0.0 if self._l1 else self.backend.floats(self._radii == 0)
+        if self._l1 is not None and self._even:
+            return 0.0
+        bare = self._radii == 0
+        if self._l1 is not None:
+            bare = bare & (self.groups.sums(self.backend.floats(self._l1 == 0)) > 0)
+        return self.backend.floats(bare)
+
+    def _off_kinks(self, x: Array) -> Array:
+        """The coordinates that the L1 norm does not hold at zero."""
+        return x != 0 if self._even else (x != 0) | (self._l1 == 0)
 
     def _positive(self, norms: Array) -> Array:
         return self.backend.xp.maximum(norms, self.backend.tiny)
@@ -41,43 +65,54 @@ class GroupTerm(Term):
     def value(self, x: Array) -> Array:
         xp = self.backend.xp
         total = self.backend.dot(self._radii, self.groups.norms(x))
-        return total + self._l1 * self.backend.sum(xp.abs(x)) if self._l1 else total
+        return total + self.backend.sum(self._l1 * xp.abs(x)) if self._l1 is not None else total
 
     def change(self, x: Array, y: Array) -> Array:
         xp, groups = self.backend.xp, self.groups
         lengths = groups.spread(self._positive(groups.norms(x) + groups.norms(y)))
         total = self.backend.dot(self._radii, groups.sums((y - x) * ((y + x) / lengths)))
-        return total + self._l1 * self.backend.sum(xp.abs(y) - xp.abs(x)) if self._l1 else total
+        return (
+            total + self.backend.sum(self._l1 * (xp.abs(y) - xp.abs(x)))
+            if self._l1 is not None
+            else total
+        )
 
     def project(self, x: Array) -> Array:
-        return self.backend.xp.where(self.groups.spread(self._radii < self.backend.huge), x, 0.0)
+        allowed = self.groups.spread(self._radii < self.backend.huge)
+        return self.backend.xp.where(
+            allowed if self._even else allowed & (self._l1 < self.backend.huge), x, 0.0
+        )
 
     def prox(self, v: Array, step: Array) -> Array:
-        v = soft_threshold(v, step * self._l1) if self._l1 else v
+        v = soft_threshold(v, step * self._l1) if self._l1 is not None else v
         kept = self._shrinkage(self.groups.norms(v), self._per_group(step) * self._radii)
         return v * self.groups.spread(kept)
 
     def jacobian(self, v: Array, step: Array) -> Jacobian:
         xp, spread = self.backend.xp, self.groups.spread
-        v = soft_threshold(v, step * self._l1) if self._l1 else v
+        v = soft_threshold(v, step * self._l1) if self._l1 is not None else v
         norms = self.groups.norms(v)
         kept = self._shrinkage(norms, self._per_group(step) * self._radii)
         kept = xp.where(self._radii == 0, 1.0, kept)
         along = xp.where(kept > 0, xp.sqrt(1 - kept), 0.0) / self._positive(norms)
-        diagonal = xp.where(v != 0, spread(kept), 0.0) if self._l1 else spread(kept)
+        diagonal = (
+            xp.where(self._off_kinks(v), spread(kept), 0.0)
+            if self._l1 is not None
+            else spread(kept)
+        )
         return Jacobian(diagonal, v * spread(along), self.groups)
 
     def violation(self, x: Array, gradient: Array, step: Array) -> Array:
         xp, groups = self.backend.xp, self.groups
         norms = groups.norms(x)
         v = gradient + groups.spread(self._radii) * (x / groups.spread(self._positive(norms)))
-        v = l1_violation(x, v, self._l1) if self._l1 else v
+        v = l1_violation(x, v, self._l1) if self._l1 is not None else v
         kept = xp.where(norms > 0, 1.0, self._shrinkage(groups.norms(v), self._radii))
         return v * groups.spread(kept)
 
     def margins(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
-        pull = soft_threshold(gradient, self._l1) if self._l1 else gradient
+        pull = soft_threshold(gradient, self._l1) if self._l1 is not None else gradient
         held = self.groups.norms(pull) - self._radii
         return xp.where(self.groups.sums(xp.abs(x)) > 0, math.inf, held)
 
@@ -92,20 +127,30 @@ class GroupTerm(Term):
         norms = groups.norms(anchor)
         unit = anchor / spread(self._positive(norms))
         bend = spread(xp.where(norms > 0, self._radii, 0.0) / self._positive(norms))
-        free = (x != 0) | (violation != 0) if self._l1 else spread((norms > 0) | (self._radii == 0))
+        free = spread((norms > 0) | (self._radii == 0))
+        if self._l1 is not None:
+            free = (
+                (x != 0) | (violation != 0)
+                if self._even
+                else free & self._off_kinks(anchor) | (violation != 0)
+            )
         # The inverse of diag(diagonal + bend) - bend * unit unit', by Sherman and Morrison.
         inverse = self.backend.floats(free) / (diagonal + bend)
         lever = inverse * unit
         gain = lever * bend / spread(self._positive(sums(lever * unit * diagonal)))
         side = xp.copysign(1.0, xp.where(x == 0, -violation, x))
+        side = side if self._even else xp.where(self._l1 > 0, side, 0.0)
         edge = xp.where(spread(self._radii > 0), unit, 0.0)
 
         def project(y: Array) -> Array:
-            y = xp.where(y * side < 0, 0.0, y) if self._l1 else y
+            y = xp.where(y * side < 0, 0.0, y) if self._l1 is not None else y
             return xp.where(spread(sums(y * edge) < 0), 0.0, y)
 
         return Face(
             lambda r: inverse * r + gain * spread(sums(lever * r)),
             lambda p: bend * (p - unit * spread(sums(unit * p))),
             project,
+            free,
+            bend=bend,
+            unit=unit,
         )

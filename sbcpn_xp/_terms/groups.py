@@ -41,7 +41,7 @@ class Block:
         """The block's entries of ``x``. A number or ``None`` holds for all entries."""
         if self.coordinates is None or x is None or isinstance(x, float):
             return x
-        return self.backend.take(x, self._index)
+        return self.backend.take_last(x, self._index)
 
     def put(self, x: Array, values: Array) -> Array:
         """``x`` with the block set to ``values``. May reuse the memory of ``x``."""
@@ -119,7 +119,7 @@ class LabelledGroups(Groups):
         return np.bincount(self.labels, x, self.count)
 
     def spread(self, per_group: Array) -> Array:
-        return self.backend.take(per_group, self._index)
+        return self.backend.take_last(per_group, self._index)
 
     @cached_property
     def _first_members(self) -> Array:
@@ -128,7 +128,7 @@ class LabelledGroups(Groups):
 
     def first(self, x: Array) -> Array:
         """One entry of ``x`` for each group."""
-        return self.backend.take(x, self._first_members)
+        return self.backend.take_last(x, self._first_members)
 
     def norms(self, x: Array) -> Array:
         xp = self.backend.xp

@@ -1,58 +1,46 @@
-"""What the four estimators share: checks, the penalty, and one fit for each column of targets."""
+"""What all estimators share: reading the data, one fit for each row of targets, and predicting."""
 
 from __future__ import annotations
 
 import inspect
-from dataclasses import dataclass
+import time
+import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from .. import _checks, penalties
-from .._backend import HostArray
-from .._problem import LinearModel, Problem
+from .. import _checks
+from .._backend import HostArray, HostBackend, backend_named
+from .._family.family import Family
+from .._solver import setup
 from .._solver.driver import solve
-from .._solver.result import Result
+from .._solver.result import ConvergenceWarning, Result
 from ..losses import Loss
+from ..operators._base import StoredMatrix
+from ..operators._convert import as_matrix
 from ..penalties import Penalty
+from . import _frames, _summary
+from ._penalty import ignored_arguments, penalty_of
+from ._spreads import standard_deviations
+from ._task import Task, shares_of
 
 FLOATS = [np.float64, np.float32]
 
 
-@dataclass(frozen=True)
-class Task:
-    """Checked data. ``targets`` has one vector for each model to fit."""
-
-    X: Any
-    targets: list[HostArray]
-    weights: HostArray | None
-    loss: Loss
-    # The convex loss whose fit starts a nonconvex one, and the loss that scores held-out rows.
-    pilot: Loss | None
-    score: Loss
-
-    def rows(self, kept: HostArray) -> Task:
-        weights = None if self.weights is None else self.weights[kept]
-        targets = [b[kept] for b in self.targets]
-        return Task(self.X[kept], targets, weights, self.loss, self.pilot, self.score)
-
-    def problem(self, b: HostArray, loss: Loss, penalty: Penalty, intercept: bool) -> Problem:
-        model = LinearModel(self.X, b, loss, weights=self.weights, intercept=intercept)
-        return Problem(model, penalty)
-
-
-def by_name(kind: str, name: object, known: dict[str, Any]) -> Any:
-    if not isinstance(name, str) or name not in known:
-        raise ValueError(f"{kind} must be one of {', '.join(known)}, or an object; got {name!r}.")
-    return known[name]
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line outside this package that called it."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals["__name__"].startswith("sbcpn_xp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
 
 
 class SparseEstimator(BaseEstimator):  # type: ignore[misc]
     loss: Any
     penalty: Any
-    l1_ratio: float
+    l1_ratio: Any
     groups: Any
     gamma: float | None
     fit_intercept: bool
@@ -61,8 +49,18 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
     max_iter: int | None
     warm_start: bool
     progress: bool
+    standardize: bool
+    penalty_weights: Any
+    categorical: Any
     coef_: HostArray
     intercept_: Any
+
+    # What a pickle of release 0.1 lacks. The levels are None unless a frame had categories.
+    _levels: _frames.Levels | None = None
+    _spreads: HostArray | None = None
+    _training_rows: int | None = None
+    # Held-out rows and their scores, while a scorer looks at them.
+    _known_scores: tuple[Any, HostArray] | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -77,66 +75,139 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store the constructor's arguments untouched, as scikit-learn asks."""
-        for name in self._get_param_names():
-            setattr(self, name, arguments[name])
+        for name, value in arguments.items():
+            if name not in ("self", "__class__"):
+                setattr(self, name, value)
+
+    @property
+    def coef_names_(self) -> HostArray:
+        """A name for each coefficient: its column's, or ``column=level`` for a category."""
+        numbered = [f"x{j}" for j in range(self.n_features_in_)]
+        columns = getattr(self, "feature_names_in_", numbered)
+        levels = self._levels or [None] * len(columns)
+        return np.array(_frames.coefficient_names(columns, levels), dtype=object)
+
+    @property
+    def _sources(self) -> HostArray:
+        return _frames.sources(self._levels or [None] * self.n_features_in_)
+
+    def summary(self) -> str:
+        """How the fit went, and a table of the nonzero coefficients, largest effect first."""
+        check_is_fitted(self)
+        return _summary.summary(self)
 
     def _validated(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
-        X, y = validate_data(self, X, y, accept_sparse=["csc", "csr"], dtype=FLOATS, **checks)
+        _checks.flag("standardize", self.standardize)
+        for text in ignored_arguments(self):
+            warn(text)
+        frame, self._levels = _frames.as_frame(X), None
+        checks |= {"accept_sparse": ["csc", "csr"], "dtype": FLOATS}
+        if frame is None and self.categorical is not None:
+            raise ValueError("categorical names columns, so X must be a data frame.")
+        if frame is None or (self.categorical is None and _frames.is_all_numbers(frame)):
+            X, y = validate_data(self, X, y, **checks)
+        else:
+            validate_data(self, X, y, skip_check_array=True)
+            self._levels = _frames.learn_levels(frame, self.categorical)
+            X, y = check_X_y(_frames.encoded(frame, self._levels), y, estimator=self, **checks)
         if weights is not None:
-            weights = _check_sample_weight(weights, X, dtype=X.dtype, ensure_non_negative=True)
+            weights = np.full(len(y), weights) if np.isscalar(weights) else weights
+            weights = check_array(
+                weights, ensure_2d=False, dtype=X.dtype, input_name="sample_weight"
+            )
+            if weights.shape != y.shape:
+                raise ValueError(f"sample_weight has shape {weights.shape}; pass {len(y)} values.")
+            if (weights < 0).any():
+                raise ValueError("Negative values in sample_weight. Pass weights >= 0.")
             if not weights.any():
                 raise ValueError("sample_weight is all zero. Give some rows a positive weight.")
         return X, y, weights
 
-    def _penalty(self, alpha: float | None, default: float = 1.0) -> Penalty:
-        if alpha is not None:
-            alpha = _checks.number("alpha", alpha, at_least=0)
-        if isinstance(self.penalty, Penalty):
-            keeps_own = alpha is None or not hasattr(self.penalty, "lam")
-            return self.penalty if keeps_own else self.penalty._with_lam(alpha or 0.0)
-        lam, shape = (
-            default if alpha is None else alpha,
-            () if self.gamma is None else (self.gamma,),
+    def _plain_task(
+        self, X: Any, targets: HostArray, weights: HostArray | None, offset: Any, loss: Loss
+    ) -> Task:
+        matrix = as_matrix(X, HostBackend())
+        assert isinstance(matrix, StoredMatrix)
+        host, rows = matrix.backend, X.shape[0]
+        offset = (
+            None if offset is None else _checks.vector("offset", offset, rows, "row of X", host)
         )
-        makers = {
-            "l1": lambda: penalties.L1(lam),
-            "l2": lambda: penalties.SquaredL2(lam),
-            "elastic_net": lambda: penalties.ElasticNet(lam, self.l1_ratio),
-            "group_l2": lambda: penalties.GroupL2(lam, self.groups),
-            "sparse_group": lambda: penalties.SparseGroup(lam, self.groups, self.l1_ratio),
-            "mcp": lambda: penalties.MCP(lam, *shape),
-            "scad": lambda: penalties.SCAD(lam, *shape),
-        }
-        penalty: Penalty = by_name("penalty", self.penalty, makers)()
-        return penalty
+        with host.running():
+            spreads = standard_deviations(matrix, shares_of(weights, rows))
+        settings = (
+            _checks.flag("fit_intercept", self.fit_intercept),
+            backend_named(self.backend, host),
+        )
+        return Task(
+            matrix, targets, weights, offset, *settings, loss, loss, spreads, self.standardize
+        )
 
-    def _tolerance(self, X: Any) -> float:
+    def _penalty(self, task: Task, alpha: float | None, default: float = 1.0) -> Penalty:
+        return penalty_of(self, alpha, default, self.l1_ratio, task.factors)
+
+    def _tolerance(self, task: Task) -> float:
         if self.tol is not None:
             return self.tol
-        return 1e-8 if X.dtype == np.float64 else 1e-4
+        return 1e-8 if task.backend.precision == "float64" else 1e-4
 
-    def _fit(self, task: Task, penalty: Penalty, progress: bool) -> None:
-        shape = len(task.targets), task.X.shape[1]
+    def _warm_starts(self, task: Task) -> HostArray | None:
         known = np.atleast_2d(getattr(self, "coef_", []))
-        starts = known if self.warm_start and known.shape == shape else [None] * shape[0]
-        options: dict[str, Any] = {"backend": self.backend, "max_iter": self.max_iter}
-        results: list[Result] = []
-        for b, x0 in zip(task.targets, starts, strict=True):
-            if x0 is None and task.pilot is not None:
-                problem = task.problem(b, task.pilot, penalty, self.fit_intercept)
-                x0 = solve(problem, tol=self._tolerance(task.X), backend=self.backend).x
-            problem = task.problem(b, task.loss, penalty, self.fit_intercept)
-            results.append(
-                solve(problem, x0=x0, tol=self._tolerance(task.X), progress=progress, **options)
-            )
-        self.coef_ = np.stack([result.x for result in results])
-        self.intercept_ = np.array([result.intercept for result in results], task.X.dtype)
+        if not (self.warm_start and known.shape == (len(task.targets), len(task.factors))):
+            return None
+        starts: HostArray = known / np.where(task.factors > 0, task.factors, 1)
+        return starts
+
+    def _fit(self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool) -> None:
+        results = self._solved(task, penalty, starts, progress)
+        self.coef_ = task.factors * np.stack([task.backend.to_host(result.x) for result in results])
+        self.intercept_ = np.array([result.intercept for result in results], self.coef_.dtype)
         # As scikit-learn counts, the pass that finds a start optimal is an iteration.
         self.n_iter_ = max(1, *(result.n_iter for result in results))
         self.converged_ = all(result.converged for result in results)
+        self._spreads, self._training_rows = task.spreads, task.data.shape[0]
 
-    def _scores(self, X: Any) -> HostArray:
+    def _solved(
+        self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool
+    ) -> list[Result]:
+        count, tol = len(task.targets), self._tolerance(task)
+        if starts is None and task.needs_pilot:
+            starts = task.pilot_fit(penalty)[None, :]
+        if count == 1 or progress or not hasattr(penalty, "_strengths"):
+            options: dict[str, Any] = {"tol": tol, "max_iter": self.max_iter, "progress": progress}
+            return [
+                solve(task.problem(penalty, i), x0=None if starts is None else starts[i], **options)
+                for i in range(count)
+            ]
+        checked = setup.checked_options(None, tol, None, self.max_iter, None, 0, None)
+        problem, backend = task.problem(penalty), task.backend
+        results: dict[int, Result] = {}
+        with backend.running():
+            family = Family(
+                problem, backend, checked, time.perf_counter(), targets=task.targets, starts=starts
+            )
+            for found in family.solve(np.array([vars(penalty)["lam"]])):
+                results |= dict(zip(found.members.tolist(), found.results(backend), strict=True))
+        for result in results.values():
+            if not result.converged:
+                warn(result.message, ConvergenceWarning)
+        return [results[i] for i in range(count)]
+
+    def _scores(self, X: Any, offset: Any = None) -> HostArray:
+        if self._known_scores is not None and X is self._known_scores[0] and offset is None:
+            return self._known_scores[1]
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], dtype=FLOATS, reset=False)
+        if self._levels is None:
+            X = validate_data(
+                self, X, accept_sparse=["csr", "csc", "coo"], dtype=FLOATS, reset=False
+            )
+        elif (frame := _frames.as_frame(X)) is None:
+            raise TypeError("X must be a data frame with the columns that it had in fit.")
+        else:
+            validate_data(self, X, skip_check_array=True, reset=False)
+            X = _frames.encoded(frame, self._levels)
         scores: HostArray = X @ self.coef_.T + self.intercept_
-        return scores
+        if offset is None:
+            return scores
+        offset = _checks.vector("offset", offset, len(scores), "row of X", HostBackend())
+        shifted: HostArray = scores + (offset if scores.ndim == 1 else offset[:, None])
+        return shifted

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +11,13 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
-from .. import losses
+from .. import _checks, losses
 from .._backend import HostArray
-from ._base import SparseEstimator, Task, by_name
+from ._base import SparseEstimator
 from ._cv import CrossValidated
+from ._help import explain
+from ._penalty import by_name
+from ._task import Task
 
 _LOSSES = {
     "logistic": losses.Logistic(),
@@ -28,10 +32,22 @@ def _is_logistic(estimator: SparseEstimator) -> bool:
     return isinstance(estimator.loss, losses.Logistic) or estimator.loss == "logistic"
 
 
+def _given(offset: Any) -> dict[str, Any]:
+    """A subclass may override a method with its released signature, which has no offset."""
+    return {} if offset is None else {"offset": offset}
+
+
 class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
-    def _task(self, X: Any, y: Any, sample_weight: Any) -> tuple[Task, HostArray]:
+    class_weight: Any
+
+    def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Task, HostArray]:
+        # scikit-learn would turn pandas's nullable labels into floats.
+        kinds: Any = getattr(y, "dtypes", None)
+        kind = kinds.iloc[0] if hasattr(kinds, "iloc") else kinds
         X, y, weights = self._validated(X, y, sample_weight)
+        y = y.astype(getattr(kind, "numpy_dtype", y.dtype)) if y.dtype == float else y
         check_classification_targets(y)
+        weights = self._with_class_weights(y, weights, X.dtype)
         self.classes_ = np.unique(y if weights is None else y[weights > 0])
         if len(self.classes_) < 2:
             raise ValueError("y has only one class with positive weight. Pass two or more classes.")
@@ -39,44 +55,57 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
             self.loss if isinstance(self.loss, losses.Loss) else by_name("loss", self.loss, _LOSSES)
         )
         positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
-        targets = [np.where(y == label, 1, -1).astype(X.dtype) for label in positives]
-        return Task(X, targets, weights, loss, None, loss), y
+        targets = np.array([np.where(y == label, 1, -1) for label in positives], X.dtype)
+        return self._plain_task(X, targets, weights, offset, loss), y
 
-    def decision_function(self, X: Any) -> HostArray:
+    def _with_class_weights(self, y: HostArray, weights: Any, dtype: Any) -> Any:
+        given = self.class_weight
+        if given is None:
+            return weights
+        classes, places = np.unique(y, return_inverse=True)
+        if isinstance(given, Mapping):
+            labels = classes.tolist()
+            if (unknown := [label for label in given if label not in labels]) and set(labels) - set(
+                given
+            ):
+                raise ValueError(f"class_weight names {unknown}, but the classes are {labels}.")
+            factors = np.array(
+                [_checks.number("class_weight", given.get(c, 1.0), at_least=0) for c in labels]
+            )
+        elif isinstance(given, str) and given == "balanced":
+            totals = np.bincount(places, weights)
+            factors = totals.mean() / np.where(totals > 0, totals, np.inf)
+        else:
+            raise ValueError(f'class_weight must be "balanced", a mapping or None, not {given!r}.')
+        return (factors[places] * (1 if weights is None else weights)).astype(dtype)
+
+    def decision_function(self, X: Any, offset: Any = None) -> HostArray:
         """The score of each class; for two classes, that of the second."""
-        scores = self._scores(X)
+        scores = self._scores(X, offset)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Any) -> HostArray:
-        scores = self.decision_function(X)
+    def predict(self, X: Any, offset: Any = None) -> HostArray:
+        scores = self.decision_function(X, **_given(offset))
         best = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         labels: HostArray = self.classes_[best]
         return labels
 
     @available_if(_is_logistic)  # type: ignore[untyped-decorator]
-    def predict_log_proba(self, X: Any) -> HostArray:
-        scores = self._scores(X)
+    def predict_log_proba(self, X: Any, offset: Any = None) -> HostArray:
+        scores = self._scores(X, offset)
         scores = np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
         logs: HostArray = log_softmax(log_expit(scores), axis=1)
         return logs
 
     @available_if(_is_logistic)  # type: ignore[untyped-decorator]
-    def predict_proba(self, X: Any) -> HostArray:
+    def predict_proba(self, X: Any, offset: Any = None) -> HostArray:
         """Each class's probability against the rest, scaled so that a row sums to one."""
-        probabilities: HostArray = np.exp(self.predict_log_proba(X))
+        probabilities: HostArray = np.exp(self.predict_log_proba(X, **_given(offset)))
         return probabilities
 
 
 class SparseClassifier(_Classifier):
-    """Classification that minimises ``mean(loss) + alpha * penalty`` for each class.
-
-    ``loss`` is ``"logistic"``, ``"squared_hinge"``, ``"squared"``, ``"geman_mcclure"``,
-    ``"biweight"`` or a ``losses.Loss``, on targets -1 and 1. ``alpha`` is by default 0.01, or a
-    penalty object's own ``lam``; scikit-learn's ``C`` is ``1 / (alpha * n_samples)``. The rest
-    is as for ``SparseRegressor``.
-
-    After ``fit``: ``classes_``, ``coef_``, ``intercept_``, ``n_iter_`` and ``converged_``.
-    """
+    """Classification that minimises ``mean(loss) + alpha * penalty`` for each class."""
 
     alpha: float | None
 
@@ -95,20 +124,23 @@ class SparseClassifier(_Classifier):
         max_iter: int | None = None,
         warm_start: bool = False,
         progress: bool = False,
+        standardize: bool = False,
+        penalty_weights: Any = None,
+        categorical: Any = None,
+        class_weight: Any = None,
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        penalty = self._penalty(self.alpha, default=0.01)
-        self._fit(self._task(X, y, sample_weight)[0], penalty, self.progress)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+        """``X`` is an array, a sparse matrix or a data frame. ``offset`` adds to the scores."""
+        task = self._task(X, y, sample_weight, offset)[0]
+        penalty = self._penalty(task, self.alpha, default=0.01)
+        self._fit(task, penalty, self._warm_starts(task), self.progress)
         return self
 
 
 class SparseClassifierCV(_Classifier, CrossValidated):
-    """A ``SparseClassifier`` with one ``alpha`` for all classes, chosen on stratified folds.
-
-    The further arguments and attributes are those of ``SparseRegressorCV``.
-    """
+    """A ``SparseClassifier`` with one ``alpha`` for all classes, chosen on stratified folds."""
 
     def __init__(
         self,
@@ -118,7 +150,7 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         alphas: Any = None,
         min_ratio: float | None = None,
         cv: Any = None,
-        l1_ratio: float = 0.5,
+        l1_ratio: Any = 0.5,
         groups: Any = None,
         gamma: float | None = None,
         fit_intercept: bool = True,
@@ -127,9 +159,31 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         max_iter: int | None = None,
         warm_start: bool = False,
         progress: bool = False,
+        standardize: bool = False,
+        penalty_weights: Any = None,
+        categorical: Any = None,
+        class_weight: Any = None,
+        select: str = "best",
+        scoring: Any = None,
+        n_jobs: int | None = None,
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        self._fit_best(*self._task(X, y, sample_weight))
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
+    ) -> Self:
+        """``groups`` labels rows that folds keep together. ``offset`` adds to the scores."""
+        task, labels = self._task(X, y, sample_weight, offset)
+        self._fit_best(task, X, labels, groups, sample_weight)
         return self
+
+
+for _kind in (SparseClassifier, SparseClassifierCV):
+    explain(
+        _kind,
+        "``classes_``, ``coef_``, ``coef_names_``, ``intercept_``, ``n_iter_`` and ``converged_``.",
+        loss='``"logistic"``, ``"squared_hinge"``, ``"squared"``, ``"geman_mcclure"``, '
+        '``"biweight"`` or a ``losses.Loss``, on targets -1 and 1.',
+        alpha="The penalty's ``lam``. By default 0.01, or a penalty object's own. scikit-learn's "
+        "``C`` is ``1 / (alpha * n_samples)``.",
+    )

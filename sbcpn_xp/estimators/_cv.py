@@ -1,109 +1,169 @@
-"""The choice of ``alpha`` by cross-validation along warm-started paths."""
+"""The choice of ``alpha``, and of ``l1_ratio``, by cross-validation along paths."""
 
 from __future__ import annotations
 
-import math
-import time
-import warnings
-from typing import Any
+import copy
+import inspect
+import numbers
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import is_classifier
-from sklearn.model_selection import check_cv
+from sklearn.metrics import get_scorer
+from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 
 from .. import _checks
 from .._backend import HostArray
-from .._path import checked_lams, default_grid, default_ratio, lambda_max, trace
 from .._progress import Bar
-from .._solver import setup
-from .._solver.result import ConvergenceWarning, Result
-from ..losses import Loss
-from ..penalties import L1, Penalty, SquaredL2
-from ._base import SparseEstimator, Task
+from .._solver.result import ConvergenceWarning
+from ..penalties import Penalty
+from . import _frames
+from ._base import SparseEstimator, warn
+from ._folds import Folds, Scorer
+from ._grid import Grid, choices, mean_and_error
+from ._penalty import penalty_of
+from ._task import Task
 
-# Held-out losses need far less accuracy than coefficients do, and starting points less still.
-_FOLD_TOLERANCE, _PILOT_TOLERANCE = 1e-3, 3e-2
-_ALPHAS_PER_DECADE = 12
+# The share by which the held-out loss must still change at a grid's end, to earn a warning.
+_ALARMING = 0.02
 
 
 class CrossValidated(SparseEstimator):
     alphas: Any
     min_ratio: float | None
     cv: Any
+    select: str
+    scoring: Any
+    n_jobs: int | None
 
-    def _fit_best(self, task: Task, y: HostArray) -> None:
-        penalty = self._penalty(1.0)._with_lam(1.0)
-        alphas = self._grid(task, penalty)
-        folds = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(task.X, y))
-        table, shares, failures = [], [], 0
-        with Bar(self.progress, "CV", len(folds) * len(alphas) * len(task.targets)) as bar:
-            for train, test in folds:
-                fitting, held_out = task.rows(train), task.rows(test)
-                if any(t.weights is not None and not t.weights.any() for t in (fitting, held_out)):
-                    continue
-                weights = (
-                    np.ones(len(held_out.targets[0]))
-                    if held_out.weights is None
-                    else held_out.weights
-                )
-                total = np.zeros(len(alphas))
-                for b, unseen in zip(fitting.targets, held_out.targets, strict=True):
-                    for i, fit in enumerate(self._path(fitting, b, penalty, alphas, bar)):
-                        with np.errstate(over="ignore"):
-                            values = task.score.value(held_out.X @ fit.x + fit.intercept, unseen)
-                        total[i] += np.average(values[weights > 0], weights=weights[weights > 0])
-                        # A fold may lack a rare class, which leaves its intercept unbounded.
-                        failures += fit.status not in ("converged", "unbounded")
-                table.append(total)
-                shares.append(weights.sum())
-        if not table:
-            raise ValueError("No fold has weight in both of its parts. Change cv or sample_weight.")
-        if failures:
-            text = f"{failures} solves on the folds did not converge. Raise max_iter or min_ratio."
-            warnings.warn(text, ConvergenceWarning, stacklevel=3)
-        self.alphas_, self.cv_losses_ = alphas, np.transpose(table)
-        self.alpha_ = float(alphas[np.argmin(np.average(table, axis=0, weights=shares))])
-        self._fit(task, penalty._with_lam(self.alpha_), progress=False)
+    # With metadata routing, the labels of rows come here unless the user says otherwise.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+    _fold_shares: HostArray | None = None
 
-    def _grid(self, task: Task, penalty: Penalty) -> HostArray:
-        if np.ndim(self.alphas):
-            return np.sort(checked_lams("alphas", self.alphas))[::-1]
-        m, n = task.X.shape
-        # Weights count as repeated rows.
-        rows = (
-            m if task.weights is None else max(task.weights.sum(), np.count_nonzero(task.weights))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        older = {"l1_ratio_": state["l1_ratio"]} if "alpha_" in state else {}
+        super().__setstate__(older | state)
+
+    def _curve(self) -> tuple[HostArray, HostArray]:
+        """The mean held-out loss at each of ``alphas_``, and its standard error."""
+        even = np.ones(self.cv_losses_.shape[1])
+        return mean_and_error(
+            self.cv_losses_, even if self._fold_shares is None else self._fold_shares
         )
-        loss = task.pilot or task.loss
-        # Outliers do not inflate a robust loss's lambda_max, so it starts to overfit sooner.
-        ratio = 0.05 if loss._robust and rows < n else default_ratio(rows < n)
-        if isinstance(penalty, SquaredL2):
-            # No ridge gives zero, so the grid starts where it outweighs the data's curvature.
-            model: Any = task.problem(task.targets[0], loss, L1(1.0), False).smooth
-            top, ratio = 10 * float(model._norms @ model._norms), 1e-6
-        else:
-            top = max(
-                lambda_max(task.problem(b, loss, penalty, self.fit_intercept)) for b in task.targets
+
+    def _choices(self) -> tuple[int, int]:
+        return choices(*self._curve())
+
+    def _fit_best(self, task: Task, X: Any, y: HostArray, groups: Any, weights: Any) -> None:
+        """``X`` and ``weights`` are as the user gave them, for the splitter and the scorer."""
+        if self.select not in ("best", "1se"):
+            raise ValueError(f'select must be "best" or "1se", not {self.select!r}.')
+        if self.n_jobs is not None and not _checks.integer("n_jobs", self.n_jobs, -(2**31)):
+            raise ValueError("n_jobs must not be 0. Pass None, a number of threads, or -1 for all.")
+        splits, scorer = self._splits(X, y, groups), self._scorer(X, y, weights)
+        reads_ratio = self.penalty in ("elastic_net", "sparse_group")
+        ratios = np.ravel(self.l1_ratio).tolist()[: None if reads_ratio else 1]
+        if not ratios:
+            raise ValueError("l1_ratio is empty. Pass a number from 0 to 1, or a list of them.")
+        best: tuple[float, float, Penalty, Folds, Grid] | None = None
+        for ratio in ratios:
+            penalty = penalty_of(self, 1.0, 1.0, ratio, task.factors)._with_lam(1.0)
+            folds = Folds(task, penalty, splits, self.tol, self.max_iter, scorer)
+            grid = Grid(task, penalty, folds, self.alphas, self.min_ratio)
+            with Bar(
+                self.progress, "CV", len(folds.shares) * len(grid.planned) * len(task.targets)
+            ) as bar:
+                while len(alphas := grid.next_alphas()):
+                    folds.extend(alphas, self.n_jobs, bar)
+            mean = mean_and_error(-folds.scores if scorer else folds.losses, folds.shares)[0]
+            least = float(np.nan_to_num(mean, nan=np.inf, posinf=np.inf).min())
+            best = (least, ratio, penalty, folds, grid) if best is None or least < best[0] else best
+        assert best is not None
+        least, self.l1_ratio_, penalty, folds, grid = best
+        self.alphas_, self._fold_shares = folds.alphas, folds.shares
+        self.cv_losses_ = -folds.scores if scorer else folds.losses
+        self._check_choice(task, folds, grid, least)
+        place = grid.caught_up(self._choices()[self.select == "1se"])
+        self.alpha_ = float(self.alphas_[place])
+        self._fit(task, penalty._with_lam(self.alpha_), folds.path[place], progress=False)
+        self.coef_path_ = folds.path * task.factors
+        self.coef_path_[place] = self.coef_
+
+    def _splits(self, X: Any, y: HostArray, groups: Any) -> list[tuple[Any, Any]]:
+        splitter, rows = self.cv, X if hasattr(X, "shape") else np.empty((len(y), 1))
+        if groups is None:
+            return list(check_cv(splitter, y, classifier=is_classifier(self)).split(rows, y))
+        if splitter is None or isinstance(splitter, numbers.Integral):
+            splitter = (StratifiedGroupKFold if is_classifier(self) else GroupKFold)(splitter or 5)
+        return list(check_cv(splitter).split(rows, y, groups))
+
+    def _scorer(self, X: Any, y: HostArray, weights: Any) -> Scorer | None:
+        if self.scoring is None:
+            return None
+        if not (isinstance(self.scoring, str) or callable(self.scoring)):
+            raise TypeError('scoring must be one scorer: a name like "r2", or a function.')
+        scorer, held_out = get_scorer(self.scoring), {}
+        weighs = weights is not None and "sample_weight" in inspect.signature(scorer).parameters
+
+        def score(rows: HostArray, x: HostArray, intercepts: HostArray, z: HostArray) -> float:
+            if id(rows) not in held_out:
+                held_out[id(rows)] = _frames.take_rows(X, rows)
+            model, flat = copy.copy(self), not is_classifier(self)
+            model.coef_, model.intercept_ = (x[0], intercepts[0]) if flat else (x, intercepts)
+            # The scores are known, and hold the offset, which a scorer could not pass.
+            model._known_scores = held_out[id(rows)], z[0] if flat else z.T
+            more = {"sample_weight": np.broadcast_to(weights, y.shape)[rows]} if weighs else {}
+            return float(scorer(model, held_out[id(rows)], y[rows], **more))
+
+        return score
+
+    def _check_choice(self, task: Task, folds: Folds, grid: Grid, least: float) -> None:
+        if folds.failures:
+            text = f"{folds.failures} solves on the folds did not converge."
+            warn(f"{text} Raise max_iter or min_ratio.", ConvergenceWarning)
+        steering = None if self.scoring is not None else grid.steering_row()
+        if steering or not np.isfinite(least):
+            row, overflows = steering or (folds.worst_row(0), True)
+            fault = "overflows" if overflows else "decides alpha alone"
+            text = (
+                f"The held-out loss of row {row} (from 0) {fault}. "
+                f"It has {self._oddest_cell(task, row)} and y = {task.targets[0, row]:g}. "
+                "Correct or drop that row, or transform the column."
             )
-        if self.min_ratio is not None:
-            ratio = _checks.number("min_ratio", self.min_ratio, above=0, at_most=1)
-        count = (
-            1 + round(-_ALPHAS_PER_DECADE * math.log10(ratio))
-            if self.alphas is None
-            else self.alphas
+            if not np.isfinite(least) and self.scoring is not None:
+                text = "scoring is not finite at any alpha. Choose another, or larger folds."
+            if overflows:
+                raise ValueError(text)
+            warn(text + ("" if is_classifier(self) else ' loss="tukey" resists such rows.'))
+            return
+        mean, best = self._curve()[0], self._choices()[0]
+        at_end = best == len(mean) - 1 or (
+            grid.is_default and mean[-1] <= mean[best] + 1e-9 * abs(mean[best])
         )
-        return default_grid(top, _checks.integer("alphas", count), ratio)
+        if at_end and self.alphas_[-1] > 0 and grid.falls_short(_ALARMING):
+            remedy = "smaller alphas" if grid.is_given else "a smaller min_ratio"
+            warn(
+                f"The best alpha, {self.alphas_[best]:.3g}, is the smallest that was tried, and a "
+                f"smaller one may fit better. Pass {remedy}, or standardize=True if the columns "
+                "differ in their units."
+            )
+        elif (
+            grid.is_given
+            and best == 0 < len(mean) - 1
+            and folds.path[0].any()
+            and mean[1] - mean[0] > _ALARMING * abs(mean[0])
+        ):
+            warn(
+                f"The best alpha, {self.alphas_[0]:.3g}, is the largest that was tried. "
+                "Pass larger alphas too."
+            )
 
-    def _path(
-        self, task: Task, b: HostArray, penalty: Penalty, alphas: HostArray, bar: Bar
-    ) -> list[Result]:
-        def along(loss: Loss, tol: float, bar: Bar, starts: list[Result] | None) -> list[Result]:
-            problem = task.problem(b, loss, penalty, self.fit_intercept)
-            options = setup.checked_options(None, tol, None, self.max_iter, None, 0, None)
-            home, working = setup.backends(problem, self.backend, None)
-            with working.running():
-                iterate = setup.start(problem, home, working, None, options.tolerance)
-                now = time.perf_counter()
-                return list(trace(problem, iterate, alphas, options, home, now, bar, starts))
-
-        starts = None if task.pilot is None else along(task.pilot, _PILOT_TOLERANCE, Bar(), None)
-        return along(task.loss, _FOLD_TOLERANCE if self.tol is None else self.tol, bar, starts)
+    def _oddest_cell(self, task: Task, row: int) -> str:
+        marker = np.zeros(task.data.shape[0], task.backend.precision)
+        marker[row] = 1
+        cells, means = (
+            task.data.rmatvec(marker),
+            task.data.rmatvec(task.shares.astype(marker.dtype)),
+        )
+        j = int(np.argmax(np.abs(cells - means) / np.where(task.spreads > 0, task.spreads, np.inf)))
+        return f"{self.coef_names_[j]} = {cells[j]:g}"

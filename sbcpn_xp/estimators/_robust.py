@@ -1,20 +1,17 @@
-"""Robust losses at the data's own scale, and the estimate of that scale."""
+"""Robust losses at the data's own scale, and the rows that they set aside."""
 
 from __future__ import annotations
 
-import math
-import warnings
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import losses
 from .._backend import Array, HostArray
-from .._problem import LinearModel, Problem
-from .._solver.driver import solve
-from .._solver.result import ConvergenceWarning
-from ..penalties import L1
+from ._base import warn
+from ._spreads import RobustColumns, medians
+from ._start import robust_start
+from ._task import Task
 
 # Each loss with the width, in standard deviations, that is 95% efficient for Gaussian noise.
 ROBUST: dict[str, tuple[losses._RobustLoss, float]] = {
@@ -24,8 +21,10 @@ ROBUST: dict[str, tuple[losses._RobustLoss, float]] = {
     "biweight": (losses.Biweight(), 3.787),
     "geman_mcclure": (losses.GemanMcClure(), 3.787 / 2),
 }
-# The median absolute value of a standard Gaussian.
-_GAUSSIAN_MAD = 0.6745
+# In scales: the residual that marks an outlier, and the one past which a start leaves a row out.
+OUTLYING, _GROSS = 2.5, 3.5
+# The same for how far out in X a row lies, among all rows.
+_FAR = 3.0
 
 
 @dataclass(frozen=True)
@@ -62,47 +61,42 @@ def at_scale(name: str, scale: float) -> losses.Loss:
     return Stretched(base, width * scale)
 
 
-def _median(values: HostArray, weights: HostArray) -> float:
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+def robust_task(task: Task, name: str, scale: float | None) -> Task:
+    """``task`` for the robust loss of this name, with the scale estimated unless it is given."""
+    shares, convex = task.shares, ROBUST[name][0].convex
+    y = task.targets[0] if task.offset is None else task.targets[0] - task.offset
+    with task.data.backend.running():
+        columns = RobustColumns.of(task.data, shares)
+        start = robust_start(task.data, columns, y, shares, task.intercept, task.backend)
+    if start.tied >= 0.5:
+        warn(
+            f"Most of the targets ({start.tied:.0%}) are equal, so a robust loss may take all "
+            'others for outliers. If they are not, use loss="squared" or "poisson".'
+        )
+    if start.tied > 0.5 and not convex:
+        residuals = y - medians(y, shares) if task.intercept else y
+        if not medians(np.abs(residuals), shares):  # The constant fits most rows exactly.
+            start = replace(start, residuals=residuals, scale=0.1 * start.scale)
+    scale = start.scale if scale is None else scale
+    inliers = np.abs(start.residuals) <= _GROSS * max(scale, start.scale)
+    far = columns.far_rows(shares, _FAR)
+    if start.remote is not None and shares @ (start.remote & ~inliers) > shares @ start.remote / 3:
+        inliers = inliers & ~start.remote  # Where many are bad, the others fit only by chance.
+    return replace(
+        task,
+        loss=at_scale(name, scale),
+        # Student-t scores the folds: odd rows barely count, yet it still ranks poor fits.
+        score=at_scale("student_t", scale),
+        spreads=columns.spreads,
+        scale=scale,
+        inliers=inliers,
+        # A row that is both badly fitted and far out could lever even a bounded loss to itself.
+        counted=None if convex else inliers | ~far,
+    )
 
 
-def estimate_scale(
-    X: Any, y: HostArray, weights: HostArray | None, intercept: bool, backend: str | None
-) -> float:
-    """The standard deviation of the inliers' noise.
-
-    It alternates a Huber lasso, whose penalty is set by the scale as in Sun and Zhang's scaled
-    lasso, with the median absolute residual of that fit. Rows beyond three scales sit a round out.
-    """
-    counts = np.ones(len(y)) if weights is None else weights.astype(np.float64)
-    # Weights count as repeated rows, and all together as no fewer than there are.
-    counts *= max(1.0, np.count_nonzero(counts) / float(counts.sum()))
-    y = y - _median(y, counts) if intercept else y
-    misfits = np.abs(y)
-    scale = _median(misfits, counts) / _GAUSSIAN_MAD or float(np.average(misfits, weights=counts))
-    if not scale:
-        return 1.0
-    spreads = _spreads(X, y, weights, intercept)
-    least, x, tol = 1e-3 * scale, None, 1e-9 if X.dtype == np.float64 else 1e-4
-    for _ in range(30):
-        kept = counts * (misfits <= 3 * scale)
-        rows, previous = float(kept.sum()), scale
-        model = LinearModel(X, y, losses.Huber(1.5 * scale), weights=kept, intercept=intercept)
-        lam = 0.5 * scale * math.sqrt(2 * math.log(X.shape[1] + 1) / rows)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            fit = solve(Problem(model, L1(lam, spreads)), x0=x, tol=tol, backend=backend)
-        x, misfits = fit.x, np.abs(X @ fit.x + fit.intercept - y)
-        freedom = max(1 - (np.count_nonzero(x) + intercept) / rows, 0.25)
-        scale = max(_median(misfits, kept) / _GAUSSIAN_MAD / math.sqrt(freedom), least)
-        if scale > 0.99 * previous:
-            break
-    return scale
-
-
-def _spreads(X: Any, y: HostArray, weights: HostArray | None, intercept: bool) -> HostArray:
-    """The columns' standard deviations; infinity for constant ones, which excludes them."""
-    model = LinearModel(X, y, losses.Squared(), weights=weights, intercept=intercept)
-    backend = model._matrix.backend
-    with backend.running():
-        sizes = model._smooth(backend, backend.full(model.n)).sizes
-    return np.where(sizes.varies, sizes.units, np.inf)
+def row_weights(task: Task, residuals: HostArray) -> HostArray:
+    """What the loss makes each row count, from 0 to 1."""
+    assert isinstance(task.loss, Stretched)
+    weights: HostArray = np.minimum(task.loss._weight(residuals), 1.0)
+    return weights if task.counted is None else weights * task.counted

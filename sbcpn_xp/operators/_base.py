@@ -80,6 +80,10 @@ class Matrix(Operator):
         """``sum_i weights[i] * A[i, j]**2``; by default an estimate, for weights of one sign."""
         return self.probed_squares(weights)
 
+    def centred_squares(self, weights: Array, means: Array) -> Array:
+        """``column_squares`` for the columns less their ``means``, free of cancellation."""
+        return self.probed_squares(weights, means)
+
     def probed_squares(self, weights: Array | None, means: Array | None = None) -> Array:
         """An estimate of ``column_squares`` from products, for the columns less any ``means``."""
         backend, (m, n) = self.backend, self.shape
@@ -105,13 +109,17 @@ class Matrix(Operator):
 
 
 class StoredMatrix(Matrix):
-    """A matrix in memory, which can hand out its rows as dense chunks."""
+    """A matrix in memory, which can hand out its rows as dense chunks.
+
+    Its products and ``column_squares`` also take a stack of vectors, as the rows of an array.
+    """
 
     stored = True
     # The array or sparse matrix itself.
     entries: Any
     # Whether ``row_chunks`` yields copies, which the caller may write to.
     copies_chunks = False
+    is_dense = True
 
     @abstractmethod
     def columns(self, indices: HostArray) -> StoredMatrix: ...
@@ -123,6 +131,32 @@ class StoredMatrix(Matrix):
     @abstractmethod
     def row_chunks(self, height: int) -> Iterator[Array]:
         """Consecutive dense chunks of ``height`` rows. Each may overwrite the last."""
+
+    def nonzeros(self) -> tuple[HostArray, HostArray, HostArray]:
+        """The rows, columns and values of the entries of a matrix that is not dense, by column."""
+        raise NotImplementedError
+
+    def centred_squares(self, weights: Array, means: Array) -> Array:
+        backend, start, squares, drifts = self.backend, 0, 0.0, 0.0
+        for chunk in self.row_chunks(max(backend.costs.chunk_entries // self.shape[1], 1)):
+            centred, part = chunk - means, weights[start : start + chunk.shape[0]]
+            squares, drifts = squares + part @ (centred * centred), drifts + part @ centred
+            start += chunk.shape[0]
+        # The means' own rounding would pass for a spread.
+        return backend.xp.maximum(squares - drifts * drifts / backend.sum(weights), 0.0)
+
+    def stack_cost(self, count: int) -> float:
+        """Rough seconds for the products with a stack of that many vectors."""
+        return count * self.product_cost
+
+    def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
+        """These rows of ``gram(weights, centre)``. Any ``centre`` must be the weighted means."""
+        part = next(self.columns(indices).row_chunks(self.shape[0])).T
+        if centre is not None:
+            part = part - self.backend.take(centre, self.backend.index(indices))[:, None]
+        part = part * weights
+        rows = self.rmatvec(part)
+        return rows if centre is None else rows - self.backend.sum(part)[:, None] * centre
 
     def gram_cost(self, columns: int) -> float:
         costs, m = self.backend.costs, self.shape[0]

@@ -23,8 +23,12 @@ class DenseMatrix(StoredMatrix):
         costs = self.backend.costs
         return 2 * costs.call + costs.dense_entry * self.shape[0] * self.shape[1]
 
+    def stack_cost(self, count: int) -> float:
+        flops = 2 * self.backend.costs.flop * count * self.shape[0] * self.shape[1]
+        return self.product_cost + flops
+
     def matvec(self, x: Array) -> Array:
-        return self.entries @ x
+        return self.entries @ x if x.ndim == 1 else x @ self.entries.T
 
     def rmatvec(self, u: Array) -> Array:
         return u @ self.entries

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,10 +19,13 @@ from ._dense import DenseMatrix
 _SMALL_DENSE_BLOCK = 20_000
 # Squared entries are kept for a block up to this size, and made piece by piece beyond it.
 _SQUARES_KEPT = 2**23
+# The share of a column's square that its mean may make up, for centring after a sparse product.
+_MOST_CANCELLED = 0.99
 
 
 class SparseMatrix(StoredMatrix):
     copies_chunks = True
+    is_dense = False
 
     def __init__(self, csc: Any, backend: Backend) -> None:
         self.backend, self.shape = backend, (int(csc.shape[0]), int(csc.shape[1]))
@@ -45,11 +49,15 @@ class SparseMatrix(StoredMatrix):
             int(self.entries.data.shape[0]) + sum(self.shape)
         )
 
+    def _each(self, product: Map, v: Array) -> Array:
+        transposed = self.backend.transposed
+        return product(v) if v.ndim == 1 else transposed(product(transposed(v)))
+
     def matvec(self, x: Array) -> Array:
-        return self._products[0](x)
+        return self._each(self._products[0], x)
 
     def rmatvec(self, u: Array) -> Array:
-        return self._products[1](u)
+        return self._each(self._products[1], u)
 
     def columns(self, indices: HostArray) -> StoredMatrix:
         backend = self.backend
@@ -92,12 +100,73 @@ class SparseMatrix(StoredMatrix):
     def column_squares(self, weights: Array | None = None) -> Array:
         entries, n = int(self._starts[-1]), self.shape[1]
         if weights is not None and entries <= _SQUARES_KEPT:
-            return self._all_squares(weights)
+            return self._each(self._all_squares, weights)
         weights = self.backend.full(self.shape[0], 1.0) if weights is None else weights
         inner = np.searchsorted(self._starts, np.arange(_SQUARES_KEPT, entries, _SQUARES_KEPT))
         cuts = sorted({0, *inner.tolist(), n})
-        pieces = [self._squares(a, b)(weights) for a, b in itertools.pairwise(cuts)]
-        return self.backend.xp.concat(pieces)
+        pieces = [self._each(self._squares(a, b), weights) for a, b in itertools.pairwise(cuts)]
+        return self.backend.xp.concat(pieces, axis=-1)
+
+    def nonzeros(self) -> tuple[HostArray, HostArray, HostArray]:
+        rows, values = (self.backend.to_host(a) for a in (self.entries.indices, self.entries.data))
+        return rows, np.arange(self.shape[1]).repeat(np.diff(self._starts)), values
+
+    def centred_squares(self, weights: Array, means: Array) -> Array:
+        whole = self.column_squares(weights)
+        squares = whole - self.backend.sum(weights) * means * means
+        # Only a column that is nearly full can have a mean that cancels its square.
+        full = self.backend.where_true(squares < (1 - _MOST_CANCELLED) * whole)
+        if not len(full):
+            return squares
+        index = self.backend.index(full)
+        exact = StoredMatrix.centred_squares(
+            self.columns(full), weights, self.backend.take(means, index)
+        )
+        return self.backend.put(squares, index, exact)
+
+    def _sparse_gram_cost(self, share: float) -> float:
+        """By a product of sparse matrices, for this share of the columns."""
+        costs, entries = self.backend.costs, share * int(self._starts[-1])
+        if not costs.sparse_pair:
+            return math.inf
+        # Rows differ in length, and each entry fetches its row from anywhere in memory.
+        pairs = 1.25 * entries * entries / self.shape[0] + 25 * entries
+        size = share * self.shape[1]
+        return 200 * costs.call + costs.sparse_pair * (pairs + min(size * size, pairs))
+
+    def gram_cost(self, columns: int) -> float:
+        return min(super().gram_cost(columns), self._sparse_gram_cost(columns / self.shape[1]))
+
+    def gram(self, weights: Array, centre: Array | None = None) -> Array:
+        n = self.shape[1]
+        if self._sparse_gram_cost(1.0) < super().gram_cost(n):
+            gram = self._centred(self, None, weights, centre)
+            if gram is not None:
+                return gram
+        return super().gram(weights, centre)
+
+    def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
+        rows = self._centred(self.columns(indices), indices, weights, centre)
+        return super().cross(indices, weights, centre) if rows is None else rows
+
+    def _centred(
+        self, left: StoredMatrix, indices: HostArray | None, weights: Array, centre: Array | None
+    ) -> Array | None:
+        """Rows of the Gram matrix by a sparse product, unless centring would cancel its digits."""
+        backend, xp = self.backend, self.backend.xp
+        if centre is None:
+            return backend.sparse_cross(left.entries, weights, self.entries)
+        sums, total = self.rmatvec(weights), backend.sum(weights)
+        if backend.count(
+            xp.abs(total * centre * centre) > _MOST_CANCELLED * self.column_squares(xp.abs(weights))
+        ):
+            return None
+        rows = backend.sparse_cross(left.entries, weights, self.entries)
+        if rows is not None:
+            both = xp.stack([centre, sums])
+            own = both if indices is None else backend.take_last(both, backend.index(indices))
+            rows -= own.T @ xp.stack([sums - total * centre, centre])
+        return rows
 
     def column_bytes(self) -> HostArray:
         return np.diff(self._starts) * float(

@@ -105,6 +105,14 @@ class Cusparse:
         assert matrix.dtype == x.dtype == y.dtype
         y[:] = (matrix.T if operation == "CUSPARSE_OPERATION_TRANSPOSE" else matrix) @ x
 
+    def createDnMat(self, rows, cols, stride, values, _, order):
+        assert order == "CUSPARSE_ORDER_COL" and values.flags.f_contiguous
+        return values
+
+    def spMM(self, handle, operation, dense_operation, alpha, matrix, x, beta, y, *_):
+        x = x.T if dense_operation == "CUSPARSE_OPERATION_TRANSPOSE" else x
+        self.spMV(handle, operation, alpha, matrix, x, beta, y)
+
     def csr2cscEx2(self, handle, m, n, nnz, data, indptr, indices, *out):
         csc = scipy.sparse.csr_array((data, indices, indptr), shape=(m, n)).tocsc()
         out[0][:], out[1][:], out[2][:] = csc.data, csc.indptr, csc.indices

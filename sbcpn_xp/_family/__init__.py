@@ -1,0 +1,1 @@
+"""Related problems on one matrix, solved together. ``family.py`` is the way in."""

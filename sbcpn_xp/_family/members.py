@@ -1,0 +1,102 @@
+"""Problems that share a matrix, a loss and a kind of penalty, but not their rows' data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._backend import Array, Backend, HostArray
+from .._cached import cached_property
+from .._optimality import Tolerance
+from .._point.iterate import Iterate
+from .._point.separable import Separable
+from .._smooth.columns import ColumnSizes
+from .._smooth.linear import LinearSmooth
+from .._smooth.samples import Samples
+from .._solver import setup
+from .._terms.base import Term
+from ..operators._base import Matrix
+from ..penalties import Penalty
+
+
+@dataclass(eq=False)
+class Members:
+    """``count`` problems. With several, the samples and ``norms`` may have a row for each."""
+
+    matrix: Matrix
+    samples: Samples
+    norms: Array
+    count: int
+    intercept: bool
+    ridge: float
+    # With lam = 1.
+    penalty: Penalty
+    tolerance: Tolerance
+
+    @property
+    def backend(self) -> Backend:
+        return self.matrix.backend
+
+    @cached_property
+    def term(self) -> Term:
+        return self.penalty._term(self.backend, self.matrix.shape[1])
+
+    @cached_property
+    def separable(self) -> Separable:
+        return Separable(self.ridge, self.penalty._concave(self.backend))
+
+    @cached_property
+    def sizes(self) -> ColumnSizes:
+        if not self.intercept:
+            return ColumnSizes(self.backend, self.norms)
+        return ColumnSizes.centred(self.matrix, self.samples.weight_vector, self.norms)
+
+    @cached_property
+    def group_units(self) -> Array:
+        units = self.sizes.units
+        return self.term.groups.norms(
+            units if units.ndim == 1 else self.backend.xp.max(units, axis=0)
+        )
+
+    @cached_property
+    def thresholds(self) -> HostArray | None:
+        return self.term.thresholds()
+
+    def thresholds_on(self, coordinates: HostArray) -> HostArray:
+        assert self.thresholds is not None
+        return self.thresholds.take(coordinates, axis=1)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.samples.loss._quadratic
+
+    @property
+    def longest_wave(self) -> int:
+        """The most ``lam``s whose gradients and predictions fit in a temporary."""
+        return self.backend.costs.factor_entries // 8 // (self.count * max(self.matrix.shape))
+
+    @cached_property
+    def rank(self) -> int:
+        """The most free coordinates that leave a face regular."""
+        if self.ridge or self.term.has_ridge:
+            return 2 * self.matrix.shape[1]
+        rows = self.backend.xp.count_nonzero(self.samples.weight_vector, axis=-1)
+        return int(self.backend.xp.min(rows)) - self.intercept
+
+    @cached_property
+    def is_narrow(self) -> bool:
+        """Whether a working set would save less than it costs."""
+        return self.matrix.shape[1] <= (300 if self.is_quadratic else 50)
+
+    @property
+    def convex(self) -> bool:
+        return self.samples.loss.convex and self.separable.concave is None
+
+    def iterate(self, member: int, lam: float, x0: Array | None) -> Iterate:
+        """One member on its own, for the ordinary driver."""
+        penalty, n = self.penalty._with_lam(lam), self.matrix.shape[1]
+        term = penalty._term(self.backend, n)
+        origin = term.project(self.backend.full(n))
+        norms = self.norms if self.norms.ndim == 1 else self.norms[member, :]
+        smooth = LinearSmooth(self.matrix, self.samples.of(member), norms, self.intercept, origin)
+        separable = Separable(self.ridge, penalty._concave(self.backend))
+        return setup.placed(smooth, term, separable, origin, x0, self.tolerance)

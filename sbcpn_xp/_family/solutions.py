@@ -1,0 +1,109 @@
+"""What a family hands back: some of its members' solutions at some of its ``lam``s."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from .._backend import Array, Backend, HostArray
+from .._solver.endings import CONVERGED
+from .._solver.history import one_step_histories
+from .._solver.result import Result, Status
+from .survey import Survey
+
+
+class Solutions(ABC):
+    """Row ``i`` is member ``members[i]`` at the ``lam`` in place ``places[i]``."""
+
+    members: HostArray
+    places: HostArray
+    status: Status
+    intercepts: Array
+    # For all rows of the matrix, also those of no weight. None for a SmoothFunction.
+    predictions: Array | None
+
+    @abstractmethod
+    def coefficients(self) -> Array: ...
+
+    @abstractmethod
+    def results(self, home: Backend) -> list[Result]: ...
+
+
+class OneSolution(Solutions):
+    def __init__(
+        self, result: Result, backend: Backend, member: int, place: int, z: Array | None
+    ) -> None:
+        self._result, self.status = result, result.status
+        self.members, self.places = np.array([member]), np.array([place])
+        self.intercepts = backend.full(1, result.intercept)
+        self.predictions = None if z is None else backend.copy(z)[None, :]
+
+    def coefficients(self) -> Array:
+        return self._result.x[None, :]
+
+    def results(self, home: Backend) -> list[Result]:
+        return [replace(self._result, x=home.asarray(self._result.x))]
+
+
+class WaveSolutions(Solutions):
+    """The first ``length`` of a wave's ``lam``s. Each reports the wave as its one iteration."""
+
+    status = "converged"
+
+    def __init__(
+        self, survey: Survey, place: int, length: int, rounds: int, seconds: float
+    ) -> None:
+        self._survey, self._rounds, self._seconds = survey, rounds, seconds
+        places = np.arange(survey.stack.count) % survey.stack.length
+        self._rows = np.flatnonzero(places < length)
+        self.members, self.places = survey.stack.who[self._rows], place + places[self._rows]
+        self.intercepts = self._kept(survey.points.intercepts[:, 0])
+        self.predictions = self._kept(survey.rows.z)
+
+    def _kept(self, part: Array) -> Array:
+        stack, rows = self._survey.stack, self._rows
+        return (
+            part
+            if len(rows) == stack.count
+            else stack.backend.take(part, stack.backend.index(rows))
+        )
+
+    def coefficients(self) -> Array:
+        return self._survey.stack.working.expanded(self._kept(self._survey.points.x))
+
+    def results(self, home: Backend) -> list[Result]:
+        survey, backend, rows = self._survey, self._survey.stack.backend, self._rows
+        x, (ends, starts) = home.asarray(self.coefficients()), survey.objectives[:, rows]
+        figures = [
+            survey.points.intercepts[:, 0],
+            survey.test.residuals(),
+            backend.floats(survey.moved()),
+        ]
+        intercepts, residuals, steps = backend.to_host(backend.xp.stack(figures))[:, rows]
+        sizes, inner = steps * survey.stack.working.block.size, steps * self._rounds
+        histories = one_step_histories(
+            self._seconds / len(rows), starts, ends, residuals, sizes, steps, inner
+        )
+        columns = (a.tolist() for a in (intercepts, ends, residuals, steps.astype(int)))
+        shared = {
+            "converged": True,
+            "status": "converged",
+            "message": CONVERGED,
+            "backend": backend.name,
+        }
+        results = []
+        for i, (c, value, residual, n_iter) in enumerate(zip(*columns, strict=True)):
+            # Made as a pickle makes it, since a frozen class's constructor is slow beside a wave.
+            results.append(result := object.__new__(Result))
+            result.__dict__.update(
+                shared,
+                x=x[i, :],
+                intercept=c,
+                objective=value,
+                residual=residual,
+                n_iter=n_iter,
+                history=histories[i],
+            )
+        return results

@@ -1,0 +1,168 @@
+"""Several problems on one working set, as the rows of arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backend import Array, HostArray
+from .._cached import cached_property
+from .._optimality import Floors, Stationarity
+from .._point.separable import Separable
+from .._smooth.base import SlopeSizes
+from .._smooth.samples import RowLosses
+from .._terms.base import Term
+from .._terms.groups import Block
+from ..operators._base import StoredMatrix
+from .members import Members
+
+
+class WorkingSet:
+    """A block, with its columns gathered when they are first needed."""
+
+    def __init__(self, members: Members, block: Block) -> None:
+        self.members, self.block = members, block
+
+    @cached_property
+    def term(self) -> Term:
+        return self.members.term.restrict(self.block)
+
+    @cached_property
+    def columns(self) -> StoredMatrix:
+        matrix, chosen = self.members.matrix, self.block.coordinates
+        assert isinstance(matrix, StoredMatrix)
+        return matrix if chosen is None else matrix.columns(chosen)
+
+    @cached_property
+    def coordinates(self) -> HostArray:
+        chosen = self.block.coordinates
+        return np.arange(self.block.size) if chosen is None else chosen
+
+    @cached_property
+    def groups(self) -> HostArray:
+        chosen = self.block.groups
+        return np.arange(self.members.term.groups.count) if chosen is None else chosen
+
+    def expanded(self, x: Array) -> Array:
+        """The rows ``x`` on all coordinates."""
+        if self.block.coordinates is None:
+            return x
+        backend, n = self.members.backend, self.members.matrix.shape[1]
+        places = backend.index((n * np.arange(x.shape[0])[:, None] + self.coordinates).ravel())
+        flat = backend.put(backend.full(x.shape[0] * n), places, backend.xp.reshape(x, (-1,)))
+        return backend.xp.reshape(flat, (-1, n))
+
+    def places(self, other: WorkingSet) -> HostArray:
+        """Where ``other`` has each of these coordinates; its size for those that it lacks."""
+        places = np.full(self.members.matrix.shape[1], other.block.size)
+        places[other.coordinates] = np.arange(other.block.size)
+        return places[self.coordinates]
+
+    def adopt(self, x: Array, other: WorkingSet) -> Array:
+        """The rows ``x`` of ``other`` on this set, with zeros for the new coordinates."""
+        if other is self or other.block.groups is self.block.groups:
+            return x
+        backend = self.members.backend
+        if other.block.groups is None:
+            return self.block.take(x)
+        padded = backend.xp.concat([x, backend.full((x.shape[0], 1))], axis=1)
+        return backend.take_last(padded, backend.index(self.places(other)))
+
+
+@dataclass
+class Points:
+    """A point for each problem, with the gradient of the data's term. Scalars are columns."""
+
+    x: Array
+    intercepts: Array
+    gradient: Array
+    intercept_gradient: Array
+    slope_size: Array
+    # None where a quadratic's gradient came from its Gram matrix, and not from the data.
+    rows: RowLosses | None
+
+    def subset(self, stack: Stack, kept: HostArray) -> Points:
+        index, take = stack.backend.index(kept), stack.backend.take
+        parts = self.x, self.intercepts, self.gradient, self.intercept_gradient, self.slope_size
+        rows = self.rows and RowLosses(self.rows.samples.of(index), take(self.rows.z, index))
+        x, intercepts, gradient, level, size = (
+            a if isinstance(a, float) else take(a, index) for a in parts
+        )
+        return Points(x, intercepts, gradient, level, size, rows)
+
+
+class Stack:
+    """The problems of members ``who`` at ``lams``."""
+
+    def __init__(self, working: WorkingSet, who: HostArray, lams: HostArray) -> None:
+        members = self.members = working.members
+        backend = self.backend = members.backend
+        self.working, self.who, self.lams, self.count = working, who, lams, len(lams)
+        self.factors = backend.asarray(lams[:, None])
+        self.term, concave = (
+            working.term.scaled(self.factors),
+            members.separable.restrict(working.block).concave,
+        )
+        self.separable = Separable(
+            members.ridge, concave and concave.mapped(lambda part: part * self.factors)
+        )
+        problems = backend.index(who) if members.count > 1 else None
+        self.samples = members.samples if problems is None else members.samples.of(problems)
+        # Where a row of no weight overflows, the wave fails. That is rarer than masking is dear.
+        if self.samples.has_zeros and self.samples.loss.curvature_bound is not None:
+            self.samples = replace(self.samples, has_zeros=False)
+        self.sizes = members.sizes.part(working.block, problems)
+
+    @staticmethod
+    def of_wave(working: WorkingSet, lams: HostArray) -> Stack:
+        """Every member at each of ``lams``, member after member."""
+        count = working.members.count
+        return Stack(working, np.arange(count).repeat(len(lams)), np.concatenate([lams] * count))
+
+    @property
+    def length(self) -> int:
+        """The number of a wave's ``lam``s."""
+        return self.count // self.members.count
+
+    def by_member(self, rows: Array) -> Array:
+        return self.backend.xp.reshape(rows, (self.members.count, self.length, rows.shape[1]))
+
+    def leading(self, good: HostArray) -> int:
+        """How many of a wave's ``lam``s are good for all members, before the first that is not."""
+        columns = good.reshape(-1, self.length).all(axis=0)
+        return self.length if columns.all() else int(columns.argmin())
+
+    def subset(self, kept: HostArray) -> Stack:
+        return Stack(self.working, self.who[kept], self.lams[kept])
+
+    def predictions(self, x: Array, intercepts: Array) -> Array:
+        z = self.samples.shifted(self.working.columns.matvec(x))
+        return z + intercepts if self.members.intercept else z
+
+    def at(self, x: Array, intercepts: Array) -> Points:
+        rows = RowLosses(self.samples, self.predictions(x, intercepts))
+        return self.points(x, intercepts, rows, self.working.columns.rmatvec(rows.slopes))
+
+    def points(self, x: Array, intercepts: Array, rows: RowLosses, gradient: Array) -> Points:
+        level = self.backend.sum(rows.slopes)[:, None] if self.members.intercept else 0.0
+        return Points(x, intercepts, gradient, level, rows.slope_sizes()[:, None], rows)
+
+    def floors(self, slope_size: Array, sensitivity: Array = 0.0) -> Floors:
+        """They leave out the null model, so are never looser than the ordinary driver's."""
+        return self.members.tolerance.floors(
+            SlopeSizes(slope_size, sensitivity=sensitivity), self.backend.eps
+        )
+
+    def stationarity(self, points: Points, sensitivity: Array = 0.0) -> Stationarity:
+        return Stationarity(
+            self.term.groups.block(),
+            self.term,
+            points.x,
+            self.separable.add_gradient(points.gradient, points.x),
+            points.intercept_gradient,
+            None,
+            self.sizes,
+            self.members.tolerance,
+            self.floors(points.slope_size, sensitivity),
+        )

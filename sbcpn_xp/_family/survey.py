@@ -1,0 +1,136 @@
+"""The certificate of a stack's points: the stopping test, on gradients straight from the data."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, HostArray
+from .._cached import cached_property
+from .._smooth.samples import RowLosses
+from .newton import Descent
+from .stack import Stack, WorkingSet
+
+_MOST_LEVELLINGS = 5
+
+
+class Previous(NamedTuple):
+    """Each member's point before a wave, and its predictions."""
+
+    working: WorkingSet
+    x: Array
+    z: Array
+
+
+class Survey:
+    """``stack`` and ``points`` cover the working set, and all groups outside it that may pull."""
+
+    def __init__(self, stack: Stack, descent: Descent, previous: Previous) -> None:
+        members, backend, working = stack.members, stack.backend, stack.working
+        x, intercepts = descent.x, descent.intercepts
+        z = stack.predictions(x, intercepts) if descent.z is None else descent.z
+        rows = RowLosses(stack.samples, z)
+        if members.intercept:
+            rows, intercepts = _levelled(stack, rows, intercepts)
+        # In units of lam, so that one bound serves all rows.
+        self.pulls = members.matrix.rmatvec(rows.slopes / stack.factors)
+        if len(suspects := _suspects(stack, self.pulls, rows)):
+            assert working.block.groups is not None
+            wider = np.union1d(working.block.groups, suspects)
+            working = WorkingSet(members, members.term.groups.block(wider))
+            x, stack = working.adopt(x, stack.working), Stack(working, stack.who, stack.lams)
+        gradient = working.block.take(self.pulls) * stack.factors
+        self.stack, self.points = stack, stack.points(x, intercepts, rows, gradient)
+        self.test = stack.stationarity(self.points)
+        self.certified: HostArray = backend.to_host(self.test.verdicts())
+        if not self.certified.all():  # Only now is the predictions' rounding worth measuring.
+            sensitivity = rows.slope_sizes(rows.curvatures * rows.z)[:, None]
+            self.test = stack.stationarity(self.points, sensitivity)
+            self.certified = backend.to_host(self.test.verdicts())
+        self.rows, self._previous = rows, previous
+
+    def _moved_on(self, first: Array, rows: Array) -> Array:
+        """``rows`` moved on by one ``lam``, with each member's ``first`` in front."""
+        xp = self.stack.backend.xp
+        joined = xp.concat([first[:, None, :], self.stack.by_member(rows)], axis=1)
+        return xp.reshape(joined[:, :-1, :], rows.shape)
+
+    @cached_property
+    def _predecessors(self) -> Array:
+        first = self.stack.working.adopt(self._previous.x, self._previous.working)
+        return self._moved_on(first, self.points.x)
+
+    @cached_property
+    def objectives(self) -> HostArray:
+        """Two rows: each problem's at its point, and at the point of the ``lam`` before it."""
+        stack, backend = self.stack, self.stack.backend
+        first = backend.sum(RowLosses(stack.members.samples, self._previous.z).values)
+        values = backend.sum(self.rows.values)
+        earlier = self._moved_on(first[:, None], values[:, None])[:, 0]
+        pairs = (values, self.points.x), (earlier, self._predecessors)
+        both = [value + stack.separable.value_with(stack.term, x) for value, x in pairs]
+        return backend.to_host(backend.xp.stack(both))
+
+    def moved(self) -> Array:
+        return self.stack.backend.xp.any(self.points.x != self._predecessors, axis=1)
+
+    def keeps_branch(self) -> HostArray:
+        """Which points are no worse than their predecessors, as a descent from those would be."""
+        ends, starts = self.objectives
+        kept: HostArray = ends <= starts + 100 * self.stack.backend.eps * np.abs(starts)
+        return kept
+
+    def wanted(self, first: int, last: int) -> HostArray:
+        """The groups that the points in these places use, or that kept them from passing."""
+        stack, backend = self.stack, self.stack.backend
+
+        def largest(rows: Array) -> HostArray:
+            part = stack.by_member(stack.term.groups.norms(rows))[:, first:last, :]
+            return backend.to_host(backend.xp.max(part, axis=(0, 1)))
+
+        used = largest(self.points.x) > 0
+        pulls = np.where(used, 0.0, largest(self.test.violation / self.test.units))
+        most = min(np.count_nonzero(pulls), 30 + np.count_nonzero(used))
+        groups = stack.working.groups
+        return np.concatenate([groups[used], groups[np.argsort(-pulls)[:most]]])
+
+
+def _levelled(stack: Stack, rows: RowLosses, intercepts: Array) -> tuple[RowLosses, Array]:
+    """The intercepts, by Newton steps of their own, to their tolerance: it is far the tightest."""
+    backend, xp, bend = stack.backend, stack.backend.xp, None
+    allowed = 0.1 * stack.floors(rows.slope_sizes()[:, None]).free * stack.sizes.intercept
+    # What is left of it is also in each gradient, times the column's mean.
+    shifts = backend.largest(stack.sizes.means)[..., None] + backend.tiny
+    allowed = xp.minimum(allowed, 0.1 * stack.members.tolerance.tol * stack.factors / shifts)
+    level = backend.sum(rows.slopes)[:, None]
+    for _ in range(_MOST_LEVELLINGS):
+        uneven = xp.abs(level) > allowed
+        if not backend.count(uneven):
+            break
+        bend = backend.sum(rows.curvatures)[..., None] if bend is None else bend
+        step = xp.where(uneven & (bend > 0), -level / bend, 0.0)
+        # As the float type holds it, so that the predictions belong to the intercept reported.
+        intercepts, before = intercepts + step, intercepts
+        rows = RowLosses(rows.samples, rows.z + (intercepts - before))
+        level = backend.sum(rows.slopes)[:, None]
+    return rows, intercepts
+
+
+def _suspects(stack: Stack, pulls: Array, rows: RowLosses) -> HostArray:
+    """The groups outside the working set that some problem's gradient may move."""
+    members, backend, xp = stack.members, stack.backend, stack.backend.xp
+    inside = stack.working.block.groups
+    if inside is None:
+        return np.empty(0, int)
+    high, low, means = xp.max(pulls, axis=0), xp.min(pulls, axis=0), members.sizes.means
+    if means is not None:  # The test also holds for the centred columns.
+        level = backend.largest(backend.sum(rows.slopes) / stack.factors[:, 0])
+        slack = level * (xp.abs(means) if means.ndim == 1 else xp.max(xp.abs(means), axis=0))
+        high, low = high + slack, low - slack
+    term = members.term
+    bounds = xp.maximum(high, -low)[None, :] if term.groups.joined else xp.stack([high, low])
+    held = backend.to_host(xp.all(term.margins(xp.zeros_like(high), bounds, None) <= 0, axis=0))
+    held = held.copy()
+    held[inside] = True
+    return np.flatnonzero(~held)

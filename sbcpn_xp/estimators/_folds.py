@@ -1,0 +1,258 @@
+"""The paths of all folds and of the whole data, with their held-out losses."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from threadpoolctl import threadpool_limits
+
+from .._backend import HostArray
+from .._backend.threads import thread_count
+from .._family.family import Family
+from .._family.solutions import Solutions
+from .._progress import Bar
+from .._solver import setup
+from ..penalties import Penalty
+from ._robust import OUTLYING
+from ._task import Task
+
+# Held-out losses need far less accuracy than coefficients do.
+_FOLD_TOLERANCE = 1e-3
+_PATH_TOLERANCES = {"float64": 1e-5, "float32": 1e-3}
+# Threads pay once a product with the matrix takes this many array calls' time: with less, they
+# mostly wait for the interpreter.
+_THREADED_CALLS = 300
+# The share of its inliers that a robust fit keeps near, if it has not let go of them.
+_HELD = 0.8
+
+# From a fold's rows, and a model's coefficients, intercepts and scores on them, to a score.
+Scorer = Callable[[HostArray, HostArray, HostArray, HostArray], float]
+
+
+class _Paths:
+    """A path for each row of ``weights`` and each of the task's models, in that order."""
+
+    def __init__(
+        self,
+        task: Task,
+        penalty: Penalty,
+        weights: HostArray | None,
+        options: setup.Options,
+        pilot_fit: Callable[[float], HostArray],
+    ) -> None:
+        self._task, self._pilot_fit, self._holding = task, pilot_fit, set[int]()
+        self._weights = task.shares[None, :] if weights is None else weights
+        count = len(task.targets)
+        targets = None if count == 1 else np.tile(task.targets, (len(self._weights), 1))
+        if weights is not None:
+            weights = weights / weights.sum(axis=1, keepdims=True)
+            weights = (weights if task.counted is None else weights * task.counted).repeat(
+                count, axis=0
+            )
+        with task.backend.running():
+            problem = task.problem(penalty)
+            self.family = Family(
+                problem, task.backend, options, 0.0, targets=targets, weights=weights
+            )
+
+    def solve(self, alphas: HostArray, stack: range) -> Iterator[Solutions]:
+        """Robust fits start from the pilot fit until all hold on to their inliers.
+
+        Under a large ``alpha`` a bounded loss lets go of them, and its path would stay at zero.
+        """
+        done = 0
+        while self._task.needs_pilot and stack.start not in self._holding and done < len(alphas):
+            self.family.restart(stack, self._pilot_fit(float(alphas[done])))
+            found = list(self.family.solve(alphas[done : done + 1], stack))
+            if all(self._hold(solutions) for solutions in found):
+                self._holding.add(stack.start)
+            yield from _moved(found, done)
+            done += 1
+        yield from _moved(self.family.solve(alphas[done:], stack), done)
+
+    def _hold(self, found: Solutions) -> bool:
+        task = self._task
+        assert task.scale is not None
+        near = (
+            np.abs(task.backend.to_host(found.predictions) - task.targets) <= OUTLYING * task.scale
+        )
+        shares = self._weights[found.members] * task.inliers
+        return bool((np.vecdot(shares, near) >= _HELD * shares.sum(axis=1)).all())
+
+
+def _moved(found: Iterable[Solutions], places: int) -> Iterator[Solutions]:
+    for solutions in found:
+        solutions.places = solutions.places + places
+        yield solutions
+
+
+class Folds:
+    """``extend`` goes on along the paths. The arrays' first axis is for the ``alphas`` so far."""
+
+    def __init__(
+        self,
+        task: Task,
+        penalty: Penalty,
+        splits: list[tuple[Any, Any]],
+        tol: float | None,
+        max_iter: int | None,
+        scorer: Scorer | None,
+    ) -> None:
+        self._task, self._scorer, (m, n) = task, scorer, task.data.shape
+        rows, shares = np.arange(m), task.shares
+        scored = shares if task.inliers is None else shares * task.inliers
+        fitting, self._held_out, self._held_out_shares = [], [], []
+        for train, test in splits:
+            weights, test = np.bincount(rows[train], minlength=m) * shares, rows[test]
+            test = test[scored[test] > 0]
+            if len(test) and (weights * scored).any():
+                fitting.append(weights)
+                self._held_out.append(test)
+                self._held_out_shares.append(scored[test])
+        if not fitting:
+            raise ValueError("No fold has weight in both of its parts. Change cv or sample_weight.")
+        self.shares = np.array([part.sum() for part in self._held_out_shares])
+
+        def options(default: float) -> setup.Options:
+            return setup.checked_options(
+                None, default if tol is None else tol, None, max_iter, None, 0, None
+            )
+
+        pilot_fit = cache(lambda alpha: task.pilot_fit(penalty._with_lam(alpha)))
+        self._folds = _Paths(task, penalty, np.array(fitting), options(_FOLD_TOLERANCE), pilot_fit)
+        self._whole = _Paths(
+            task, penalty, None, options(_PATH_TOLERANCES[task.backend.precision]), pilot_fit
+        )
+        models, folds = len(task.targets), len(fitting)
+        self.alphas, self.failures = np.empty(0), 0
+        self.path = np.empty((0, models, n), task.backend.precision)
+        self.intercepts = np.empty((0, models))
+        # By alpha, fold and model: the held-out loss; and without its worst row, which is named.
+        self._losses, self._trimmed = np.empty((2, 0, folds, models))
+        self._worst_rows = np.empty((0, folds, models), int)
+        self.scores = np.empty((0, folds))
+        # The predictions of the fits on all rows, at the last alpha.
+        self.last_predictions = np.empty((models, m))
+
+    @property
+    def losses(self) -> HostArray:
+        return _over_models(self._losses)
+
+    @property
+    def trimmed_losses(self) -> HostArray:
+        return _over_models(self._trimmed)
+
+    def worst_row(self, place: int) -> int:
+        excess = np.nan_to_num(self._losses[place] - self._trimmed[place], nan=np.inf)
+        return int(self._worst_rows[place].flat[excess.argmax()])
+
+    def lambda_max(self) -> float:
+        with self._task.backend.running():
+            return self._whole.family.lambda_max()
+
+    def extend(self, alphas: HostArray, n_jobs: int | None, bar: Bar) -> None:
+        first, self.alphas = len(self.alphas), np.concatenate([self.alphas, alphas])
+        for name in ("path", "intercepts", "_losses", "_trimmed", "_worst_rows", "scores"):
+            known = getattr(self, name)
+            setattr(
+                self,
+                name,
+                np.concatenate([known, np.zeros((len(alphas), *known.shape[1:]), known.dtype)]),
+            )
+        jobs = [
+            partial(self._whole_stack, alphas, first, stack) for stack in self._whole.family.stacks
+        ]
+        pending: dict[tuple[int, int], dict[int, tuple[HostArray, ...]]] = {}
+        jobs += [
+            partial(self._fold_stack, alphas, first, stack, bar, pending)
+            for stack in self._folds.family.stacks
+        ]
+        threads = min(self._threads(n_jobs), len(jobs))
+        with contextlib.ExitStack() as context:
+            if threads > 1:
+                context.enter_context(threadpool_limits(max(thread_count() // threads, 1), "blas"))
+                counts = Parallel(threads, require="sharedmem")(delayed(job)() for job in jobs)
+            else:
+                counts = [job() for job in jobs]
+        self.failures += sum(counts)
+
+    def _threads(self, n_jobs: int | None) -> int:
+        backend = self._task.backend
+        if not backend.costs.free_syncs:
+            return 1
+        if n_jobs is not None:
+            return int(effective_n_jobs(n_jobs))
+        return (
+            thread_count()
+            if self._task.matrix.product_cost > _THREADED_CALLS * backend.costs.call
+            else 1
+        )
+
+    def _whole_stack(self, alphas: HostArray, first: int, stack: range) -> int:
+        backend = self._task.backend
+        with backend.running():
+            for found in self._whole.solve(alphas, stack):
+                self.path[first + found.places, found.members] = backend.to_host(
+                    found.coefficients()
+                )
+                self.intercepts[first + found.places, found.members] = backend.to_host(
+                    found.intercepts
+                )
+                if (last := found.places == len(alphas) - 1).any():
+                    predictions = backend.take(found.predictions, backend.index(last.nonzero()[0]))
+                    self.last_predictions[found.members[last]] = backend.to_host(predictions)
+        return 0
+
+    def _fold_stack(
+        self, alphas: HostArray, first: int, stack: range, bar: Bar, pending: dict[Any, Any]
+    ) -> int:
+        """The number of solves that failed."""
+        backend, failures = self._task.backend, 0
+        with backend.running():
+            for found in self._folds.solve(alphas, stack):
+                # A fold may lack a rare class, which leaves its intercept unbounded.
+                failures += found.status not in ("converged", "unbounded")
+                self._record(found, first, pending)
+                bar.advance(len(found.places))
+        return failures
+
+    def _record(self, found: Solutions, first: int, pending: dict[Any, Any]) -> None:
+        task, backend, models = self._task, self._task.backend, len(self._task.targets)
+        assert found.predictions is not None
+        members, starts = np.unique(found.members, return_index=True)
+        length = len(found.members) // len(members)
+        if self._scorer:
+            x, intercepts = backend.to_host(found.coefficients()), backend.to_host(found.intercepts)
+        for member, start in zip(members.tolist(), starts.tolist(), strict=True):
+            (fold, model), rows = divmod(member, models), slice(start, start + length)
+            test, shares = self._held_out[fold], self._held_out_shares[fold] / self.shares[fold]
+            z = backend.to_host(backend.take_last(found.predictions[rows, :], backend.index(test)))
+            values = task.score.value(z.ravel(), np.tile(task.targets[model, test], length))
+            values, at = (
+                values.reshape(length, -1) * shares,
+                (first + found.places[rows], fold, model),
+            )
+            worst = np.nan_to_num(values, nan=np.inf).argmax(axis=1)
+            self._losses[at], self._worst_rows[at] = values.sum(axis=1), test[worst]
+            values[np.arange(length), worst] = 0
+            self._trimmed[at] = values.sum(axis=1)
+            for i, place in enumerate(at[0].tolist() if self._scorer else []):
+                # A scorer needs all of a fold's models, which may be in different stacks.
+                parts = pending.setdefault((place, fold), {})
+                parts[model] = x[start + i] * task.factors, intercepts[start + i], z[i]
+                if self._scorer and len(parts) == models:
+                    together = (
+                        np.array(part) for part in zip(*map(parts.get, range(models)), strict=True)
+                    )
+                    self.scores[place, fold] = self._scorer(test, *together)
+                    pending.pop((place, fold), None)
+
+
+def _over_models(losses: HostArray) -> HostArray:
+    total: HostArray = np.nan_to_num(losses.sum(axis=2), nan=np.inf, posinf=np.inf)
+    return total

@@ -1,0 +1,151 @@
+"""From an estimator's arguments to its penalty on the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _checks, penalties
+from .._backend import HostArray
+from ..penalties import Penalty
+
+if TYPE_CHECKING:
+    from ._base import SparseEstimator
+
+# The penalties that read each argument, and the argument's default.
+_READERS: dict[str, tuple[tuple[str, ...], Any]] = {
+    "l1_ratio": (("elastic_net", "sparse_group"), 0.5),
+    "groups": (("group_l2", "sparse_group"), None),
+    "gamma": (("mcp", "scad"), None),
+}
+_ROW_LABELS = "To keep groups of rows together in cross-validation, pass fit(X, y, groups=...)."
+
+
+def by_name(kind: str, name: object, known: dict[str, Any]) -> Any:
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(f"{kind} must be one of {', '.join(known)}, or an object; got {name!r}.")
+    return known[name]
+
+
+def ignored_arguments(estimator: SparseEstimator) -> list[str]:
+    """A warning's text for each argument that was set although the penalty does not read it."""
+    texts = []
+    for name, (readers, default) in _READERS.items():
+        value = getattr(estimator, name)
+        if estimator.penalty not in readers and (np.ndim(value) or value != default):
+            kinds = " or ".join(f'"{reader}"' for reader in readers)
+            hint = f" {_ROW_LABELS}" if name == "groups" else ""
+            texts.append(f"{name} is ignored, since only penalty={kinds} reads it.{hint}")
+    return texts
+
+
+def penalty_of(
+    estimator: SparseEstimator,
+    alpha: float | None,
+    default: float,
+    l1_ratio: Any,
+    factors: HostArray,
+) -> Penalty:
+    """``factors`` turn the solver's coefficients into the data's."""
+    if alpha is not None:
+        alpha = _checks.number("alpha", alpha, at_least=0)
+    if isinstance(estimator.penalty, Penalty):
+        keeps_own = alpha is None or not hasattr(estimator.penalty, "lam")
+        penalty = estimator.penalty if keeps_own else estimator.penalty._with_lam(alpha or 0.0)
+        penalty._check_size(len(factors))
+        penalty = _with_scaled_bounds(penalty, factors) if estimator.standardize else penalty
+    else:
+        lam, gamma = default if alpha is None else alpha, estimator.gamma
+        shape = () if gamma is None else (gamma,)
+        makers = {
+            "l1": lambda: penalties.L1(lam),
+            "l2": lambda: penalties.SquaredL2(lam),
+            "elastic_net": lambda: penalties.ElasticNet(lam, l1_ratio),
+            "group_l2": lambda: penalties.GroupL2(lam, _groups(estimator)),
+            "sparse_group": lambda: penalties.SparseGroup(lam, _groups(estimator), l1_ratio),
+            "mcp": lambda: penalties.MCP(lam, *shape),
+            "scad": lambda: penalties.SCAD(lam, *shape),
+        }
+        penalty = by_name("penalty", estimator.penalty, makers)()
+    if estimator.penalty_weights is None:
+        return penalty
+    return _with_weights(penalty, _weights(estimator))
+
+
+def _groups(estimator: SparseEstimator) -> Any:
+    """A categorical column's indicators stay together."""
+    groups, sources = estimator.groups, estimator._sources
+    columns = estimator.n_features_in_
+    if np.ndim(groups) == 1 and len(groups) not in (columns, len(sources)):
+        raise ValueError(
+            f"groups has {len(groups)} entries; pass {columns}, one for each column. {_ROW_LABELS}"
+        )
+    if estimator._levels is None:
+        return groups
+    if groups is None:
+        return sources
+    if np.ndim(groups) == 0:
+        return sources // _checks.integer("groups", groups)
+    return np.asarray(groups)[sources] if len(groups) == columns else groups
+
+
+def _weights(estimator: SparseEstimator) -> HostArray:
+    """``penalty_weights``, with one for each coefficient."""
+    given, sources, columns = (
+        estimator.penalty_weights,
+        estimator._sources,
+        estimator.n_features_in_,
+    )
+    names = getattr(estimator, "feature_names_in_", np.arange(columns)).tolist()
+    if hasattr(given, "to_dict") and set(given.to_dict()) <= set(names):
+        given = given.to_dict()
+    if isinstance(given, Mapping):
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(f"penalty_weights names {unknown}, which are not columns of X.")
+        given = [given.get(name, 1.0) for name in names]
+    weights = _checks.parameter("penalty_weights", given)
+    if weights.shape not in ((columns,), sources.shape) or (weights < 0).any():
+        raise ValueError(
+            f"penalty_weights must be {columns} numbers, one for each column and none negative, "
+            "or a mapping from the columns' names."
+        )
+    return weights[sources] if len(weights) == columns else weights
+
+
+def _with_weights(penalty: Any, weights: HostArray) -> Penalty:
+    if isinstance(penalty, penalties.SquaredL2):
+        return penalties.ElasticNet(penalty.lam, 0.0, weights)
+    if not hasattr(penalty, "_strengths"):
+        raise ValueError(f"{type(penalty).__name__} takes no penalty_weights. Leave them out.")
+    if isinstance(penalty, penalties.GroupL2):
+        labels, count = penalty._labels(len(weights))
+        per_group = np.zeros(count)
+        per_group[labels] = weights
+        if (per_group[labels] != weights).any():
+            raise ValueError("penalty_weights differ within a group. Give its columns one factor.")
+        weights = per_group
+    if penalty.weights is not None:
+        excluded = np.isinf(weights) | np.isinf(penalty.weights)
+        weights = np.where(
+            excluded,
+            np.inf,
+            np.where(excluded, 1, weights) * np.where(excluded, 1, penalty.weights),
+        )
+    weighted: Penalty = replace(penalty, weights=weights)
+    return weighted
+
+
+def _with_scaled_bounds(penalty: Any, factors: HostArray) -> Penalty:
+    """Bounds are in the data's units, like ``coef_``."""
+    if not isinstance(penalty, penalties.Box | penalties.L1 | penalties.ElasticNet):
+        same: Penalty = penalty
+        return same
+    units = np.where(factors > 0, factors, 1.0)
+    given = {name: getattr(penalty, name) for name in ("lower", "upper")}
+    bounds: dict[str, Any] = {
+        name: bound / units for name, bound in given.items() if bound is not None
+    }
+    return replace(penalty, **bounds)

@@ -1,0 +1,276 @@
+"""A fit and a scale that up to half of the rows cannot spoil: an S-estimate, from several starts.
+
+The S-estimator is Rousseeuw and Yohai's. Its steps are reweighted least squares, which all starts
+take together. With many columns they are lassos, penalised as in Sun and Zhang's scaled lasso.
+Nothing is random, so neither the order of the rows nor their units matter.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Backend, HostArray
+from .._family.family import Family
+from .._problem import LinearModel, Problem
+from .._solver import setup
+from ..losses import Squared
+from ..operators._base import StoredMatrix
+from ..operators._scaled import ScaledMatrix
+from ..penalties import L1, SquaredL2
+from ._spreads import GAUSSIAN_MAD, RobustColumns, medians
+
+# The width of Tukey's loss, in scales, at which its mean for Gaussian noise is half its height;
+# and the one that is 95% efficient.
+_S_WIDTH, _EFFICIENT_WIDTH = 1.548, 4.685
+# The wider one for many columns, where half of the rows are too few to choose among them.
+_WIDE_WIDTH = 3.5
+# With this many rows for each coefficient, the steps go without a penalty.
+_ROWS_PER_COEFFICIENT = 3
+# With more columns than this, a fit can bend to many far rows at no cost to the others. So the
+# search leaves out the rows that lie this many spreads further out than is usual.
+_FEW_COLUMNS, _REMOTE = 10, 6.0
+# The lasso's lam, as a share of the universal one.
+_LAM_SHARE = 0.3
+# A lasso that keeps more coefficients than this for each row is on its way to fit them all.
+_SATURATED = 0.65
+# The weight that a rejected row keeps, so that a rare category's rows can still be fitted.
+_FAINT = 1e-3
+# The steps that all starts take, the most for the best, and the gain in scale that ends them.
+_FIRST_STEPS, _MOST_STEPS, _SETTLED = 3, 25, 0.03
+# The most weight that one value of y may have. More would pass for a perfect fit.
+_MOST_TIED = 0.2
+# Scales below this share of y's spread are rounding, and an exact fit gets the second share.
+_EXACT, _NOMINAL = 1e-7, 1e-3
+
+
+@dataclass
+class Start:
+    residuals: HostArray
+    scale: float
+    # The share of the weight that the commonest value of y has.
+    tied: float = 0.0
+    # The rows that lie so far out in X that the search went without them.
+    remote: HostArray | None = None
+
+
+def distinct_rows(matrix: StoredMatrix, y: HostArray, shares: HostArray) -> int:
+    """The rows that count. Weights act as repeats, and no factor on them may matter."""
+    kept = shares > 0
+    keys = matrix.matvec(np.random.default_rng(0).uniform(1, 2, matrix.shape[1]))[kept]
+    order = np.lexsort((keys, y[kept]))
+    apart = np.abs(np.diff(keys[order])) > 1e-12 * np.abs(keys[order][1:])
+    return 1 + int(np.count_nonzero(apart | (np.diff(y[kept][order]) != 0)))
+
+
+def m_scales(residuals: HostArray, shares: HostArray, levels: HostArray) -> HostArray:
+    """For each row of ``residuals``, the scale at which Tukey's loss has the mean in ``levels``."""
+    squares = residuals * residuals
+    logs = np.log(medians(squares, shares) * (_S_WIDTH / GAUSSIAN_MAD) ** 2 + 1e-30)
+    for _ in range(60):
+        reach = np.minimum(squares * np.exp(-logs)[:, None], 1.0)
+        room = (1 - reach) ** 2
+        excess = 1 - (room * (1 - reach)) @ shares - levels
+        step = np.clip(excess / (3 * (room * reach) @ shares + 1e-12), -1.0, 2.0)
+        logs = logs + step
+        if np.abs(step).max() < 1e-5:
+            break
+    scales: HostArray = np.exp(logs / 2) / _S_WIDTH
+    return scales
+
+
+def robust_start(
+    matrix: StoredMatrix,
+    columns: RobustColumns,
+    y: HostArray,
+    shares: HostArray,
+    intercept: bool,
+    backend: Backend,
+) -> Start:
+    y = y - medians(y, shares) if intercept else y
+    values, places = np.unique(y, return_inverse=True)
+    masses = np.bincount(places, shares)
+    is_mode, tied = places == masses.argmax(), float(masses.max())
+    if tied > 1 - 1e-9:
+        return Start(y, float(abs(values[masses.argmax()])) or 1.0, 0.0)
+    if tied > _MOST_TIED and np.count_nonzero(masses) > 1 / _MOST_TIED:
+        shares = np.where(
+            is_mode, shares * _MOST_TIED / tied, shares * (1 - _MOST_TIED) / (1 - tied)
+        )
+    remote = columns.far_rows(shares, _REMOTE) if matrix.shape[1] > _FEW_COLUMNS else None
+    if remote is not None:
+        shares = shares * ~remote / (shares @ ~remote)
+    unit = float(medians(np.abs(y), shares * (y != 0))) / GAUSSIAN_MAD
+    search = _Search(matrix, columns, y / unit, shares, intercept, backend)
+    residuals, scale = search.best()
+    return Start(unit * residuals, unit * (scale if scale > _EXACT else _NOMINAL), tied, remote)
+
+
+class _Fits(NamedTuple):
+    """A row for each start."""
+
+    x: HostArray | None
+    residuals: HostArray
+    scales: HostArray
+
+    def leading(self, count: int | None) -> _Fits:
+        order = np.argsort(self.scales, kind="stable")[:count]
+        order = order[np.isfinite(self.scales[order])]
+        return _Fits(
+            None if self.x is None else self.x[order], self.residuals[order], self.scales[order]
+        )
+
+
+class _Search:
+    """``y`` and the columns have unit spread."""
+
+    def __init__(
+        self,
+        matrix: StoredMatrix,
+        columns: RobustColumns,
+        y: HostArray,
+        shares: HostArray,
+        intercept: bool,
+        backend: Backend,
+    ) -> None:
+        self._y, self._shares, self._columns, self._backend = y, shares, columns, backend
+        spreads = columns.spreads
+        if not intercept:  # A constant column then stands in for it.
+            spreads = np.where(spreads > 0, spreads, np.sqrt(matrix.column_squares(shares)))
+        scaled = ScaledMatrix(matrix, 1 / np.where(spreads > 0, spreads, np.inf))
+        self._rows, self._intercept = float(distinct_rows(scaled, y, shares)), intercept
+        self._kept = 1.0
+        self._size = np.count_nonzero(spreads) + intercept
+        self._is_tall = _ROWS_PER_COEFFICIENT * self._size <= self._rows
+        self._matrix = scaled
+        model = LinearModel(scaled.to(backend), y, Squared(), intercept=intercept, reduction="sum")
+        self._problem = Problem(model, SquaredL2(1.0) if self._is_tall else L1(1.0))
+        self._options = setup.checked_options(
+            None, 1e-4 if self._is_tall else 1e-7, None, 200, None, 0, None
+        )
+
+    def best(self) -> tuple[HostArray, float]:
+        """The residuals and the scale of the start that ends with the least scale."""
+        weights = self._first_weights()
+        fits = self._stepped(_Fits(None, np.empty(0), np.ones(len(weights))), weights)
+        for step in range(1, _MOST_STEPS):
+            # All starts take a few steps, then the best two, and then the best.
+            fits = fits.leading(
+                None if step < _FIRST_STEPS else 2 if step < 2 * _FIRST_STEPS else 1
+            )
+            if fits.scales[0] <= _EXACT:
+                break
+            if len(fits.scales) == 1 and not self._is_tall:
+                self._drop(np.abs(fits.residuals[0]) > _WIDE_WIDTH * fits.scales[0])
+            width = _S_WIDTH if self._is_tall else _WIDE_WIDTH
+            before, fits = (
+                fits,
+                self._stepped(fits, self._weights(fits.residuals, fits.scales, width)),
+            )
+            if not np.isfinite(fits.scales).any():
+                fits = before
+                break
+            if (
+                step >= (1 if self._is_tall else 2) * _FIRST_STEPS
+                and (fits.scales > (1 - _SETTLED) * before.scales).all()
+            ):
+                break
+        _, residuals, scales = fits.leading(1)
+        # An S-estimate is noisy, and would pass good rows off as outliers.
+        for _ in range(2 * (self._is_tall and scales[0] > _EXACT)):
+            residuals = self._fits(
+                self._weights(residuals, scales, _EFFICIENT_WIDTH), scales, None
+            )[1]
+        return residuals[0], float(scales[0])
+
+    def _stepped(self, fits: _Fits, weights: HostArray) -> _Fits:
+        """A later step that has lost its way gets an infinite scale."""
+        x, residuals = self._fits(weights, fits.scales, fits.x)
+        used = self._size if self._is_tall else np.count_nonzero(x, axis=1) + self._intercept
+        crowding = used / self._rows + np.zeros(len(x))
+        scales = m_scales(residuals, self._shares, (1 - np.minimum(crowding, _SATURATED)) / 2)
+        lost = (crowding > _SATURATED) & (fits.x is not None)
+        return _Fits(x, residuals, np.where(lost, np.inf, np.maximum(scales, _EXACT)))
+
+    def _drop(self, rows: HostArray) -> None:
+        """Outliers inflate the scale, and so the penalty, which inflates the scale again."""
+        if (kept := float(self._shares @ ~rows)) * self._kept > 0.5:
+            self._shares = self._shares * ~rows / kept
+            self._rows, self._kept = self._rows * kept, self._kept * kept
+
+    def _weights(self, residuals: HostArray, scales: HostArray, width: float) -> HostArray:
+        reach = np.square(residuals / scales[:, None])
+        weights: HostArray = np.square(np.maximum(1 - reach / width**2, 0)) + self._faint(reach)
+        return weights
+
+    def _faint(self, reach: HostArray) -> HostArray:
+        faint: HostArray = _FAINT / (1 + reach + np.square(self._columns.peaks))
+        return faint
+
+    def _first_weights(self) -> HostArray:
+        """Sets of rows, of which some should be clean: central in ``X``, in ``y``, or in both."""
+        y, shares, columns = self._y, self._shares, self._columns
+
+        def lower_half(values: HostArray) -> HostArray:
+            middle = medians(values, shares)
+            # With slack, so that rounding does not part tied rows.
+            half: HostArray = values <= middle + 1e-5 * (abs(middle) + 1)
+            return half
+
+        def bulk(values: HostArray) -> HostArray:
+            middle = medians(values, shares)
+            near: HostArray = (
+                values <= middle + 4 * medians(np.abs(values - middle), shares) + 1e-5 * middle
+            )
+            return near
+
+        usual_x, usual_y = bulk(columns.distances) & bulk(columns.peaks), np.abs(y) < 2.5
+        central = lower_half(self._depths(usual_x))
+        sets = [usual_y, usual_x & usual_y, central & usual_y, usual_x & lower_half(np.abs(y))]
+        sets += [usual_x & lower_half(y), usual_x & lower_half(-y)]
+        sets += [usual_x, lower_half(columns.peaks)] if self._is_tall else []
+        distinct = list({chosen.tobytes(): chosen for chosen in sets}.values())
+        weights: HostArray = np.array(distinct) + self._faint(y * y)
+        return weights
+
+    def _depths(self, usual: HostArray) -> HostArray:
+        """Each row's distance from the bulk: with few columns, by the bulk's own correlations."""
+        matrix, n, depths = self._matrix, self._matrix.shape[1], self._columns.distances
+        weights = self._shares * usual
+        if not (self._is_tall and 1 < n <= 200 and weights.any()):
+            return depths
+        weights = weights / weights.sum()
+        means = matrix.rmatvec(weights)
+        values, vectors = np.linalg.eigh(matrix.gram(weights, means))
+        whitening = vectors / np.sqrt(np.abs(values) + 1e-6)
+        chunks = matrix.row_chunks(max(matrix.backend.costs.chunk_entries // n, 1))
+        return np.concatenate(
+            [np.square((chunk - means) @ whitening).sum(axis=1) for chunk in chunks]
+        )
+
+    def _fits(
+        self, weights: HostArray, scales: HostArray, x: HostArray | None
+    ) -> tuple[HostArray, HostArray]:
+        """The coefficients and the residuals for each row of ``weights``."""
+        backend, weights, n = self._backend, weights * self._shares, self._matrix.shape[1]
+        # Each member's own lam goes into its weights.
+        universal = math.sqrt(2 * math.log(n + 1) / self._rows)
+        lams = 1e-10 + 0 * scales if self._is_tall else _LAM_SHARE * universal * scales
+        starts = None if self._is_tall else x
+        fits, residuals = np.empty((len(weights), n)), np.empty(weights.shape)
+        with backend.running():
+            family = Family(
+                self._problem,
+                backend,
+                self._options,
+                0.0,
+                weights=weights / lams[:, None],
+                starts=starts,
+            )
+            for found in family.solve(np.ones(1)):
+                fits[found.members] = backend.to_host(found.coefficients())
+                residuals[found.members] = self._y - backend.to_host(found.predictions)
+        return fits, residuals

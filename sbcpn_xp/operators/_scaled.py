@@ -1,0 +1,67 @@
+"""A stored matrix with its columns rescaled, without a copy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .._backend import Array, Backend, HostArray
+from ._base import Matrix, StoredMatrix
+
+
+class ScaledMatrix(StoredMatrix):
+    def __init__(self, parent: StoredMatrix, factors: Array) -> None:
+        self.backend, self.shape, self.is_dense = parent.backend, parent.shape, parent.is_dense
+        self._parent, self._factors = parent, factors
+
+    def to(self, backend: Backend) -> Matrix:
+        parent = self._parent.to(backend)
+        assert isinstance(parent, StoredMatrix)
+        return ScaledMatrix(parent, backend.asarray(self._factors))
+
+    @property
+    def product_cost(self) -> float:
+        return self._parent.product_cost
+
+    def stack_cost(self, count: int) -> float:
+        return self._parent.stack_cost(count)
+
+    def gram_cost(self, columns: int) -> float:
+        return self._parent.gram_cost(columns)
+
+    def matvec(self, x: Array) -> Array:
+        return self._parent.matvec(self._factors * x)
+
+    def rmatvec(self, u: Array) -> Array:
+        return self._factors * self._parent.rmatvec(u)
+
+    def _part(self, indices: HostArray) -> Array:
+        return self.backend.take(self._factors, self.backend.index(indices))
+
+    def columns(self, indices: HostArray) -> StoredMatrix:
+        return ScaledMatrix(self._parent.columns(indices), self._part(indices))
+
+    def column_squares(self, weights: Array | None = None) -> Array:
+        return self._factors * self._parent.column_squares(weights) * self._factors
+
+    def _unscaled(self, centre: Array | None) -> Array | None:
+        if centre is None:
+            return None
+        return centre / self.backend.xp.where(self._factors == 0, 1.0, self._factors)
+
+    def centred_squares(self, weights: Array, means: Array) -> Array:
+        squares = self._parent.centred_squares(weights, self._unscaled(means))
+        return self._factors * squares * self._factors
+
+    def gram(self, weights: Array, centre: Array | None = None) -> Array:
+        gram = self._parent.gram(weights, self._unscaled(centre))
+        return self._factors * gram * self._factors[:, None]
+
+    def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
+        rows = self._parent.cross(indices, weights, self._unscaled(centre))
+        return self._factors * rows * self._part(indices)[:, None]
+
+    def column_bytes(self) -> HostArray:
+        return self._parent.column_bytes()
+
+    def row_chunks(self, height: int) -> Iterator[Array]:
+        return (chunk * self._factors for chunk in self._parent.row_chunks(height))

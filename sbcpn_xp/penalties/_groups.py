@@ -1,0 +1,116 @@
+"""Penalties on groups of coordinates."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._backend import Backend, HostArray, HostBackend, backend_of
+from .._terms.base import Term, soft_threshold
+from .._terms.group import GroupTerm
+from .._terms.groups import LabelledGroups
+from ._base import (
+    Penalty,
+    Weighted,
+    check_length,
+    largest_ratio,
+    weighted,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Grouped(Weighted):
+    groups: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.groups, numbers.Real):
+            object.__setattr__(self, "groups", _checks.integer("groups", self.groups))
+            return
+        try:
+            labels = np.array(backend_of(self.groups).to_host(self.groups))
+        except ValueError:
+            labels = np.empty((0, 0))
+        if labels.ndim != 1 or (labels != labels).any():
+            raise ValueError("groups must be a group size, or one label for each coordinate.")
+        labels.flags.writeable = False
+        object.__setattr__(self, "groups", labels)
+
+    def _labels(self, n: int) -> tuple[HostArray, int]:
+        if isinstance(self.groups, int):
+            return np.arange(n) // self.groups, -(-n // self.groups)
+        names, labels = np.unique(self.groups, return_inverse=True)
+        return labels, len(names)
+
+    def _check_size(self, n: int) -> None:
+        check_length("groups", self.groups, n, "coordinate")
+
+    def _host_groups(self, n: int) -> LabelledGroups:
+        return LabelledGroups(HostBackend(), *self._labels(n))
+
+
+@dataclass(frozen=True, eq=False)
+class GroupL2(_Grouped):
+    """``lam * sum_g weights[g] * ||x_g||``.
+
+    ``groups`` is a size, for consecutive groups, or one label for each coordinate.
+    ``weights`` follow the sorted labels, and may be 0 or infinite.
+    """
+
+    weights: Any = None
+
+    def _check_size(self, n: int) -> None:
+        super()._check_size(n)
+        if self.weights is not None:
+            check_length("weights", self.weights, self._labels(n)[1], "group")
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        groups = LabelledGroups(backend, *self._labels(n))
+        if self.weights is None:
+            return GroupTerm(groups, backend.full(groups.count, self.lam))
+        return GroupTerm(groups, backend.asarray(weighted(self.lam, self.weights)))
+
+    def _threshold(self, gradient: HostArray) -> float:
+        return largest_ratio(self._host_groups(len(gradient)).norms(gradient), self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseGroup(_Grouped):
+    """``lam * (l1_ratio * sum(weights * |x|) + (1 - l1_ratio) * sum_g ||x_g||)``."""
+
+    l1_ratio: float
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.set_number(self, "l1_ratio", at_least=0, at_most=1)
+
+    def _check_size(self, n: int) -> None:
+        super()._check_size(n)
+        check_length("weights", self.weights, n, "coordinate")
+
+    def _unpenalised_only(self) -> Penalty | None:
+        return super()._unpenalised_only() if self.l1_ratio == 1 else None
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        groups, l1 = LabelledGroups(backend, *self._labels(n)), self.lam * self.l1_ratio
+        radii = backend.full(groups.count, self.lam * (1 - self.l1_ratio))
+        if self.weights is None:
+            return GroupTerm(groups, radii, l1 or None)
+        return GroupTerm(groups, radii, backend.asarray(weighted(l1, self.weights)))
+
+    def _threshold(self, gradient: HostArray) -> float:
+        norms, share, weights = self._host_groups(len(gradient)).norms, self.l1_ratio, self.weights
+        if share == 1:
+            return largest_ratio(np.abs(gradient), weights)
+        low, high = 0.0, float(norms(gradient).max()) / (1 if weights is None else 1 - share)
+        for _ in range(80):
+            lam = (low + high) / 2
+            l1 = lam * share if weights is None else weighted(lam * share, weights)
+            held = norms(soft_threshold(gradient, l1)).max() <= lam * (1 - share)
+            low, high = (low, lam) if held else (lam, high)
+        return high
