@@ -1,0 +1,114 @@
+"""L1 paths and ten-fold cross-validation against glmnet, whose compiled core is in glmstar."""
+
+from __future__ import annotations
+
+import statistics
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import KFold
+
+from sbcpn_xp import LinearModel, Problem, losses, penalties, solve_path
+from sbcpn_xp.estimators import SparseClassifierCV, SparseRegressorCV
+
+from . import common, path_cases
+from .path_cases import ACCURACY, PathCase
+
+_DEFAULT_THRESH = 1e-7
+# glmnet counts at its last time once a run takes longer than this many seconds.
+_CAP = 15
+
+
+def glmnet(case: PathCase, thresh: float, rows: Any = None) -> Any:
+    from glmnet import GaussNet, LogNet
+    from glmnet.paths.fastnet import FastNetControl
+
+    kind, y = (GaussNet, case.y) if case.loss == "squared" else (LogNet, (case.y > 0).astype(int))
+    control = FastNetControl(thresh=thresh, fdev=0.0, devmax=1.0, maxit=10**8)
+    X, y = (case.X, y) if rows is None else (case.X[rows], y[rows])
+    return kind(lambda_values=case.lams, standardize=False, control=control).fit(X, y)
+
+
+def ours(case: PathCase) -> Any:
+    loss = losses.Squared() if case.loss == "squared" else losses.Logistic()
+    problem = Problem(LinearModel(case.X, case.y, loss, intercept=True), penalties.L1(1.0))
+    return solve_path(problem, case.lams, tol=0.99 * ACCURACY)
+
+
+def our_violation(case: PathCase) -> float:
+    path = ours(case)
+    return case.violation(path.coefficients, np.array([r.intercept for r in path.results]))
+
+
+def _loosest_thresh(case: PathCase) -> tuple[float, list[float]]:
+    """The loosest that passes, or that runs past the cap; and the violations up to it."""
+    violations: list[float] = []
+    for thresh in _DEFAULT_THRESH * 10 ** (-np.arange(24) / 2):
+        fits: list[Any] = []
+        seconds = common.seconds(lambda t=thresh, fits=fits: fits.append(glmnet(case, t)))
+        violations.append(case.violation(fits[0].coefs_, fits[0].intercepts_))
+        if violations[-1] <= ACCURACY or seconds > _CAP:
+            break
+    return thresh, violations
+
+
+def _repeats(run: Any) -> int:
+    return int(np.clip(2 / common.seconds(run), 3, 15))
+
+
+def _path_row(name: str, case: PathCase) -> dict[str, Any]:
+    if not our_violation(case) <= ACCURACY:
+        raise SystemExit(f"Our path on {name} misses the accuracy.")
+    thresh, violations = _loosest_thresh(case)
+    runs = {
+        "sbcpn_xp": partial(ours, case),
+        "glmnet": partial(glmnet, case, thresh),
+        "at its default": partial(glmnet, case, _DEFAULT_THRESH),
+    }
+    times = {k: 1e3 * v for k, v in common.alternate(runs, _repeats(runs["glmnet"])).items()}
+    return {
+        "data": name + " (capped)" * (violations[-1] > ACCURACY),
+        "shape": "{} x {}".format(*case.X.shape),
+        "loss": case.loss,
+        **{k: round(v, 1) for k, v in times.items()},
+        "default's violation": violations[0],
+        "lead": times["glmnet"] / times["sbcpn_xp"],
+        "over the default": times["at its default"] / times["sbcpn_xp"],
+    }
+
+
+def _cv_row(name: str, case: PathCase) -> dict[str, Any]:
+    folds = list(KFold(10, shuffle=True, random_state=0).split(case.X))
+    kind = SparseRegressorCV if case.loss == "squared" else SparseClassifierCV
+    runs = {
+        "sbcpn_xp": lambda: kind(alphas=case.lams, cv=folds).fit(case.X, case.y),
+        "glmnet": lambda: [
+            glmnet(case, _DEFAULT_THRESH, rows) for rows in (None, *(train for train, _ in folds))
+        ],
+    }
+    times = common.alternate(runs, _repeats(runs["sbcpn_xp"]))
+    return {"data": name, **times, "lead": times["glmnet"] / times["sbcpn_xp"]}
+
+
+def main() -> None:
+    parser = common.parser(__doc__, backend=False)
+    parser.add_argument("--cases", nargs="+", default=path_cases.NAMES, choices=path_cases.NAMES)
+    parser.add_argument("--only", choices=["paths", "cv"])
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", module="glmnet")
+    chosen = {name: path_cases.build(name, options.data) for name in options.cases}
+    tables = {
+        "paths": (_path_row(*item) for item in chosen.items()),
+        "cv": (_cv_row(name, case) for name, case in chosen.items() if case.is_dense),
+    }
+    for title in [options.only] if options.only else tables:
+        rows = common.report(f"glmnet-{title}", tables[title], options.out)
+        for key in sorted({"lead", "over the default"} & set(rows[0])):
+            leads = [row[key] for row in rows]
+            print(f"{key}: mean {statistics.geometric_mean(leads):.2f}, least {min(leads):.2f}")
+
+
+if __name__ == "__main__":
+    main()
