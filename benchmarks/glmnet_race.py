@@ -1,4 +1,4 @@
-"""L1 paths and ten-fold cross-validation against glmnet, whose compiled core is in glmstar."""
+"""Paths and ten-fold cross-validation against glmnet, whose compiled core is in glmstar."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.model_selection import KFold
 
 from sbcpn_xp import LinearModel, Problem, losses, penalties, solve_path
@@ -19,22 +20,34 @@ from .path_cases import ACCURACY, PathCase
 _DEFAULT_THRESH = 1e-7
 # glmnet counts at its last time once a run takes longer than this many seconds.
 _CAP = 15
+_KINDS = {
+    "squared": ("GaussNet", losses.Squared()),
+    "logistic": ("LogNet", losses.Logistic()),
+    "multinomial": ("MultiClassNet", losses.Multinomial()),
+    "cox": ("CoxNet", losses.Cox()),
+    "multi-task": ("MultiGaussNet", losses.Squared()),
+}
 
 
 def glmnet(case: PathCase, thresh: float, rows: Any = None) -> Any:
-    from glmnet import GaussNet, LogNet
+    import glmnet
+    from glmnet.cox import CoxFamily
     from glmnet.paths.fastnet import FastNetControl
 
-    kind, y = (GaussNet, case.y) if case.loss == "squared" else (LogNet, (case.y > 0).astype(int))
+    X, y = (case.X, case.y) if rows is None else (case.X[rows], case.y[rows])
+    kind = getattr(glmnet, _KINDS[case.loss][0])
+    if case.loss == "cox":
+        kind = partial(kind, family=CoxFamily("time", "event", tie_breaking="efron"))
+        y = pd.DataFrame(y, columns=["time", "event"])
+    y = (y > 0).astype(int) if case.loss == "logistic" else y
     control = FastNetControl(thresh=thresh, fdev=0.0, devmax=1.0, maxit=10**8)
-    X, y = (case.X, y) if rows is None else (case.X[rows], y[rows])
     return kind(lambda_values=case.lams, standardize=False, control=control).fit(X, y)
 
 
 def ours(case: PathCase) -> Any:
-    loss = losses.Squared() if case.loss == "squared" else losses.Logistic()
-    problem = Problem(LinearModel(case.X, case.y, loss, intercept=True), penalties.L1(1.0))
-    return solve_path(problem, case.lams, tol=0.99 * ACCURACY)
+    model = LinearModel(case.X, case.y, _KINDS[case.loss][1], intercept=case.loss != "cox")
+    penalty = penalties.RowL2(1.0) if case.loss == "multi-task" else penalties.L1(1.0)
+    return solve_path(Problem(model, penalty), case.lams, tol=0.99 * ACCURACY)
 
 
 def our_violation(case: PathCase) -> float:
@@ -94,17 +107,20 @@ def _cv_row(name: str, case: PathCase) -> dict[str, Any]:
 
 def main() -> None:
     parser = common.parser(__doc__, backend=False)
-    parser.add_argument("--cases", nargs="+", default=path_cases.NAMES, choices=path_cases.NAMES)
-    parser.add_argument("--only", choices=["paths", "cv"])
+    everything = [*path_cases.NAMES, *path_cases.JOINT_NAMES]
+    parser.add_argument("--cases", nargs="+", default=everything, choices=everything)
+    parser.add_argument("--only", choices=["paths", "cv", "joint"])
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="glmnet")
     chosen = {name: path_cases.build(name, options.data) for name in options.cases}
+    plain = {name: case for name, case in chosen.items() if name in path_cases.NAMES}
     tables = {
-        "paths": (_path_row(*item) for item in chosen.items()),
-        "cv": (_cv_row(name, case) for name, case in chosen.items() if case.is_dense),
+        "paths": (_path_row(*item) for item in plain.items()),
+        "cv": (_cv_row(name, case) for name, case in plain.items() if case.is_dense),
+        "joint": (_path_row(name, case) for name, case in chosen.items() if name not in plain),
     }
     for title in [options.only] if options.only else tables:
-        rows = common.report(f"glmnet-{title}", tables[title], options.out)
+        rows = common.report(f"glmnet-{title}", tables[title], options.out) or [{}]
         for key in sorted({"lead", "over the default"} & set(rows[0])):
             leads = [row[key] for row in rows]
             print(f"{key}: mean {statistics.geometric_mean(leads):.2f}, least {min(leads):.2f}")

@@ -99,20 +99,26 @@ def real_array(name: str, value: Any) -> Array:
 
 def vector(name: str, value: Any, size: int, per: str, backend: Backend) -> Array:
     """``value`` as ``size`` finite floats on ``backend``. A column counts as a vector."""
-    array = real_array(name, value)
+    return table(name, value, size, None, per, backend)
+
+
+def table(name: str, value: Any, size: int, width: int | None, per: str, backend: Backend) -> Array:
+    """The same with ``size`` rows of ``width`` floats; a vector if that is ``None``."""
+    array, shape = real_array(name, value), (size,) if width is None else (size, width)
     holder = backend_of(array)
     if not (isinstance(holder, HostBackend) or holder.same_place(backend)):
         raise ValueError(
             f"{name} is held by {holder}, but the problem's data by {backend}. "
             "Put both on one device."
         )
-    if tuple(array.shape) not in ((size,), (size, 1)):
+    if tuple(array.shape) not in (shape, (size, width or 1)):
+        wanted = f"{size} values" if width is None else f"{size} rows of {width} values"
         raise ValueError(
-            f"{name} has shape {tuple(array.shape)}; pass {size} values, one for each {per}."
+            f"{name} has shape {tuple(array.shape)}; pass {wanted}, one for each {per}."
         )
     with backend.running():
-        array = backend.xp.reshape(backend.asarray(array), (size,))
-        if backend.count(backend.xp.isfinite(array)) < size:
+        array = backend.xp.reshape(backend.asarray(array), shape)
+        if backend.count(backend.xp.isfinite(array)) < math.prod(shape):
             raise not_finite(name, backend)
     return array
 

@@ -10,6 +10,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ._backend import Array, namespace
 from ._cached import cached_property
 from ._smooth.base import SlopeSizes
@@ -71,6 +73,7 @@ class Stationarity:
     term: Term
     x: Array
     gradient: Array
+    # With several outputs, a host vector.
     intercept_gradient: Array
     # The gradient step by which a user's penalty is probed; None for the others.
     probe: Array | None
@@ -81,6 +84,11 @@ class Stationarity:
     @cached_property
     def units(self) -> Array:
         return self.block.take(self.columns.units)
+
+    @cached_property
+    def _level(self) -> float:
+        level = self.intercept_gradient
+        return abs(level) if isinstance(level, float) else float(np.hypot.reduce(level))
 
     @cached_property
     def violation(self) -> Array:
@@ -96,20 +104,20 @@ class Stationarity:
 
     @cached_property
     def residual(self) -> float:
-        return math.hypot(self.term.backend.norm(self.residual_vector), self.intercept_gradient)
+        return math.hypot(self.term.backend.norm(self.residual_vector), self._level)
 
     @cached_property
     def scaled_norm(self) -> float:
         """The violation's norm with unit columns, by which progress is judged."""
         scaled = self.violation / self.units
-        intercept = self.intercept_gradient / (self.columns.intercept or 1.0)
+        intercept = self._level / (self.columns.intercept or 1.0)
         return math.hypot(math.sqrt(float(self.term.backend.dot(scaled, scaled))), intercept)
 
     @cached_property
     def intercept_error(self) -> float:
         atol = self.tolerance.atol
         allowed = self.floors.free * self.columns.intercept if atol is None else 0.1 * atol
-        return _ratio(abs(self.intercept_gradient), allowed)
+        return _ratio(self._level, allowed)
 
     @cached_property
     def error(self) -> float:
@@ -135,7 +143,7 @@ class Stationarity:
         return self._errors(self.violation, self.gradient, least)
 
     def _centred_errors(self) -> Array:
-        gradient = self.gradient - self.intercept_gradient * self.block.take(self.columns.means)
+        gradient = self.gradient - self.columns.intercept_pull(self.intercept_gradient, self.block)
         return self.measure(self.term.violation(self.x, gradient, self.probe), gradient)
 
     def measure(self, violation: Array, gradient: Array) -> Array:
@@ -175,7 +183,7 @@ class Stationarity:
         passes = (self._plain_errors() <= 1) & xp.isfinite(free[:, 0])
         if self.columns.means is None:
             return passes
-        level = xp.abs(self.intercept_gradient) <= free * self.columns.intercept
+        level = abs(self.intercept_gradient) <= free * self.columns.intercept
         return passes & level[:, 0] & (self._centred_errors() <= 1)
 
     def is_exact(self) -> bool:

@@ -31,7 +31,7 @@ class PathResult:
 
     @property
     def coefficients(self) -> Array:
-        """The solutions as the rows of a matrix."""
+        """The solutions, stacked along a new first axis."""
         backend = backend_of(self.results[0].x)
         with backend.running():
             return backend.xp.stack([result.x for result in self.results])
@@ -114,7 +114,7 @@ def solve_path(
     if min_ratio is not None:
         _checks.number("min_ratio", min_ratio, above=0, at_most=1)
     with Bar(progress, "path", count) as bar, working.running():
-        start = setup.checked_start(x0, problem.smooth.n, home, working)
+        start = setup.checked_start(x0, problem, home, working)
         starts = None if start is None else start[None, :]
         family = Family(problem, working, options, started, starts=starts)
         if grid is None:

@@ -11,9 +11,9 @@ from . import _checks
 from ._backend import Array, Backend, backend_of
 from ._smooth.base import Smooth
 from ._smooth.function import Callables, FunctionSmooth
-from ._smooth.linear import LinearSmooth
+from ._smooth.kinds import checked_targets, linear_smooth, samples_of
 from ._smooth.samples import Samples
-from .losses import Loss
+from .losses import Cox, Loss
 from .operators._base import Matrix
 from .operators._convert import as_matrix
 from .penalties import Penalty, SquaredL2
@@ -28,6 +28,9 @@ class LinearModel:
     ``c`` is fitted if asked for, and never penalised. ``A`` is a dense array, a sparse matrix,
     a ``LinearOperator``, an ``operators.Operator`` or a Dask array. The model may share its
     memory, so do not write to ``A`` while the model is in use.
+
+    With ``K`` outputs, ``x`` is ``(n, K)`` and a row's loss is the sum over them. They are the
+    columns of ``b``, or the classes of ``losses.Multinomial``. ``offset`` may then be ``(m, K)``.
     """
 
     def __init__(
@@ -47,31 +50,34 @@ class LinearModel:
             raise ValueError(f'reduction must be "mean" or "sum", not {reduction!r}.')
         self._intercept = _checks.flag("intercept", intercept)
         self._ridge = _checks.number("ridge", ridge, at_least=0)
+        if self._intercept and isinstance(loss, Cox):
+            raise ValueError("Cox has no intercept: the baseline hazard takes it. Leave it out.")
         b = _checks.real_array("b", b)
         self._A, self._reduction = A, reduction
         self._matrix = as_matrix(A, backend_of(b))
         backend = self._matrix.backend
         with backend.running():
-            b = _checks.vector("b", b, self.shape[0], "row of A", backend)
-            loss._check_targets(b)
-            self._samples = _samples(backend, loss, backend.copy(b), weights, reduction == "mean")
-            if offset is not None:
-                offset = _checks.vector("offset", offset, self.shape[0], "row of A", backend)
-                self._samples.offset = backend.copy(offset)
+            self._b = checked_targets(backend, loss, b, self.shape[0])
+            self._samples = samples_of(backend, loss, self._b, weights, offset, reduction == "mean")
             self._norms = self._column_norms()
 
     # A pickle holds the constructor's arguments, which outlive any change to the internals.
     def __getstate__(self) -> dict[str, Any]:
-        samples = self._samples
+        samples, weights = self._samples, self._samples.output(0).weights
+        offset = samples.offset
+        if offset is not None and samples.outputs > 1:
+            offset = samples.by_output(offset).T
         return {
             "A": self._A,
-            "b": samples.targets,
+            "b": self._b,
             "loss": samples.loss,
-            "weights": None if isinstance(samples.weights, float) else samples.weights,
+            "weights": None
+            if isinstance(weights, float)
+            else getattr(samples, "unit", 1) * weights,
             "intercept": self._intercept,
             "ridge": self._ridge,
             "reduction": self._reduction,
-            "offset": samples.offset,
+            "offset": offset,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -79,7 +85,7 @@ class LinearModel:
 
     def _column_norms(self) -> Array:
         """The weighted norms, whose computation also finds any entry that is not finite."""
-        backend, weights = self._matrix.backend, self._samples.weights
+        backend, weights = self._matrix.backend, self._samples.output(0).weights
         if isinstance(weights, float):
             squares = self._matrix.column_squares() * weights
         else:
@@ -95,6 +101,14 @@ class LinearModel:
     @property
     def n(self) -> int:
         return self.shape[1]
+
+    @property
+    def _outputs(self) -> int:
+        return self._samples.outputs
+
+    @property
+    def _size(self) -> int:
+        return self.n * self._outputs
 
     @property
     def loss(self) -> Loss:
@@ -117,19 +131,7 @@ class LinearModel:
         return self._matrix.to(backend), self._samples.to(backend), backend.asarray(self._norms)
 
     def _smooth(self, backend: Backend, origin: Array) -> Smooth:
-        return LinearSmooth(*self._parts(backend), self._intercept, origin)
-
-
-def _samples(backend: Backend, loss: Loss, b: Array, weights: Any, mean: bool) -> Samples:
-    m, xp = b.shape[0], backend.xp
-    if weights is None:
-        return Samples(backend, loss, b, 1 / m if mean else 1.0, has_zeros=False)
-    weights = _checks.vector("weights", weights, m, "row of A", backend)
-    least, most = backend.fetch(backend.min(weights), backend.max(weights))
-    if least < 0 or most == 0:
-        raise ValueError("weights must not be negative, nor all zero. Pass weights >= 0.")
-    weights = weights / most / xp.sum(weights / most) if mean else backend.copy(weights)
-    return Samples(backend, loss, b, weights, has_zeros=bool(xp.any(weights == 0)))
+        return linear_smooth(*self._parts(backend), self._intercept, origin)
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,11 @@ class SmoothFunction:
     hessian_product: Callable[[Array, Array], Array] | None = None
 
     _ridge = 0.0
+    _outputs = 1
+
+    @property
+    def _size(self) -> int:
+        return self.n
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", _checks.integer("n", self.n))
@@ -181,4 +188,6 @@ class Problem:
 
     @property
     def _g(self) -> Penalty:
-        return SquaredL2(0.0) if self.penalty is None else self.penalty
+        """The penalty on the flat ``x`` that the solver works with."""
+        penalty = SquaredL2(0.0) if self.penalty is None else self.penalty
+        return penalty._for_outputs(self.smooth.n, self.smooth._outputs)

@@ -68,6 +68,11 @@ class _RowRule(Rule):
                 f"curvature.{type(self).__name__} needs a LinearModel, whose rows it weighs. "
                 "For a SmoothFunction use Adaptive, Exact or Vanishing."
             )
+        if not iterate.smooth.weighs_rows:
+            raise ValueError(
+                f"curvature.{type(self).__name__} weighs rows one by one, but the Hessians of "
+                "Multinomial and Cox are not diagonal. Use Adaptive, Exact or Vanishing."
+            )
 
 
 def _rows(view: BlockView) -> RowLosses:

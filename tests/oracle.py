@@ -18,6 +18,15 @@ def loss_and_slope(name, z, b, p):
         return short**2, -2 * b * short
     if name == "Poisson":
         return np.exp(z) - b * z, np.exp(z) - b
+    if name == "Gamma":
+        return z + b * np.exp(-z), 1 - b * np.exp(-z)
+    if name == "Tweedie":
+        up, down = np.exp((2 - p) * z), np.where(b > 0, b * np.exp((1 - p) * z * (b > 0)), 0)
+        return up / (2 - p) - down / (1 - p), up - down
+    if name == "Quantile":
+        level, width = p
+        soft = np.logaddexp(0, r / width)
+        return width * soft - level * r, -np.expm1(-soft) - level
     if name == "StudentT":
         return np.log1p(r**2 / p), 2 * r / (p + r**2)
     if name == "GemanMcClure":
@@ -48,14 +57,23 @@ class Spec:
     offset: np.ndarray | float = 0.0
 
     @property
+    def shape(self):
+        """That of ``x``."""
+        return self.A.shape[1:]
+
+    @property
     def row_weights(self):
         w = np.ones(len(self.b), WIDE) if self.weights is None else self.weights.astype(WIDE)
         return w / w.sum() if self.reduction == "mean" else w
 
+    def at(self, z):
+        """The rows' losses and slopes, for each unit of their weights."""
+        return loss_and_slope(self.loss, z, self.b.astype(WIDE), self.parameter)
+
     def rows(self, x, c):
         kept = self.row_weights > 0
         z = np.where(kept, self.A.astype(WIDE) @ np.asarray(x, WIDE) + c + self.offset, 0)
-        return loss_and_slope(self.loss, z, self.b.astype(WIDE), self.parameter)
+        return self.at(z)
 
     def gradient(self, x, c=0.0):
         u = self.row_weights * self.rows(x, c)[1]
@@ -131,6 +149,16 @@ class Spec:
             gaps.append(gap if norm else max(gap - radius, 0))
         return np.array(gaps)
 
+    def rounding(self, z, blur, slopes):
+        return abs(self.at(z + blur)[1] - slopes)
+
+    def null_intercept(self):
+        if not self.intercept or self.loss in OPEN_ENDED[:2]:
+            return 0.0
+        return (
+            np.log(self.b.mean() or 1) if self.loss in ("Gamma", "Tweedie") else np.median(self.b)
+        )
+
     def _worst(self, x, c, each):
         allowed = np.array([np.sqrt((each[g] ** 2).sum()) for g in self.groups()])
         return (self.violations(x, c) / (allowed + 1e-300)).max()
@@ -141,9 +169,9 @@ class Spec:
         slopes, (gradient, intercept_gradient) = self.rows(x, c)[1], self.gradient(x, c)
         blur = 16 * eps * (abs(A) @ abs(x) + abs(c) + abs(self.offset))
         with np.errstate(over="ignore"):
-            z, b = np.where(w > 0, A @ x + c + self.offset, 0), self.b.astype(WIDE)
-            rounding = abs(loss_and_slope(self.loss, z + blur, b, self.parameter)[1] - slopes)
-        centre = np.median(self.b) if self.intercept and self.loss not in OPEN_ENDED else 0.0
+            z = np.where(w > 0, A @ x + c + self.offset, 0)
+            rounding = self.rounding(z, blur, slopes)
+        centre = self.null_intercept()
         norms = [np.sqrt(w @ v**2) for v in (slopes, self.rows(0 * x, centre)[1], rounding)]
         floor = (2e-3 * tol + 64 * eps) * norms[0] + (1e-5 * tol + 64 * eps) * norms[1] + norms[2]
         pulls, factors = abs(gradient), self.settings.get("weights")
@@ -164,5 +192,5 @@ class Spec:
         return float(worst)
 
 
-OPEN_ENDED = ("Logistic", "Poisson")
-CONVEX = ("Squared", "Logistic", "SquaredHinge", "Poisson", "Huber")
+OPEN_ENDED = ("Logistic", "Poisson", "Tweedie", "Multinomial", "Cox")
+CONVEX = ("Squared", "SquaredHinge", "Huber", "Gamma", "Quantile", *OPEN_ENDED)

@@ -4,7 +4,9 @@ import numpy as np
 import scipy.sparse
 
 from sbcpn_xp import LinearModel, Problem, losses, penalties
+from sbcpn_xp._backend import backend_of
 
+from .joint_oracle import Outputs, Survival
 from .oracle import Spec
 
 LOSSES = {
@@ -18,6 +20,8 @@ LOSSES = {
     "Biweight": None,
     "Tukey": 4.0,
 }
+# Those that release 0.1 lacked.
+ALL_LOSSES = LOSSES | {"Gamma": None, "Tweedie": 1.4, "Quantile": (0.3, 0.2)}
 PENALTIES = [
     "none", "l1", "weighted", "positive", "elastic", "ridge", "group", "labelled",
     "sparse_group", "box", "mixed_box", "mcp", "scad",
@@ -67,6 +71,9 @@ def targets(loss, z, rng):
         return np.where(z + rng.standard_normal(len(z)) > 0, 1.0, -1.0)
     if loss == "Poisson":
         return rng.poisson(np.exp(np.clip(z, -3, 3))).astype(float)
+    if loss in ("Gamma", "Tweedie"):
+        claims = 1 if loss == "Gamma" else rng.poisson(1.0, len(z))
+        return claims * rng.gamma(2.0, 0.5 * np.exp(np.clip(z, -3, 3)))
     return z + 0.3 * rng.standard_t(4, len(z))
 
 
@@ -75,15 +82,48 @@ def make(loss="Squared", penalty="l1", m=60, n=20, fraction=0.1, density=0.6, se
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((m, n)) * (rng.random((m, n)) < density)
     signal = rng.standard_normal(n) * (rng.random(n) < min(0.4, 0.1 * m / n))
-    spec = Spec(A, targets(loss, A @ signal, rng), loss, LOSSES[loss], **model)
+    spec = Spec(A, targets(loss, A @ signal, rng), loss, ALL_LOSSES[loss], **model)
     lam = fraction * float(abs(spec.gradient(np.zeros(n))[0]).max())
     spec.penalty, spec.settings = penalty_settings(penalty, lam, n, rng)
     return spec
 
 
+JOINT = ["Multinomial", "Cox", "breslow", "Squared", "Logistic", "Poisson", "StudentT"]
+
+
+def joint(family, A, z, rng, **model):
+    """A spec of Cox's model, or of a model with an output for each column of ``z``."""
+    m, outputs = z.shape
+    if family in ("Cox", "breslow"):
+        times = rng.exponential(np.exp(-z[:, 0] / (z.std() or 1.0)))
+        times = np.ceil(times * rng.choice([3, 1e9]))
+        events = (rng.random(m) < 0.7) | (np.arange(m) == 0)
+        ties = "efron" if family == "Cox" else family
+        return Survival(A, np.c_[times, events], "Cox", ties, **model | {"intercept": False})
+    if family == "Multinomial":
+        b = (z / (z.std() or 1.0) + rng.gumbel(size=z.shape)).argmax(axis=1)
+        b[:outputs] = np.arange(outputs)
+        return Outputs(A, b, family, **model)
+    b = np.transpose([targets(family, column, rng) for column in z.T])
+    return Outputs(A, b, family, ALL_LOSSES[family], **model)
+
+
+def make_joint(family, penalty="l1", m=60, n=12, outputs=3, fraction=0.15, seed=0, **model):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n)) * (rng.random((m, n)) < 0.6)
+    signal = rng.standard_normal((n, outputs)) * (rng.random((n, 1)) < min(0.4, 0.1 * m / n))
+    spec = joint(family, A, A @ signal, rng, **model)
+    lam = fraction * float(abs(spec.gradient(np.zeros(spec.shape))[0]).max())
+    rows = "RowL2" if len(spec.shape) == 2 else "L1", {"lam": lam, "weights": np.arange(n) % 4 / 2}
+    spec.penalty, spec.settings = (
+        rows if penalty == "rows" else penalty_settings(penalty, lam, n, rng)
+    )
+    return spec
+
+
 def loss_of(spec):
     kind = getattr(losses, spec.loss)
-    return kind() if spec.parameter is None else kind(spec.parameter)
+    return kind() if spec.parameter is None else kind(*np.ravel(spec.parameter).tolist())
 
 
 def penalty_of(spec):
@@ -113,6 +153,8 @@ def assert_optimal(spec, result, tol=1e-6, x=None):
     x = result.x if x is None else x
     eps = np.finfo(x.dtype).eps
     assert result.converged, result.message
-    assert spec.error(x, result.intercept, tol, eps) <= 1
-    expected = spec.objective(x, result.intercept)
+    c = result.intercept
+    c = c if isinstance(c, float) else backend_of(c).to_host(c)
+    assert spec.error(x, c, tol, eps) <= 1
+    expected = spec.objective(x, c)
     assert abs(result.objective - expected) <= 1e3 * eps * (abs(expected) + 1)

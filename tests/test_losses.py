@@ -9,7 +9,7 @@ from sbcpn_xp.estimators._robust import ROBUST, at_scale
 from . import oracle, problems
 from .user_parts import LogCosh
 
-BUILT_IN = {name: problems.loss_of(problems.make(name)) for name in problems.LOSSES}
+BUILT_IN = {name: problems.loss_of(problems.make(name)) for name in problems.ALL_LOSSES}
 ALL = BUILT_IN | {"user's": LogCosh()} | {name: at_scale(name, 0.6) for name in ROBUST}
 
 
@@ -20,14 +20,14 @@ def points(name):
 
 
 def test_every_loss_is_covered():
-    assert set(BUILT_IN) == set(losses.__all__) - {"Loss"}
+    assert set(BUILT_IN) == set(losses.__all__) - {"Loss", "Multinomial", "Cox"}
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_values_are_the_stated_ones(name, place):
     z, b = points(name)
     value = BUILT_IN[name].value(place.dense(z), place.dense(b))
-    expected = oracle.loss_and_slope(name, z, b, problems.LOSSES[name])[0]
+    expected = oracle.loss_and_slope(name, z, b, problems.ALL_LOSSES[name])[0]
     np.testing.assert_allclose(place.host(value), expected, rtol=1e-12, atol=1e-14)
 
 
@@ -53,7 +53,7 @@ def test_claims_about_curvature_hold(name):
         assert abs(second).max() == pytest.approx(loss.curvature_bound)
 
 
-@pytest.mark.parametrize("name", sorted(set(BUILT_IN) - {"Poisson"}))
+@pytest.mark.parametrize("name", sorted(set(BUILT_IN) - {"Poisson", "Gamma", "Tweedie"}))
 def test_far_predictions_stay_finite_and_single_precision(name):
     loss, z, b = BUILT_IN[name], np.array([-1e6, 0, 1e6], "float32"), np.ones(3, "float32")
     with np.errstate(over="ignore"):

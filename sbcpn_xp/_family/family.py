@@ -48,7 +48,7 @@ class Family:
         model, self._in_waves = problem.smooth, False
         if isinstance(model, LinearModel):
             if isinstance(backend, HostBackend):
-                require_room((model.n,), backend.precision)
+                require_room((model._size,), backend.precision)
             self._matrix, self._samples, self._norms = model._parts(backend)
             self._in_waves = _suits_waves(self._matrix, self._samples, options)
         size = self._stack_size() if self._in_waves else 1
@@ -121,9 +121,7 @@ class Family:
             if model._reduction == "mean":
                 weights = weights / backend.max(weights)[..., None]
                 weights = weights / backend.sum(weights)[..., None]
-            samples = replace(
-                samples, weights=weights, has_zeros=bool(backend.xp.any(weights == 0))
-            )
+            samples = samples.reweighed(weights)
             norms = backend.xp.sqrt(self._matrix.column_squares(weights))
         settings = model._intercept, model._ridge, self._penalty, self._options.tolerance
         return Members(self._matrix, samples, norms, len(stack), *settings)
@@ -135,4 +133,11 @@ def _suits_waves(matrix: Matrix, samples: Samples, options: setup.Options) -> bo
     limited = options.max_iter is not None and options.max_iter < MOST_STEPS
     reachable = options.tolerance.atol is None and options.tolerance.tol > 100 * matrix.backend.eps
     built_in = type(samples.loss).__module__.startswith("sbcpn_xp.")
-    return isinstance(matrix, StoredMatrix) and reachable and built_in and not (own or limited)
+    plain = samples.elementwise and samples.outputs == 1
+    return (
+        plain
+        and isinstance(matrix, StoredMatrix)
+        and reachable
+        and built_in
+        and not (own or limited)
+    )

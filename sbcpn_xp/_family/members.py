@@ -10,7 +10,7 @@ from .._optimality import Tolerance
 from .._point.iterate import Iterate
 from .._point.separable import Separable
 from .._smooth.columns import ColumnSizes
-from .._smooth.linear import LinearSmooth
+from .._smooth.kinds import linear_smooth
 from .._smooth.samples import Samples
 from .._solver import setup
 from .._terms.base import Term
@@ -93,10 +93,10 @@ class Members:
 
     def iterate(self, member: int, lam: float, x0: Array | None) -> Iterate:
         """One member on its own, for the ordinary driver."""
-        penalty, n = self.penalty._with_lam(lam), self.matrix.shape[1]
+        penalty, n = self.penalty._with_lam(lam), self.matrix.shape[1] * self.samples.outputs
         term = penalty._term(self.backend, n)
         origin = term.project(self.backend.full(n))
         norms = self.norms if self.norms.ndim == 1 else self.norms[member, :]
-        smooth = LinearSmooth(self.matrix, self.samples.of(member), norms, self.intercept, origin)
+        smooth = linear_smooth(self.matrix, self.samples.of(member), norms, self.intercept, origin)
         separable = Separable(self.ridge, penalty._concave(self.backend))
         return setup.placed(smooth, term, separable, origin, x0, self.tolerance)

@@ -41,9 +41,9 @@ class OneByOne:
         self.iterate, self._penalty, self._options = iterate, penalty, options
         self._is_folded = penalty._concave(iterate.backend) is not None
         self._run = Run(deadline)
-        self._trail: list[tuple[float, Array, float]] = []
+        self._trail: list[tuple[float, Array, Array]] = []
 
-    def restart(self, x: Array, intercept: float) -> None:
+    def restart(self, x: Array, intercept: Array) -> None:
         self._trail = []
         self.iterate.jump(self.iterate.backend.copy(x), intercept)
 
@@ -60,7 +60,10 @@ class OneByOne:
             self._extrapolate(lam)
         result = drive(iterate, self._options, self._run, backend, began, Bar())
         if iterate.smooth.convex and not self._is_folded:
-            self._trail = [*self._trail[-1:], (lam, backend.copy(iterate.x), result.intercept)]
+            self._trail = [
+                *self._trail[-1:],
+                (lam, backend.copy(iterate.x), iterate.smooth.intercept),
+            ]
         return OneSolution(result, backend, member, place, iterate.smooth.predictions())
 
     def _extrapolate(self, lam: float) -> None:

@@ -37,14 +37,19 @@ class OneSolution(Solutions):
     ) -> None:
         self._result, self.status = result, result.status
         self.members, self.places = np.array([member]), np.array([place])
-        self.intercepts = backend.full(1, result.intercept)
+        is_float = isinstance(result.intercept, float)
+        self.intercepts = (
+            backend.full(1, result.intercept) if is_float else result.intercept[None, :]
+        )
         self.predictions = None if z is None else backend.copy(z)[None, :]
 
     def coefficients(self) -> Array:
-        return self._result.x[None, :]
+        return self._result.x[None, ...]
 
     def results(self, home: Backend) -> list[Result]:
-        return [replace(self._result, x=home.asarray(self._result.x))]
+        x, c = self._result.x, self._result.intercept
+        c = c if isinstance(c, float) else home.asarray(c)
+        return [replace(self._result, x=home.asarray(x), intercept=c)]
 
 
 class WaveSolutions(Solutions):

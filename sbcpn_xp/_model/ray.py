@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .._backend import Array
 from .._cached import cached_property
 from .._point.iterate import BlockView
@@ -19,7 +21,7 @@ class Ray:
         backend, term = view.backend, view.term
         self._d = d = target - view.y
         intercept_step = subproblem.intercept_step(d)
-        intercept_slope: float = intercept_step * view.stationarity.intercept_gradient
+        intercept_slope = float(np.dot(intercept_step, view.stationarity.intercept_gradient))
         data_slope, smooth_slope, self._penalty_change, length = backend.fetch(
             backend.dot(view.data_gradient, d),
             backend.dot(view.gradient, d),
@@ -30,7 +32,7 @@ class Ray:
             data_slope + intercept_slope,
             smooth_slope + intercept_slope,
         )
-        self.squared_length = length + intercept_step * intercept_step
+        self.squared_length = length + float(np.dot(intercept_step, intercept_step))
         if not term.structured:
             self._repair_penalty_change(subproblem)
         # The change in the linearised objective over the whole step.

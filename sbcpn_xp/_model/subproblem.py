@@ -9,7 +9,7 @@ from .._backend import Array
 from .._cached import cached_property
 from .._point.iterate import BlockView
 from .._run import Effort, Run
-from .._smooth.hessians import DenseHessian, GramHessian, Hessian, ProductHessian
+from .._smooth.hessians import DenseHessian, Elimination, Hessian, ProductHessian
 
 
 class NegativeCurvature(Exception):
@@ -66,24 +66,25 @@ class Subproblem:
         self.rank = self.hessian.rank
         # Whether Q and the shift are each known to be positive semidefinite.
         self.convex = self.hessian.semidefinite and not concave
-        self._pivot, self._coupling = choice.eta, None
-        if view.stationarity.columns.intercept and isinstance(self.hessian, GramHessian):
-            self._minimise_out_intercept(self.hessian)
+        self._intercept = self._minimise_out_intercept()
+        if self._intercept.pull is not None:
+            self.gradient = self.gradient - self._intercept.pull
         if self.hessian.matrix_cost(self.size) == 0:
             self.form_matrix()
 
-    def _minimise_out_intercept(self, hessian: GramHessian) -> None:
-        view, choice, gram = self._view, self._choice, hessian.gram
-        # The relative shift holds back the mean prediction. On the intercept itself, it would
-        # hold back every column with a large mean.
-        unit = view.typical_curvature * view.stationarity.columns.intercept**2
+    def _minimise_out_intercept(self) -> Elimination:
+        view, choice, state = self._view, self._choice, self._view.stationarity
+        if not state.columns.intercept:
+            return Elimination(0.0, None, lambda d: 0.0)
+        if choice.zero:
+            rate = 1 / choice.eta if choice.eta > 0 else 0.0
+            return Elimination(choice.eta, None, lambda d: -rate * state.intercept_gradient)
+        unit = view.typical_curvature * state.columns.intercept**2
         mean_shift = 0.0 if choice.eta else choice.relative_eta * unit
-        self._pivot = hessian.pivot + mean_shift
-        if self._pivot <= 0 and not gram.semidefinite:
-            raise NegativeCurvature(self._pivot)
-        if gram.means is not None:
-            self._coupling = gram.means * ((gram.total + mean_shift) / self._pivot)
-            self.gradient = self.gradient - view.stationarity.intercept_gradient * self._coupling
+        found = self.hessian.eliminate(state.intercept_gradient, mean_shift)
+        if found.pivot <= 0 and not self.hessian.semidefinite:
+            raise NegativeCurvature(found.pivot)
+        return found
 
     def _hessian(self) -> Hessian:
         if self._choice.zero:
@@ -146,7 +147,7 @@ class Subproblem:
 
     @cached_property
     def start_violation(self) -> Array:
-        unchanged = self._coupling is None and self.term.structured
+        unchanged = self._intercept.pull is None and self.term.structured
         known = self._view.stationarity
         return known.violation if unchanged else self.violation(self.centre, self.gradient)
 
@@ -192,8 +193,5 @@ class Subproblem:
             descends = descends | (self.change(y, gradient) <= 0)
         return self.backend.choose(descends, excess, math.inf)
 
-    def intercept_step(self, d: Array) -> float:
-        if not (self._view.stationarity.columns.intercept and self._pivot > 0):
-            return 0.0
-        step: float = -self._view.stationarity.intercept_gradient / self._pivot
-        return step if self._coupling is None else step - float(self.backend.dot(self._coupling, d))
+    def intercept_step(self, d: Array) -> Array:
+        return self._intercept.step(d)

@@ -61,7 +61,7 @@ class Iterate:
         self._fresh = True
         self._forget()
 
-    def jump(self, x: Array, intercept: float, unless_worse: bool = False) -> None:
+    def jump(self, x: Array, intercept: Array, unless_worse: bool = False) -> None:
         """Go to another point of the domain."""
         back, before = (self.x, self.smooth.intercept), self.objective
         self.x, self.smooth.intercept, self._fresh = x, intercept, False

@@ -59,7 +59,7 @@ class SmoothBlock(ABC):
 
     @property
     def row_losses(self) -> RowLosses | None:
-        """The rows that the block touches, if ``f`` is a sum over rows."""
+        """The rows that the block touches, if each has a loss of its own."""
         return None
 
     @abstractmethod
@@ -74,7 +74,7 @@ class SmoothBlock(ABC):
         """A positive size for the Hessian's diagonal, in units of the columns' squared sizes."""
 
     @abstractmethod
-    def line(self, d: Array, intercept_step: float) -> Line: ...
+    def line(self, d: Array, intercept_step: Array) -> Line: ...
 
     def lipschitz(self) -> float:
         """A Lipschitz constant of the gradient on the block."""
@@ -86,10 +86,13 @@ class Smooth(ABC):
 
     backend: Backend
     sizes: ColumnSizes
-    intercept = 0.0
+    # A float; or with several outputs a host vector, as are its gradient and its steps.
+    intercept: Array = 0.0
     quadratic = False
     convex = False
     has_rows = False
+    # Whether the Hessian is a Gram matrix with a weight for each row.
+    weighs_rows = False
     # Whether the loss flattens for large residuals.
     robust = False
     has_lipschitz_bound = False
@@ -121,11 +124,15 @@ class Smooth(ABC):
         """Those of all rows, if ``f`` is a sum over rows."""
         return None
 
+    def reported(self, x: Array, home: Backend) -> tuple[Array, Array]:
+        """Copies of ``x`` and the intercept on ``home``, in the shapes that users know."""
+        return home.asarray(self.backend.copy(x)), self.intercept
+
     def has_drifted(self) -> bool:
         """Whether the caches have lost digits, by going far out and coming back."""
         return False
 
-    def intercept_gradient(self) -> float:
+    def intercept_gradient(self) -> Array:
         return 0.0
 
     def start_at(self, x: Array) -> None:

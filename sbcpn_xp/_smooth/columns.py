@@ -54,6 +54,10 @@ class ColumnSizes:
         part.units = units
         return part
 
+    def intercept_pull(self, level: Array, block: Block) -> Array:
+        """What the intercept's gradient ``level`` adds to the block's, through the means."""
+        return level * block.take(self.means)
+
     @cached_property
     def varies(self) -> Array:
         """Which columns hold more than the intercept's, and its rounding."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,17 @@ from .._backend import Array, Backend, HostArray
 from .._backend.base import Map
 from .._cached import cached_property
 from ..operators._base import Matrix, StoredMatrix
+
+
+class Elimination(NamedTuple):
+    """What is left of the intercept, once it is minimised out of a block's model."""
+
+    # Its least curvature.
+    pivot: float
+    # What its gradient takes from the block's.
+    pull: Array | None
+    # Its step, for a step of the block.
+    step: Map
 
 
 class Hessian(ABC):
@@ -30,6 +42,14 @@ class Hessian(ABC):
     @abstractmethod
     def diagonal(self) -> Array:
         """A nonnegative stand-in for the diagonal, good enough to precondition with."""
+
+    def eliminate(self, level: Array, mean_shift: float) -> Elimination:
+        """For a linear model's intercept, whose gradient is ``level``.
+
+        ``mean_shift`` holds back the mean prediction. On the intercept itself, it would hold back
+        every column with a large mean.
+        """
+        raise NotImplementedError
 
     def restrict(self, indices: HostArray) -> Hessian:
         """The principal submatrix."""
@@ -167,6 +187,15 @@ class GramHessian(Hessian):
 
     def diagonal(self) -> Array:
         return self.gram.diagonal
+
+    def eliminate(self, level: Array, mean_shift: float) -> Elimination:
+        gram, pivot = self.gram, self.pivot + mean_shift
+        if pivot <= 0 or gram.means is None:
+            return Elimination(pivot, None, lambda d: -level / pivot if pivot > 0 else 0.0)
+        coupling = gram.means * ((gram.total + mean_shift) / pivot)
+        return Elimination(
+            pivot, level * coupling, lambda d: -level / pivot - float(self.backend.dot(coupling, d))
+        )
 
     def restrict(self, indices: HostArray) -> Hessian:
         gram, index = self.gram, self.backend.index(indices)

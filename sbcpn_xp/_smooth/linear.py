@@ -30,15 +30,16 @@ class LinearSmooth(Smooth):
         self.cheaper_blocks, (m, n), costs = matrix.stored, matrix.shape, self.backend.costs
         self.is_small = _TALL * n <= m and matrix.gram_cost(n) < 1000 * costs.call
         self.has_lipschitz_bound = loss.curvature_bound is not None
-        self.sizes = (
-            ColumnSizes.centred(matrix, samples.weight_vector, norms)
-            if intercept
-            else ColumnSizes(self.backend, norms)
-        )
+        self.weighs_rows, self.sizes = samples.elementwise, self._sizes(norms, intercept)
         self.lipschitz_constants: dict[object, float] = {}
         # The norm of the predictions after the last step, and its peak since they were exact.
         self.reach = self.peak = 0.0
         self._fit_null_model(origin)
+
+    def _sizes(self, norms: Array, intercept: bool) -> ColumnSizes:
+        if not intercept:
+            return ColumnSizes(self.backend, norms)
+        return ColumnSizes.centred(self.matrix, self.samples.weight_vector, norms)
 
     def _fit_null_model(self, origin: Array) -> None:
         self._fit_intercept(self.backend.full(self.matrix.shape[0]))
@@ -54,10 +55,11 @@ class LinearSmooth(Smooth):
         self._fit_intercept(self.matrix.matvec(x))
 
     def _fit_intercept(self, z: Array) -> None:
-        self.intercept = (
-            best_intercept(self.samples, self.samples.shifted(z)) if self.sizes.intercept else 0.0
-        )
+        self.intercept = self._best_intercept(self.samples.shifted(z))
         self._predict(z)
+
+    def _best_intercept(self, z: Array) -> Array:
+        return best_intercept(self.samples, z) if self.sizes.intercept else 0.0
 
     def move_to(self, x: Array, within: SmoothBlock | None = None) -> None:
         if isinstance(within, LinearBlock) and within.rows is None:
@@ -67,7 +69,7 @@ class LinearSmooth(Smooth):
         self._predict(z)
 
     def _predict(self, z: Array) -> None:
-        self.fit = RowLosses(self.samples, self.samples.shifted(z) + self.intercept)
+        self.fit = self.samples.at(self.samples.shifted(z) + self.samples.per_row(self.intercept))
         self.reach = self.peak = self.backend.norm(self.fit.z)
 
     def predictions(self) -> Array:
@@ -82,14 +84,15 @@ class LinearSmooth(Smooth):
     def gradient(self) -> Array:
         return self.matrix.rmatvec(self.fit.slopes)
 
-    def intercept_gradient(self) -> float:
+    def intercept_gradient(self) -> Array:
         return float(self.backend.sum(self.fit.slopes)) if self.sizes.intercept else 0.0
 
     def slope_sizes(self, x: Array | None = None) -> SlopeSizes:
         backend, fit, cancellation = self.backend, self.fit, None
         if x is not None:
             signs = backend.asarray(np.random.default_rng(0).choice([-1.0, 1.0], x.shape[0]))
-            terms = backend.xp.abs(self.matrix.matvec(signs * x)) + abs(self.intercept)
+            terms = backend.xp.abs(self.matrix.matvec(signs * x))
+            terms = terms + self.samples.per_row(abs(self.intercept))
             cancellation = fit.sensitivity(terms)
         null = self.null_slope_size, self.null_is_flat
         return SlopeSizes(fit.slope_size(), *null, fit.sensitivity(fit.z), cancellation)
@@ -103,7 +106,7 @@ class LinearSmooth(Smooth):
         xp, fit, offset = self.backend.xp, self.fit, self.samples.offset
         fitted = fit.z if offset is None else fit.z - offset
         downhill = (fit.slopes * fitted < 0) | (fit.slopes == 0) & (fit.values == 0)
-        further = RowLosses(self.samples, fit.z + fitted)
+        further = self.samples.at(fit.z + fitted)
         return bool(xp.all(downhill)) and 0 <= further.value() <= fit.value() / 2
 
 
@@ -115,7 +118,7 @@ class LinearBlock(SmoothBlock):
         self.rows, self.columns, self.samples = None, smooth.matrix, smooth.samples
         if block.coordinates is not None:
             # An intercept moves with every block, and touches every row.
-            alone = not smooth.sizes.intercept
+            alone = smooth.weighs_rows and not smooth.sizes.intercept
             if compact := alone and smooth.matrix.compact_columns(block.coordinates):
                 self.rows, self.columns = compact
                 self.samples = smooth.samples.subset(self.rows)
@@ -126,7 +129,11 @@ class LinearBlock(SmoothBlock):
         self._fits: tuple[RowLosses, RowLosses] | None = None
 
     @property
-    def row_losses(self) -> RowLosses:
+    def row_losses(self) -> RowLosses | None:
+        return self.fit if self.smooth.weighs_rows else None
+
+    @property
+    def fit(self) -> RowLosses:
         whole = self.smooth.fit
         if self.rows is None:
             return whole
@@ -135,10 +142,10 @@ class LinearBlock(SmoothBlock):
         return self._fits[1]
 
     def gradient(self) -> Array:
-        return self.columns.rmatvec(self.row_losses.slopes)
+        return self.columns.rmatvec(self.fit.slopes)
 
     def hessian(self, row_weights: Array | None, intercept_shift: float) -> Hessian:
-        weights = self.row_losses.curvatures if row_weights is None else row_weights
+        weights = self.fit.curvatures if row_weights is None else row_weights
         if self.gram is None or self.gram.weights is not weights:
             squares = None
             if weights is self.samples.weight_vector or not self.columns.stored:
@@ -158,13 +165,12 @@ class LinearBlock(SmoothBlock):
     def typical_curvature(self) -> float:
         if self.smooth.quadratic:
             return 1.0
-        typical = self._mean(self.row_losses.curvatures) or self._mean(
-            self.row_losses.safe_curvatures
-        )
+        typical = self._mean(self.fit.curvatures) or self._mean(self.fit.safe_curvatures)
         return typical or self.samples.loss.curvature_bound or 1.0
 
-    def line(self, d: Array, intercept_step: float) -> Line:
-        return LinearLine(self, self.columns.matvec(d) + intercept_step, intercept_step)
+    def line(self, d: Array, intercept_step: Array) -> Line:
+        dz = self.columns.matvec(d) + self.samples.per_row(intercept_step)
+        return LinearLine(self, dz, intercept_step)
 
     def lipschitz(self) -> float:
         # Runs of consecutive coordinates recur, and there are few of them to remember.
@@ -190,16 +196,16 @@ class LinearBlock(SmoothBlock):
 
 
 class LinearLine(Line):
-    def __init__(self, block: LinearBlock, dz: Array, intercept_step: float) -> None:
+    def __init__(self, block: LinearBlock, dz: Array, intercept_step: Array) -> None:
         self._block, self._dz, self._intercept_step = block, dz, intercept_step
-        self._start = block.row_losses
+        self._start = block.fit
         self._trial = 0.0, self._start
         if block.smooth.quadratic:
             self.bend = float(block.backend.dot(dz, block.samples.weights * dz))
 
     def _at(self, alpha: float) -> RowLosses:
         if alpha != self._trial[0]:
-            self._trial = alpha, RowLosses(self._block.samples, self._start.z + alpha * self._dz)
+            self._trial = alpha, self._block.samples.at(self._start.z + alpha * self._dz)
         return self._trial[1]
 
     def value_change(self, alpha: float, y: Array) -> float:
@@ -222,4 +228,4 @@ class LinearLine(Line):
             fit = RowLosses(smooth.samples, block.backend.put(smooth.fit.z, block.rows, fit.z))
         smooth.reach, smooth.peak = reach, max(reach, smooth.peak)
         smooth.fit = fit
-        smooth.intercept += alpha * self._intercept_step
+        smooth.intercept = smooth.intercept + alpha * self._intercept_step

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from .._backend import Array, Backend
 from .._cached import cached_property
@@ -18,7 +19,8 @@ _SAFE_SCORE = 10.0
 class Samples:
     """``weights`` is a vector, or one float for all rows.
 
-    For a stack of problems, the targets or the weights may have a row for each.
+    For a stack of problems, the targets or the weights may have a row for each. With several
+    ``outputs``, the vectors run through all rows for one output after another.
     """
 
     backend: Backend
@@ -27,6 +29,36 @@ class Samples:
     weights: Array
     has_zeros: bool
     offset: Array | None = None
+    outputs: int = 1
+
+    # Whether each prediction has a loss of its own.
+    elementwise: ClassVar[bool] = True
+
+    def at(self, z: Array) -> RowLosses:
+        return RowLosses(self, z)
+
+    def reweighed(self, weights: Array) -> Samples:
+        """With one float for all rows, or a weight for each that serves all its outputs."""
+        if isinstance(weights, float):
+            return replace(self, weights=weights, has_zeros=False)
+        xp = self.backend.xp
+        repeated = weights if self.outputs == 1 else xp.concat([weights] * self.outputs)
+        return replace(self, weights=repeated, has_zeros=bool(xp.any(weights == 0)))
+
+    def by_output(self, z: Array) -> Array:
+        return self.backend.xp.reshape(z, (self.outputs, -1))
+
+    def output(self, k: int) -> Samples:
+        if self.outputs == 1:
+            return self
+        return replace(self._mapped(self.backend, lambda a: self.by_output(a)[k, :]), outputs=1)
+
+    def per_row(self, intercept: Array) -> Array:
+        """What a float, or a host vector with one for each output, adds to the predictions."""
+        if isinstance(intercept, float):
+            return intercept
+        shape, xp = (self.outputs, self.targets.shape[0] // self.outputs), self.backend.xp
+        return xp.reshape(xp.broadcast_to(self.backend.asarray(intercept[:, None]), shape), (-1,))
 
     @cached_property
     def weight_vector(self) -> Array:
@@ -46,7 +78,7 @@ class Samples:
             change(part) if getattr(part, "ndim", 0) >= axes else part
             for part in (self.targets, self.weights, self.offset)
         )
-        return Samples(backend, self.loss, targets, weights, self.has_zeros, offset)
+        return replace(self, backend=backend, targets=targets, weights=weights, offset=offset)
 
     def subset(self, rows: Array) -> Samples:
         return self._mapped(self.backend, lambda part: self.backend.take(part, rows))
@@ -100,6 +132,9 @@ class RowLosses:
         share = self.samples.loss._safe_share(self.z, self.samples.targets, blend)
         return self.curvatures + share * (self.safe_curvatures - self.curvatures)
 
+    def hessian_product(self, v: Array) -> Array:
+        return self.curvatures * v
+
     def value(self) -> float:
         return float(self.samples.backend.sum(self.values))
 
@@ -126,13 +161,25 @@ class RowLosses:
         return backend.norm(weighted / backend.xp.sqrt(backend.xp.maximum(weights, backend.tiny)))
 
 
+def _first_intercept(samples: Samples, z: Array) -> float:
+    backend, loss, xp = samples.backend, samples.loss, samples.backend.xp
+    if not (loss._open_ended or loss._quadratic or loss._log_link):
+        # The median keeps a robust loss out of the basins of its outliers.
+        return samples.median(samples.targets - z)
+    c = 0.0
+    if not loss._quadratic and float(backend.largest(z)) > _SAFE_SCORE:
+        c = -samples.median(z)
+    if loss._log_link:
+        means = (xp.sum(samples.weighted(part)) for part in (samples.targets, xp.exp(z + c)))
+        wanted, reached = backend.fetch(*means)
+        c += math.log(wanted / reached) if 0 < min(wanted, reached) <= reached < math.inf else 0.0
+    return c
+
+
 def best_intercept(samples: Samples, z: Array) -> float:
     """A local minimiser of the loss at ``z + c``, by a safeguarded Newton method."""
     backend, loss, xp = samples.backend, samples.loss, samples.backend.xp
-    # The median keeps a robust loss out of the basins of its outliers.
-    c = 0.0 if loss._open_ended or loss._quadratic else samples.median(samples.targets - z)
-    if loss._open_ended and float(backend.largest(z)) > _SAFE_SCORE:
-        c = -samples.median(z)
+    c = _first_intercept(samples, z)
     fit = RowLosses(samples, z + c)
     for _ in range(100):
         sums = fit.values, xp.abs(fit.values), fit.slopes, xp.abs(fit.slopes), fit.curvatures

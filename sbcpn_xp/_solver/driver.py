@@ -88,8 +88,7 @@ def drive(
     residual = iterate.survey().stationarity.residual
     history.measured(iterate.objective, residual)
     return Result(
-        x=home.asarray(iterate.backend.copy(iterate.x)),
-        intercept=iterate.smooth.intercept,
+        *iterate.smooth.reported(iterate.x, home),
         objective=iterate.objective,
         residual=residual,
         converged=status == "converged",
@@ -138,7 +137,7 @@ def _loop(
 
 def _call_back(callback: Callable[[State], Any], iterate: Iterate, history: History) -> bool:
     paused = time.perf_counter()
-    x = iterate.backend.copy(iterate.x)
-    stop = callback(State(x, iterate.smooth.intercept, history.iteration, iterate.objective))
+    x, intercept = iterate.smooth.reported(iterate.x, iterate.backend)
+    stop = callback(State(x, intercept, history.iteration, iterate.objective))
     history.leave_out(time.perf_counter() - paused)
     return bool(stop)

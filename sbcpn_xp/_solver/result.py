@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
+
+import numpy as np
 
 from .._backend import Array, HostArray, backend_of
 
@@ -27,7 +30,7 @@ class State:
     """What a callback sees after an iteration. ``x`` is a copy, on the solve's backend."""
 
     x: Array
-    intercept: float
+    intercept: Array
     iteration: int
     objective: float
 
@@ -41,11 +44,12 @@ class Result:
 
     ``residual`` is the paper's ``||G(x)||``, the intercept's gradient included. ``history``
     maps column names to arrays with a row for the start and one for each iteration; its
-    ``residual`` is NaN where the whole gradient was not computed.
+    ``residual`` is NaN where the whole gradient was not computed. With ``K`` outputs ``x`` is
+    ``(n, K)`` and ``intercept`` is ``(K,)``; else that is a float.
     """
 
     x: Array
-    intercept: float
+    intercept: Array
     objective: float
     residual: float
     converged: bool
@@ -64,11 +68,15 @@ class Result:
             f"Result: {self.status} after {self.n_iter} iterations",
             f"  objective  {self.objective:.10g}",
             f"  residual   {self.residual:.3g}",
-            f"  nonzeros   {nonzeros} of {self.x.shape[0]}",
+            f"  nonzeros   {nonzeros} of {math.prod(self.x.shape)}",
             f"  time       {seconds:.3g} s on {self.backend}",
         ]
-        if self.intercept:
-            lines.append(f"  intercept  {self.intercept:.6g}")
+        intercepts = np.ravel(
+            backend.to_host(self.intercept) if self.x.ndim == 2 else self.intercept
+        )
+        if intercepts.any():
+            shown = ", ".join(f"{c:.6g}" for c in intercepts[:5]) + ", ..." * (len(intercepts) > 5)
+            lines.append(f"  intercept  {shown}")
         if not self.converged:
             lines.append(f"  {self.message}")
         return "\n".join(lines)

@@ -67,20 +67,23 @@ def start(
     problem: Problem, home: Backend, backend: Backend, x0: Any, tolerance: Tolerance
 ) -> Iterate:
     """The problem on ``backend``, at ``x0`` or zero, projected into the penalty's domain."""
-    n = problem.smooth.n
+    n = problem.smooth._size
     if isinstance(backend, HostBackend):
         require_room((n,), backend.precision)
     term = problem._g._term(backend, n)
-    origin, x = term.project(backend.full(n)), checked_start(x0, n, home, backend)
+    origin, x = term.project(backend.full(n)), checked_start(x0, problem, home, backend)
     separable = Separable(problem.smooth._ridge, problem._g._concave(backend))
     return placed(problem.smooth._smooth(backend, origin), term, separable, origin, x, tolerance)
 
 
-def checked_start(x0: Any, n: int, home: Backend, backend: Backend) -> Array | None:
+def checked_start(x0: Any, problem: Problem, home: Backend, backend: Backend) -> Array | None:
     if x0 is None:
         return None
     holder = backend if isinstance(home, HostBackend) else home
-    return backend.asarray(_checks.vector("x0", x0, n, "coordinate", holder))
+    n, outputs = problem.smooth.n, problem.smooth._outputs
+    per = ("coordinate", None) if outputs == 1 else ("column of A", outputs)
+    x = _checks.table("x0", x0, n, per[1], per[0], holder)
+    return backend.xp.reshape(backend.asarray(x), (-1,))
 
 
 def placed(

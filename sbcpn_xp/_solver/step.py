@@ -40,7 +40,10 @@ def _checked(choice: object, view: BlockView) -> Choice:
         raise TypeError(f"A curvature rule must return a curvature.Choice; got {choice!r:.80}.")
     weights, rows = choice.row_weights, view.smooth.row_losses
     if weights is not None and (rows is None or getattr(weights, "shape", 0) != rows.z.shape):
-        raise ValueError("row_weights needs a LinearModel, and the shape of view.row_curvatures.")
+        raise ValueError(
+            "row_weights needs a LinearModel with an elementwise loss, "
+            "and the shape of view.row_curvatures."
+        )
     return choice
 
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from .. import losses
 from .._backend import Array, HostArray
+from ..losses._robust import RobustLoss
 from ._base import warn
 from ._spreads import RobustColumns, medians
 from ._start import robust_start
 from ._task import Task
 
 # Each loss with the width, in standard deviations, that is 95% efficient for Gaussian noise.
-ROBUST: dict[str, tuple[losses._RobustLoss, float]] = {
+ROBUST: dict[str, tuple[RobustLoss, float]] = {
     "huber": (losses.Huber(1.0), 1.345),
     "student_t": (losses.StudentT(1.0), 2.385),
     "tukey": (losses.Tukey(1.0), 4.685),
@@ -28,10 +29,10 @@ _FAR = 3.0
 
 
 @dataclass(frozen=True)
-class Stretched(losses._RobustLoss):
+class Stretched(RobustLoss):
     """``base`` for residuals in units of ``width``, scaled to be ``r**2 / 2`` near zero."""
 
-    base: losses._RobustLoss
+    base: RobustLoss
     width: float
 
     @property

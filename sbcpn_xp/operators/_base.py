@@ -55,6 +55,8 @@ class Matrix(Operator):
     stored = False
     # Whether ``to`` is known to work for every backend.
     portable = True
+    # Whether its products and ``column_squares`` also take a stack of vectors, as an array's rows.
+    takes_stacks = False
 
     @abstractmethod
     def to(self, backend: Backend) -> Matrix:
@@ -64,6 +66,10 @@ class Matrix(Operator):
     def product_cost(self) -> float:
         """Rough seconds for one product; by default those of a fast transform."""
         return self.backend.costs.transform(max(self.shape))
+
+    def stack_cost(self, count: int) -> float:
+        """Rough seconds for the products with that many vectors."""
+        return count * self.product_cost
 
     def gram_cost(self, columns: int) -> float:
         """Rough seconds for the Gram matrix of that many of the columns."""
@@ -109,12 +115,9 @@ class Matrix(Operator):
 
 
 class StoredMatrix(Matrix):
-    """A matrix in memory, which can hand out its rows as dense chunks.
+    """A matrix in memory, which can hand out its rows as dense chunks."""
 
-    Its products and ``column_squares`` also take a stack of vectors, as the rows of an array.
-    """
-
-    stored = True
+    stored = takes_stacks = True
     # The array or sparse matrix itself.
     entries: Any
     # Whether ``row_chunks`` yields copies, which the caller may write to.
@@ -144,10 +147,6 @@ class StoredMatrix(Matrix):
             start += chunk.shape[0]
         # The means' own rounding would pass for a spread.
         return backend.xp.maximum(squares - drifts * drifts / backend.sum(weights), 0.0)
-
-    def stack_cost(self, count: int) -> float:
-        """Rough seconds for the products with a stack of that many vectors."""
-        return count * self.product_cost
 
     def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
         """These rows of ``gram(weights, centre)``. Any ``centre`` must be the weighted means."""

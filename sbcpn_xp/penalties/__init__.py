@@ -3,7 +3,7 @@
 from .._public import publish as _publish
 from ._base import Penalty
 from ._coordinates import L1, MCP, SCAD, Box, ElasticNet, SquaredL2
-from ._groups import GroupL2, SparseGroup
+from ._groups import GroupL2, RowL2, SparseGroup
 
 __all__ = [
     "L1",
@@ -13,6 +13,7 @@ __all__ = [
     "ElasticNet",
     "GroupL2",
     "Penalty",
+    "RowL2",
     "SparseGroup",
     "SquaredL2",
 ]

@@ -46,6 +46,10 @@ class Penalty(ABC):
     def _check_size(self, n: int) -> None:  # noqa: B027
         """Raise ``ValueError`` unless the settings suit ``n`` coordinates."""
 
+    def _for_outputs(self, n: int, outputs: int) -> Penalty:
+        """The same for an ``x`` of ``n`` rows and that many columns, flattened by rows."""
+        return self if outputs == 1 else _EachOutput(self, outputs)
+
     def _with_lam(self, lam: float) -> Penalty:
         raise ValueError(
             f"{type(self).__name__} has no strength lam to vary. Use a penalty such as L1."
@@ -63,6 +67,23 @@ class Penalty(ABC):
         return None
 
 
+@dataclass(frozen=True)
+class _EachOutput(Penalty):
+    penalty: Penalty
+    outputs: int
+
+    def _columns(self, x: Array) -> list[Array]:
+        return [x[k :: self.outputs] for k in range(self.outputs)]
+
+    def value(self, x: Array) -> float:
+        return sum(float(self.penalty.value(column)) for column in self._columns(x))
+
+    def prox(self, v: Array, step: Array) -> Array:
+        backend, pairs = backend_of(v), zip(self._columns(v), self._columns(step), strict=True)
+        columns = [backend.copy(backend.asarray(self.penalty.prox(*pair))) for pair in pairs]
+        return backend.xp.reshape(backend.xp.stack(columns, axis=1), (-1,))
+
+
 class BuiltIn(Penalty):
     def __init_subclass__(cls) -> None:
         if "value" in vars(cls) or "prox" in vars(cls):
@@ -74,27 +95,37 @@ class BuiltIn(Penalty):
     @abstractmethod
     def _term(self, backend: Backend, n: int) -> Term: ...
 
+    def _for_outputs(self, n: int, outputs: int) -> Penalty:
+        if outputs == 1:
+            return self
+        vectors: Any = {k: v.repeat(outputs) for k, v in vars(self).items() if np.ndim(v)}
+        return replace(self, **vectors)  # type: ignore[type-var]
+
     @contextlib.contextmanager
-    def _at(self, x: Array) -> Iterator[tuple[Term, Array]]:
+    def _at(self, x: Array) -> Iterator[tuple[Term, Concave | None, Array]]:
         backend = backend_of(x)
         with backend.running():
             x = backend.asarray(x)
             self._check_size(x.shape[0])
-            yield self._term(backend, x.shape[0]), x
+            flat = self._for_outputs(x.shape[0], math.prod(x.shape[1:]))
+            yield flat._term(backend, math.prod(x.shape)), flat._concave(backend), x
 
     def value(self, x: Array) -> float:
-        with self._at(x) as (term, x):
-            xp, concave = term.backend.xp, self._concave(term.backend)
+        with self._at(x) as (term, concave, x):
+            xp = term.backend.xp
+            x = xp.reshape(x, (-1,))
             if xp.any(term.project(x) != x):
                 return math.inf
             return float(concave.folded_value(x) if concave else term.value(x))
 
     def prox(self, v: Array, step: Array) -> Array:
-        """``step`` may also be a number. A vector must be constant within each group."""
+        """``step`` may also be a number. An array must be constant within each group."""
         if self._concave(HostBackend()):
             raise TypeError(f"{type(self).__name__} is not convex, so it has no unique prox.")
-        with self._at(v) as (term, v):
-            return term.prox(v, float(step) if isinstance(step, numbers.Real) else step)
+        with self._at(v) as (term, _, v):
+            reshape = term.backend.xp.reshape
+            step = float(step) if isinstance(step, numbers.Real) else reshape(step, (-1,))
+            return reshape(term.prox(reshape(v, (-1,)), step), v.shape)
 
 
 @dataclass(frozen=True, eq=False)

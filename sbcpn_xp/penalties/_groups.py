@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from ._base import (
     largest_ratio,
     weighted,
 )
+from ._coordinates import L1
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,14 @@ class _Grouped(Weighted):
     def _check_size(self, n: int) -> None:
         check_length("groups", self.groups, n, "coordinate")
 
+    def _for_outputs(self, n: int, outputs: int) -> Penalty:
+        if outputs == 1:
+            return self
+        labels = (outputs * self._labels(n)[0][:, None] + np.arange(outputs)).ravel()
+        weights = None if self.weights is None else self.weights.repeat(outputs)
+        changed: Any = {"groups": labels, "weights": weights}
+        return replace(self, **changed)
+
     def _host_groups(self, n: int) -> LabelledGroups:
         return LabelledGroups(HostBackend(), *self._labels(n))
 
@@ -76,6 +85,24 @@ class GroupL2(_Grouped):
 
     def _threshold(self, gradient: HostArray) -> float:
         return largest_ratio(self._host_groups(len(gradient)).norms(gradient), self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class RowL2(Weighted):
+    """``lam * sum_j weights[j] * ||x[j, :]||``, so that all outputs use the same columns.
+
+    The weights are as for ``L1``, which it equals for one output.
+    """
+
+    weights: Any = None
+
+    def _for_outputs(self, n: int, outputs: int) -> Penalty:
+        if outputs == 1:
+            return L1(self.lam, self.weights)
+        return GroupL2(self.lam, outputs, self.weights)
+
+    def _term(self, backend: Backend, n: int) -> Term:
+        return self._for_outputs(n, 1)._term(backend, n)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,30 @@
+"""Losses of a prediction ``z`` against a target ``b``, with ``r = z - b``.
+
+All but ``Multinomial`` and ``Cox`` are elementwise.
+"""
+
+from .._public import publish as _publish
+from ._base import Loss
+from ._convex import Logistic, Quantile, Squared, SquaredHinge
+from ._coupled import Cox, Multinomial
+from ._log_link import Gamma, Poisson, Tweedie
+from ._robust import Biweight, GemanMcClure, Huber, StudentT, Tukey
+
+__all__ = [
+    "Biweight",
+    "Cox",
+    "Gamma",
+    "GemanMcClure",
+    "Huber",
+    "Logistic",
+    "Loss",
+    "Multinomial",
+    "Poisson",
+    "Quantile",
+    "Squared",
+    "SquaredHinge",
+    "StudentT",
+    "Tukey",
+    "Tweedie",
+]
+_publish(globals())

@@ -1,0 +1,86 @@
+"""A matrix applied to each of several outputs, without being repeated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backend import Array, Backend, HostArray
+from .._cached import cached_property
+from ._base import Matrix
+
+
+class OutputsMatrix(Matrix):
+    """From ``x[j, k]``, laid out by rows, to the predictions, output after output.
+
+    With ``places`` it has only those entries of ``x`` as its coordinates.
+    """
+
+    def __init__(self, parent: Matrix, outputs: int, places: HostArray | None = None) -> None:
+        self.parent, self.outputs, self._places = parent, outputs, places
+        (m, n), self.backend, self.stored = parent.shape, parent.backend, parent.stored
+        self.shape = (outputs * m, outputs * n if places is None else len(places))
+
+    def to(self, backend: Backend) -> Matrix:
+        return OutputsMatrix(self.parent.to(backend), self.outputs, self._places)
+
+    @property
+    def product_cost(self) -> float:
+        return self.parent.stack_cost(self.outputs) + 5 * self.backend.costs.call
+
+    @property
+    def has_whole_rows(self) -> bool:
+        return self._places is None
+
+    @cached_property
+    def owners(self) -> tuple[HostArray, HostArray]:
+        """Each coordinate's column of ``parent``, and its output."""
+        places = np.arange(self.shape[1]) if self._places is None else self._places
+        return places // self.outputs, places % self.outputs
+
+    @cached_property
+    def _indices(self) -> tuple[Array, Array]:
+        """Each coordinate's place in a table, and each place's coordinate or else the size."""
+        (columns, outputs), n, size = self.owners, self.parent.shape[1], self.shape[1]
+        places, sources = outputs * n + columns, np.full(self.outputs * n, size)
+        sources[places] = np.arange(size)
+        return self.backend.index(places), self.backend.index(sources)
+
+    def table(self, x: Array) -> Array:
+        """The coordinates with a row for each output, and zeros for those that are left out."""
+        backend, xp = self.backend, self.backend.xp
+        if self._places is None:
+            return xp.reshape(x, (-1, self.outputs)).T
+        return self.by_output(backend.take(xp.concat([x, backend.full(1)]), self._indices[1]))
+
+    def coordinates(self, table: Array) -> Array:
+        if self._places is None:
+            return self.backend.xp.reshape(table.T, (-1,))
+        return self.backend.take_flat(table, self._indices[0])
+
+    def by_output(self, z: Array) -> Array:
+        return self.backend.xp.reshape(z, (self.outputs, -1))
+
+    def _each(self, action: Callable[[Array], Array], rows: Array) -> Array:
+        if self.parent.takes_stacks:
+            return action(rows)
+        return self.backend.xp.stack([action(rows[k, :]) for k in range(self.outputs)])
+
+    def matvec(self, x: Array) -> Array:
+        return self.backend.xp.reshape(self._each(self.parent.matvec, self.table(x)), (-1,))
+
+    def rmatvec(self, u: Array) -> Array:
+        return self.coordinates(self._each(self.parent.rmatvec, self.by_output(u)))
+
+    def column_squares(self, weights: Array | None = None) -> Array:
+        weights = self.backend.full(self.shape[0], 1.0) if weights is None else weights
+        return self.coordinates(self._each(self.parent.column_squares, self.by_output(weights)))
+
+    def columns(self, indices: HostArray) -> OutputsMatrix:
+        columns, outputs = (part[indices] for part in self.owners)
+        used, columns = np.unique(columns, return_inverse=True)
+        places, whole = columns * self.outputs + outputs, len(used) == self.parent.shape[1]
+        is_full = np.array_equal(places, np.arange(len(used) * self.outputs))
+        parent = self.parent if whole else self.parent.columns(used)
+        return OutputsMatrix(parent, self.outputs, None if is_full else places)
