@@ -9,12 +9,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
 from sbcpn_xp import LinearModel, Problem, lambda_max, losses, penalties, solve
-from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV
+from sbcpn_xp.estimators import SparseRegressorCV
 
 from . import cases, common
 
@@ -57,23 +56,6 @@ def _separable() -> dict[str, Any]:
     return _lead("nearly separable, 8000 x 100", ours, "LIBLINEAR", partial(peer.fit, A, b))
 
 
-def _insurance(folder: Any) -> Iterator[dict[str, Any]]:
-    from glum import GeneralizedLinearRegressor
-
-    table = pd.read_csv(folder / "tables" / "freMTPL2freq.csv.bz2")
-    rates, exposure = table.ClaimNb / table.Exposure, table.Exposure
-    X = table[["Area", "VehPower", "VehBrand", "VehGas", "Region"]].astype(str)
-    for name in ("VehAge", "DrivAge", "BonusMalus", "Density"):
-        X[name] = pd.qcut(table[name], 12, duplicates="drop").astype(str)
-    X = X.astype("category")
-    for alpha in (1e-3, 1e-5):
-        ours = partial(SparseRegressor("poisson", alpha=alpha, tol=1e-3).fit, X, rates, exposure)
-        peer = GeneralizedLinearRegressor(family="poisson", alpha=alpha, l1_ratio=1)
-        yield _lead(
-            f"insurance at {alpha:g}", ours, "glum", partial(peer.fit, X, rates, exposure), 3
-        )
-
-
 def _growth() -> Iterator[dict[str, Any]]:
     first = None
     for m, n, folds in (1000, 300, 5), (10_000, 300, 5), (1000, 3000, 5), (1000, 300, 50):
@@ -90,16 +72,15 @@ def _growth() -> Iterator[dict[str, Any]]:
         yield {"lasso CV": f"{m} x {n}, {folds} folds", **row}
 
 
-def _peers(folder: Any) -> Iterator[dict[str, Any]]:
+def _peers() -> Iterator[dict[str, Any]]:
     yield from _ridges()
     yield _separable()
-    yield from _insurance(folder)
 
 
 def main() -> None:
-    options = common.parser(__doc__, backend=False).parse_args()
+    options = common.parser(__doc__, data=False, backend=False).parse_args()
     warnings.simplefilter("ignore")
-    common.report("families", _peers(options.data), options.out)
+    common.report("families", _peers(), options.out)
     common.report("growth", _growth(), options.out)
 
 

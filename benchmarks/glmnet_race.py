@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import statistics
 import warnings
 from functools import partial
@@ -37,7 +38,7 @@ def glmnet(case: PathCase, thresh: float, rows: Any = None) -> Any:
     X, y = (case.X, case.y) if rows is None else (case.X[rows], case.y[rows])
     kind = getattr(glmnet, _KINDS[case.loss][0])
     if case.loss == "cox":
-        kind = partial(kind, family=CoxFamily("time", "event", tie_breaking="efron"))
+        kind = partial(kind, family=CoxFamily("efron", event_id="time", status_id="event"))
         y = pd.DataFrame(y, columns=["time", "event"])
     y = (y > 0).astype(int) if case.loss == "logistic" else y
     control = FastNetControl(thresh=thresh, fdev=0.0, devmax=1.0, maxit=10**8)
@@ -55,20 +56,28 @@ def our_violation(case: PathCase) -> float:
     return case.violation(path.coefficients, np.array([r.intercept for r in path.results]))
 
 
+def _trial(case: PathCase, thresh: float) -> tuple[float, float]:
+    fits: list[Any] = []
+    seconds = common.seconds(lambda: fits.append(glmnet(case, thresh)))
+    return seconds, case.violation(fits[0].coefs_, fits[0].intercepts_)
+
+
 def _loosest_thresh(case: PathCase) -> tuple[float, list[float]]:
-    """The loosest that passes, or that runs past the cap; and the violations up to it."""
-    violations: list[float] = []
-    for thresh in _DEFAULT_THRESH * 10 ** (-np.arange(24) / 2):
-        fits: list[Any] = []
-        seconds = common.seconds(lambda t=thresh, fits=fits: fits.append(glmnet(case, t)))
-        violations.append(case.violation(fits[0].coefs_, fits[0].intercepts_))
-        if violations[-1] <= ACCURACY or seconds > _CAP:
-            break
-    return thresh, violations
+    """The loosest that passes, runs past the cap or is the last to end; and the violations."""
+    found: dict[float, float] = {}
+    with multiprocessing.get_context("spawn").Pool(1, warnings.simplefilter, ("ignore",)) as pool:
+        for thresh in _DEFAULT_THRESH * 10 ** (-np.arange(24) / 2):
+            try:
+                seconds, found[thresh] = pool.apply_async(_trial, (case, thresh)).get(4 * _CAP)
+            except multiprocessing.TimeoutError:
+                break
+            if found[thresh] <= ACCURACY or seconds > _CAP:
+                break
+    return min(found), list(found.values())
 
 
 def _repeats(run: Any) -> int:
-    return int(np.clip(2 / common.seconds(run), 3, 15))
+    return int(np.clip(2 / (seconds := common.seconds(run)), 1 if seconds > 10 else 3, 15))
 
 
 def _path_row(name: str, case: PathCase) -> dict[str, Any]:

@@ -107,7 +107,7 @@ def _leukemia(folder: Path) -> Any:
 
 
 _USPS = _arrays("usps", lambda y: y >= 5)
-_SOURCES = {
+SOURCES = {
     "diabetes": (lambda _: datasets.load_diabetes(return_X_y=True), "squared"),
     "eyedata": (_arrays("eyedata"), "squared"),
     "gasoline": (_arrays("gasoline"), "squared"),
@@ -121,16 +121,16 @@ _SOURCES = {
     "a9a": (lambda folder: cases.load(folder, "a9a"), "logistic"),
     "rcv1": (lambda folder: cases.load(folder, "rcv1"), "logistic"),
 }
-NAMES = list(_SOURCES)
-_SOURCES |= {
+NAMES = list(SOURCES)
+SOURCES |= {
     "khan": (_arrays("khan"), "multinomial"),
     "usps-digits": (_arrays("usps"), "multinomial"),
     **{f"{name}-cox": (_survival(name), "cox") for name in ("dlbcl", "nki70", "support2")},
     **{name: (_arrays(name), "multi-task") for name in ("yeast", "oes10")},
 }
-JOINT_NAMES = [name for name in _SOURCES if name not in NAMES]
+JOINT_NAMES = [name for name in SOURCES if name not in NAMES]
 
 
 def build(name: str, folder: Path) -> PathCase:
-    source, loss = _SOURCES[name]
+    source, loss = SOURCES[name]
     return PathCase(*source(folder), loss)

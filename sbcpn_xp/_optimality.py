@@ -174,8 +174,15 @@ class Stationarity:
         backend, level = self.term.backend, self.intercept_gradient
         units = backend.largest(self.residual_vector)[:, None] + backend.tiny
         scaled = self.residual_vector / units
-        norms = units * backend.xp.sqrt(backend.dot(scaled, scaled))[:, None]
-        return (norms if isinstance(level, float) else backend.xp.hypot(norms, level))[:, 0]
+        norms = units[:, 0] * backend.xp.sqrt(backend.dot(scaled, scaled))
+        return norms if isinstance(level, float) else backend.xp.hypot(norms, self._levels)
+
+    @cached_property
+    def _levels(self) -> Array:
+        backend, level = self.term.backend, self.intercept_gradient
+        return (
+            abs(level[:, 0]) if level.shape[1] == 1 else backend.xp.sqrt(backend.dot(level, level))
+        )
 
     def verdicts(self) -> Array:
         """The whole test under ``tol``, for each point of a stack."""
@@ -183,8 +190,9 @@ class Stationarity:
         passes = (self._plain_errors() <= 1) & xp.isfinite(free[:, 0])
         if self.columns.means is None:
             return passes
-        level = abs(self.intercept_gradient) <= free * self.columns.intercept
-        return passes & level[:, 0] & (self._centred_errors() <= 1)
+        if not isinstance(self.intercept_gradient, float):
+            passes = passes & (self._levels <= (free * self.columns.intercept)[:, 0])
+        return passes & (self._centred_errors() <= 1)
 
     def is_exact(self) -> bool:
         return not self.term.backend.count(self.violation) and self.intercept_error <= 1

@@ -16,6 +16,7 @@ from ._smooth.samples import Samples
 from .losses import Cox, Loss
 from .operators._base import Matrix
 from .operators._convert import as_matrix
+from .operators._outputs import OutputsMatrix
 from .penalties import Penalty, SquaredL2
 
 
@@ -126,9 +127,13 @@ class LinearModel:
 
     def _parts(self, backend: Backend) -> tuple[Matrix, Samples, Array]:
         """The matrix, the rows' data and the columns' norms, on ``backend``."""
-        if backend is self._matrix.backend:
-            return self._matrix, self._samples, self._norms
-        return self._matrix.to(backend), self._samples.to(backend), backend.asarray(self._norms)
+        matrix, samples, norms = self._matrix, self._samples, self._norms
+        if backend is not matrix.backend:
+            matrix, samples, norms = matrix.to(backend), samples.to(backend), backend.asarray(norms)
+        if samples.outputs == 1:
+            return matrix, samples, norms
+        outputs = OutputsMatrix(matrix, samples.outputs)
+        return outputs, samples, outputs.for_coordinates(norms)
 
     def _smooth(self, backend: Backend, origin: Array) -> Smooth:
         return linear_smooth(*self._parts(backend), self._intercept, origin)

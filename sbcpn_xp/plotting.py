@@ -105,6 +105,7 @@ def plot_path(path: PathResult | Any, *, names: Sequence[str] | None = None, ax:
     estimator, label = None, "coefficient"
     if isinstance(path, PathResult):
         lams, coefficients = path.lams, HostBackend().asarray(path.coefficients)
+        coefficients = coefficients.swapaxes(1, -1)
     else:
         estimator = _final_step(
             path, "coef_path_", "a PathResult or a CV estimator with coef_path_"
@@ -113,8 +114,10 @@ def plot_path(path: PathResult | Any, *, names: Sequence[str] | None = None, ax:
         names = _pipeline_names(path, estimator) if names is None else names
         if estimator.standardize:
             coefficients, label = coefficients * estimator._spreads, "coefficient x spread"
-        if coefficients.ndim == 3 and coefficients.shape[1] > 1:
-            names = [f"{kind}: {name}" for kind in estimator.classes_ for name in names]
+    if names is not None and coefficients.ndim == 3 and coefficients.shape[1] > 1:
+        kinds = getattr(estimator, "classes_", range(coefficients.shape[1]))
+        is_each = len(names) == coefficients[0].size
+        names = names if is_each else [f"{kind}: {name}" for kind in kinds for name in names]
     ax, order = _axes(ax), np.argsort(lams)
     lams, coefficients = lams[order], coefficients.reshape(len(lams), -1)[order]
     peaks = np.abs(coefficients).max(axis=0)
@@ -139,7 +142,7 @@ def plot_cv(estimator: Any, *, ax: Any = None) -> Any:
     ``estimator`` may also be a pipeline that ends in one.
     """
     estimator = _final_step(
-        estimator, "cv_losses_", "a fitted SparseRegressorCV or SparseClassifierCV"
+        estimator, "cv_losses_", "a fitted CV estimator, such as SparseRegressorCV"
     )
     ax, alphas, (mean, error) = _axes(ax), estimator.alphas_, estimator._curve()
     mean = mean if estimator.scoring is None else -mean
@@ -158,10 +161,15 @@ def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: An
     """A fitted regressor's residuals against its predictions, also for a pipeline.
 
     For a robust loss, those past 2.5 scales are marked, and the five largest numbered from 0.
+    Several outputs are shown together, each in units of its own scale.
     """
     scale = _final_step(estimator, "scale_", "a fitted SparseRegressor or SparseRegressorCV").scale_
     predictions = estimator.predict(X, **({} if offset is None else {"offset": offset}))
-    residuals = _checks.vector("y", y, len(predictions), "row of X", HostBackend()) - predictions
+    rows, outputs = len(predictions), predictions.shape[1] if predictions.ndim == 2 else None
+    residuals = _checks.table("y", y, rows, outputs, "row of X", HostBackend()) - predictions
+    if np.ndim(scale):
+        residuals, predictions, scale = residuals / scale, predictions / scale, 1.0
+    residuals, predictions = residuals.ravel(), predictions.ravel()
     ax, outlying = _axes(ax), np.abs(residuals) > 2.5 * (scale or np.inf)
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.scatter(predictions[~outlying], residuals[~outlying], s=14, label="inliers")
@@ -177,7 +185,7 @@ def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: An
         )
         for i in np.argsort(-np.abs(residuals))[: min(5, int(outlying.sum()))]:
             ax.annotate(
-                str(i),
+                str(i // (outputs or 1)),
                 (predictions[i], residuals[i]),
                 (4, 2),
                 textcoords="offset points",

@@ -147,6 +147,19 @@ class Backend:
     def max(self, x: Array) -> Array:
         return self.xp.max(x, axis=-1)
 
+    def column_sums(self, x: Array) -> Array:
+        """Those of a matrix, or of each of a stack, as a row."""
+        return self.xp.sum(x, axis=-2, keepdims=True)
+
+    def column_maxima(self, x: Array) -> Array:
+        return self.xp.max(x, axis=-2, keepdims=True)
+
+    def running_sums(self, x: Array, backwards: bool = False) -> Array:
+        flip = self.xp.flip
+        if backwards:
+            return flip(self.running_sums(flip(x, axis=-1)), axis=-1)
+        return self.xp.cumulative_sum(x, axis=-1)
+
     def count(self, x: Array) -> int:
         """The number of entries that are true, or not zero."""
         return int(self.xp.count_nonzero(x))

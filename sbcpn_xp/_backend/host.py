@@ -72,6 +72,15 @@ class HostBackend(Backend):
     def max(self, x: Array) -> Array:
         return np.maximum.reduce(x, -1)
 
+    def column_sums(self, x: Array) -> Array:
+        return np.add.reduce(x, -2, keepdims=True)
+
+    def column_maxima(self, x: Array) -> Array:
+        return np.maximum.reduce(x, -2, keepdims=True)
+
+    def running_sums(self, x: Array, backwards: bool = False) -> Array:
+        return x[..., ::-1].cumsum(-1)[..., ::-1] if backwards else x.cumsum(-1)
+
     def floats(self, mask: Array) -> Array:
         return mask.astype(self.dtype)
 

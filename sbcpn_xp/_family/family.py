@@ -11,6 +11,7 @@ from .._problem import LinearModel, Problem
 from .._smooth.samples import Samples
 from .._solver import setup
 from ..operators._base import Matrix, StoredMatrix
+from ..operators._outputs import OutputsMatrix
 from .members import Members
 from .newton import MOST_STEPS
 from .one_by_one import OneByOne, threshold
@@ -122,7 +123,7 @@ class Family:
                 weights = weights / backend.max(weights)[..., None]
                 weights = weights / backend.sum(weights)[..., None]
             samples = samples.reweighed(weights)
-            norms = backend.xp.sqrt(self._matrix.column_squares(weights))
+            norms = backend.xp.sqrt(self._matrix.column_squares(samples.weights))
         settings = model._intercept, model._ridge, self._penalty, self._options.tolerance
         return Members(self._matrix, samples, norms, len(stack), *settings)
 
@@ -133,11 +134,5 @@ def _suits_waves(matrix: Matrix, samples: Samples, options: setup.Options) -> bo
     limited = options.max_iter is not None and options.max_iter < MOST_STEPS
     reachable = options.tolerance.atol is None and options.tolerance.tol > 100 * matrix.backend.eps
     built_in = type(samples.loss).__module__.startswith("sbcpn_xp.")
-    plain = samples.elementwise and samples.outputs == 1
-    return (
-        plain
-        and isinstance(matrix, StoredMatrix)
-        and reachable
-        and built_in
-        and not (own or limited)
-    )
+    entries = matrix.parent if isinstance(matrix, OutputsMatrix) else matrix
+    return isinstance(entries, StoredMatrix) and reachable and built_in and not (own or limited)

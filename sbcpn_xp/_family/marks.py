@@ -11,7 +11,6 @@ import numpy as np
 from .._backend import Array, HostArray
 from .._cached import cached_property
 from .._point.iterate import Iterate
-from .._smooth.samples import RowLosses, best_intercept
 from .hessians import Hessians
 from .members import Members
 from .newton import shifted
@@ -72,14 +71,16 @@ class Mark:
         at_zero = not backend.count(x)
         z = members.matrix.matvec(x) if not at_zero else backend.full((count, m))
         z, samples = members.samples.shifted(z), members.samples
-        intercepts = backend.full((count, 1))
+        intercepts = backend.full((count, samples.outputs))
         if members.intercept and samples.loss._quadratic:
-            intercepts = -backend.sum(RowLosses(samples, z).slopes)[:, None]
-            intercepts = intercepts / backend.sum(samples.weight_vector)[..., None]
+            rows = samples.at(z)
+            intercepts = rows.levelling_steps(samples.output_sums(rows.slopes))
         elif members.intercept:
-            best = [[best_intercept(members.samples.of(i), z[i, :])] for i in range(count)]
-            intercepts = backend.asarray(np.array(best))
-        mark = Mark._measured(members, math.nan, x, intercepts, z + intercepts, None)
+            best = [samples.of(i).best_intercept(z[i, :]) for i in range(count)]
+            intercepts = backend.asarray(np.reshape(best, (count, -1)))
+        mark = Mark._measured(
+            members, math.nan, x, intercepts, z + samples.per_row(intercepts), None
+        )
         mark.is_solution, penalty = False, members.penalty
         if at_zero and penalty._unpenalised_only() is None:
             gradients = backend.to_host(mark.gradient).astype(float)
@@ -90,7 +91,9 @@ class Mark:
     @staticmethod
     def at_iterates(members: Members, lam: float, iterates: list[Iterate]) -> Mark:
         stack = members.backend.xp.stack
-        intercepts = members.backend.asarray(np.array([[i.smooth.intercept] for i in iterates]))
+        intercepts = members.backend.asarray(
+            np.reshape([i.smooth.intercept for i in iterates], (len(iterates), -1))
+        )
         x, z = stack([i.x for i in iterates]), stack([i.smooth.predictions() for i in iterates])
         gradient = stack([i.survey().data_gradient for i in iterates])
         return Mark._measured(members, lam, x, intercepts, z, gradient)
@@ -99,10 +102,10 @@ class Mark:
     def _measured(
         members: Members, lam: float, x: Array, intercepts: Array, z: Array, gradient: Array | None
     ) -> Mark:
-        rows, total = RowLosses(members.samples, z), members.backend.sum
+        rows = members.samples.at(z)
         gradient = members.matrix.rmatvec(rows.slopes) if gradient is None else gradient
         whole = WorkingSet(members, members.term.groups.block())
-        scalars = total(rows.slopes)[:, None], rows.slope_sizes()[:, None]
+        scalars = members.samples.output_sums(rows.slopes), rows.slope_sizes()[:, None]
         return Mark(lam, whole, x, intercepts, z, gradient, *scalars)
 
     @staticmethod

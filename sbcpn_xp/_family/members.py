@@ -46,9 +46,7 @@ class Members:
 
     @cached_property
     def sizes(self) -> ColumnSizes:
-        if not self.intercept:
-            return ColumnSizes(self.backend, self.norms)
-        return ColumnSizes.centred(self.matrix, self.samples.weight_vector, self.norms)
+        return self.samples.column_sizes(self.matrix, self.norms, self.intercept)
 
     @cached_property
     def group_units(self) -> Array:
@@ -66,8 +64,14 @@ class Members:
         return self.thresholds.take(coordinates, axis=1)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether each row has one prediction and a loss of its own, as a stack's steps need."""
+        return self.samples.elementwise and self.samples.outputs == 1
+
+    @property
     def is_quadratic(self) -> bool:
-        return self.samples.loss._quadratic
+        """Whether one Gram matrix can stand in for the data."""
+        return self.samples.loss._quadratic and self.samples.outputs == 1
 
     @property
     def longest_wave(self) -> int:
@@ -80,12 +84,13 @@ class Members:
         if self.ridge or self.term.has_ridge:
             return 2 * self.matrix.shape[1]
         rows = self.backend.xp.count_nonzero(self.samples.weight_vector, axis=-1)
-        return int(self.backend.xp.min(rows)) - self.intercept
+        return int(self.backend.xp.min(rows)) - self.intercept * self.samples.outputs
 
     @cached_property
     def is_narrow(self) -> bool:
         """Whether a working set would save less than it costs."""
-        return self.matrix.shape[1] <= (300 if self.is_quadratic else 50)
+        columns = self.matrix.shape[1] // self.samples.outputs
+        return columns <= (300 if self.samples.loss._quadratic else 50)
 
     @property
     def convex(self) -> bool:
@@ -93,7 +98,7 @@ class Members:
 
     def iterate(self, member: int, lam: float, x0: Array | None) -> Iterate:
         """One member on its own, for the ordinary driver."""
-        penalty, n = self.penalty._with_lam(lam), self.matrix.shape[1] * self.samples.outputs
+        penalty, n = self.penalty._with_lam(lam), self.matrix.shape[1]
         term = penalty._term(self.backend, n)
         origin = term.project(self.backend.full(n))
         norms = self.norms if self.norms.ndim == 1 else self.norms[member, :]

@@ -64,7 +64,10 @@ class WaveSolutions(Solutions):
         places = np.arange(survey.stack.count) % survey.stack.length
         self._rows = np.flatnonzero(places < length)
         self.members, self.places = survey.stack.who[self._rows], place + places[self._rows]
-        self.intercepts = self._kept(survey.points.intercepts[:, 0])
+        self._outputs, intercepts = survey.stack.samples.outputs, survey.points.intercepts
+        self.intercepts = self._kept(
+            intercepts[:, 0] if self._outputs == 1 else survey.stack.samples.reported(intercepts)
+        )
         self.predictions = self._kept(survey.rows.z)
 
     def _kept(self, part: Array) -> Array:
@@ -76,7 +79,13 @@ class WaveSolutions(Solutions):
         )
 
     def coefficients(self) -> Array:
-        return self._survey.stack.working.expanded(self._kept(self._survey.points.x))
+        stack = self._survey.stack
+        x = stack.working.expanded(self._kept(self._survey.points.x))
+        return (
+            x
+            if self._outputs == 1
+            else stack.backend.xp.reshape(x, (x.shape[0], -1, self._outputs))
+        )
 
     def results(self, home: Backend) -> list[Result]:
         survey, backend, rows = self._survey, self._survey.stack.backend, self._rows
@@ -98,14 +107,14 @@ class WaveSolutions(Solutions):
             "message": CONVERGED,
             "backend": backend.name,
         }
-        results = []
+        results, several = [], None if self._outputs == 1 else home.asarray(self.intercepts)
         for i, (c, value, residual, n_iter) in enumerate(zip(*columns, strict=True)):
             # Made as a pickle makes it, since a frozen class's constructor is slow beside a wave.
             results.append(result := object.__new__(Result))
             result.__dict__.update(
                 shared,
-                x=x[i, :],
-                intercept=c,
+                x=x[i, ...],
+                intercept=c if several is None else several[i, :],
                 objective=value,
                 residual=residual,
                 n_iter=n_iter,

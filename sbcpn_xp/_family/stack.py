@@ -14,7 +14,8 @@ from .._smooth.base import SlopeSizes
 from .._smooth.samples import RowLosses
 from .._terms.base import Term
 from .._terms.groups import Block
-from ..operators._base import StoredMatrix
+from ..operators._base import Matrix, StoredMatrix
+from ..operators._outputs import OutputsMatrix
 from .members import Members
 
 
@@ -29,10 +30,22 @@ class WorkingSet:
         return self.members.term.restrict(self.block)
 
     @cached_property
-    def columns(self) -> StoredMatrix:
+    def matrix(self) -> Matrix:
         matrix, chosen = self.members.matrix, self.block.coordinates
-        assert isinstance(matrix, StoredMatrix)
         return matrix if chosen is None else matrix.columns(chosen)
+
+    @cached_property
+    def columns(self) -> StoredMatrix:
+        """``matrix``, less any repeats for several outputs."""
+        columns = self.matrix.parent if isinstance(self.matrix, OutputsMatrix) else self.matrix
+        assert isinstance(columns, StoredMatrix)
+        return columns
+
+    @cached_property
+    def host_columns(self) -> HostArray:
+        """``columns`` as the rows of a dense array."""
+        dense = next(self.columns.row_chunks(self.columns.shape[0]))
+        return self.members.backend.to_host(dense).astype(float, copy=False).T
 
     @cached_property
     def coordinates(self) -> HostArray:
@@ -72,7 +85,10 @@ class WorkingSet:
 
 @dataclass
 class Points:
-    """A point for each problem, with the gradient of the data's term. Scalars are columns."""
+    """A point for each problem, with the gradient of the data's term. Scalars are columns.
+
+    The intercepts and their gradients have a column for each output.
+    """
 
     x: Array
     intercepts: Array
@@ -137,15 +153,15 @@ class Stack:
         return Stack(self.working, self.who[kept], self.lams[kept])
 
     def predictions(self, x: Array, intercepts: Array) -> Array:
-        z = self.samples.shifted(self.working.columns.matvec(x))
-        return z + intercepts if self.members.intercept else z
+        z = self.samples.shifted(self.working.matrix.matvec(x))
+        return z + self.samples.per_row(intercepts) if self.members.intercept else z
 
     def at(self, x: Array, intercepts: Array) -> Points:
-        rows = RowLosses(self.samples, self.predictions(x, intercepts))
-        return self.points(x, intercepts, rows, self.working.columns.rmatvec(rows.slopes))
+        rows = self.samples.at(self.predictions(x, intercepts))
+        return self.points(x, intercepts, rows, self.working.matrix.rmatvec(rows.slopes))
 
     def points(self, x: Array, intercepts: Array, rows: RowLosses, gradient: Array) -> Points:
-        level = self.backend.sum(rows.slopes)[:, None] if self.members.intercept else 0.0
+        level = self.samples.output_sums(rows.slopes) if self.members.intercept else 0.0
         return Points(x, intercepts, gradient, level, rows.slope_sizes()[:, None], rows)
 
     def floors(self, slope_size: Array, sensitivity: Array = 0.0) -> Floors:

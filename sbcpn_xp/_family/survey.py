@@ -30,7 +30,7 @@ class Survey:
         members, backend, working = stack.members, stack.backend, stack.working
         x, intercepts = descent.x, descent.intercepts
         z = stack.predictions(x, intercepts) if descent.z is None else descent.z
-        rows = RowLosses(stack.samples, z)
+        rows = stack.samples.at(z)
         if members.intercept:
             rows, intercepts = _levelled(stack, rows, intercepts)
         # In units of lam, so that one bound serves all rows.
@@ -65,7 +65,7 @@ class Survey:
     def objectives(self) -> HostArray:
         """Two rows: each problem's at its point, and at the point of the ``lam`` before it."""
         stack, backend = self.stack, self.stack.backend
-        first = backend.sum(RowLosses(stack.members.samples, self._previous.z).values)
+        first = backend.sum(stack.members.samples.at(self._previous.z).values)
         values = backend.sum(self.rows.values)
         earlier = self._moved_on(first[:, None], values[:, None])[:, 0]
         pairs = (values, self.points.x), (earlier, self._predecessors)
@@ -98,22 +98,21 @@ class Survey:
 
 def _levelled(stack: Stack, rows: RowLosses, intercepts: Array) -> tuple[RowLosses, Array]:
     """The intercepts, by Newton steps of their own, to their tolerance: it is far the tightest."""
-    backend, xp, bend = stack.backend, stack.backend.xp, None
+    backend, xp = stack.backend, stack.backend.xp
     allowed = 0.1 * stack.floors(rows.slope_sizes()[:, None]).free * stack.sizes.intercept
     # What is left of it is also in each gradient, times the column's mean.
     shifts = backend.largest(stack.sizes.means)[..., None] + backend.tiny
     allowed = xp.minimum(allowed, 0.1 * stack.members.tolerance.tol * stack.factors / shifts)
-    level = backend.sum(rows.slopes)[:, None]
+    samples = rows.samples
     for _ in range(_MOST_LEVELLINGS):
-        uneven = xp.abs(level) > allowed
+        level = samples.output_sums(rows.slopes)
+        uneven = backend.largest(level)[:, None] > allowed
         if not backend.count(uneven):
             break
-        bend = backend.sum(rows.curvatures)[..., None] if bend is None else bend
-        step = xp.where(uneven & (bend > 0), -level / bend, 0.0)
+        step = xp.where(uneven, rows.levelling_steps(level), 0.0)
         # As the float type holds it, so that the predictions belong to the intercept reported.
         intercepts, before = intercepts + step, intercepts
-        rows = RowLosses(rows.samples, rows.z + (intercepts - before))
-        level = backend.sum(rows.slopes)[:, None]
+        rows = samples.at(rows.z + samples.per_row(intercepts - before))
     return rows, intercepts
 
 
@@ -125,7 +124,7 @@ def _suspects(stack: Stack, pulls: Array, rows: RowLosses) -> HostArray:
         return np.empty(0, int)
     high, low, means = xp.max(pulls, axis=0), xp.min(pulls, axis=0), members.sizes.means
     if means is not None:  # The test also holds for the centred columns.
-        level = backend.largest(backend.sum(rows.slopes) / stack.factors[:, 0])
+        level = xp.max(xp.abs(rows.samples.output_sums(rows.slopes) / stack.factors))
         slack = level * (xp.abs(means) if means.ndim == 1 else xp.max(xp.abs(means), axis=0))
         high, low = high + slack, low - slack
     term = members.term

@@ -92,7 +92,7 @@ class Waves:
         if not scouted and (self._pause or not self._stack_pays()):
             return 0
         span = 2 * self._span if scouted else self._span
-        if members.term.groups.joined and not members.is_narrow:
+        if members.term.groups.joined and not (members.is_narrow or scouted):
             span = min(span, _FIRST_SPAN)  # Groups join in crowds, and each must then be turned.
         if members.is_narrow if scouted else members.term.smooth and members.is_quadratic:
             span = math.inf
@@ -112,8 +112,8 @@ class Waves:
     def _stack_pays(self) -> bool:
         """A device always gains by the launches saved. On the host, some problems defeat it."""
         members, support = self._members, self._trail.last.largest_support
-        if not members.backend.costs.free_syncs or members.term.smooth:
-            return True
+        if not (members.is_plain and members.backend.costs.free_syncs) or members.term.smooth:
+            return members.is_plain
         # Jumps between branches, rows whose curvature jumps, and faces about as wide as tall.
         crowding = support / members.matrix.shape[0]
         if members.separable.concave or (members.samples.loss._flat_in_places and crowding > 0.25):
@@ -200,7 +200,12 @@ class Waves:
             x, intercepts = last.working.expanded(last.x), members.backend.to_host(last.intercepts)
             self._ordinary = self._ordinary or [self._path_of(i, lam) for i in range(members.count)]
             for i, path in enumerate(self._ordinary if last.is_solution else []):
-                path.restart(x[i, :], float(intercepts[i, 0]))
+                path.restart(
+                    x[i, :],
+                    intercepts[i].astype(float)
+                    if members.samples.outputs > 1
+                    else float(intercepts[i, 0]),
+                )
         for member, path in enumerate(self._ordinary):
             yield path.step(lam, member, place)
         mark = self._ordinary_at = Mark.at_iterates(

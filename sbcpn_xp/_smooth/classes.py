@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._backend import Array, HostArray
+from .._backend import Array, HostArray, HostBackend, namespace
 from .._cached import cached_property
 from ..losses._coupled import Softmax
 from .samples import RowLosses, Samples
@@ -18,17 +18,25 @@ class ClassSamples(Samples):
     def at(self, z: Array) -> ClassLosses:
         return ClassLosses(self, z)
 
+    def reported(self, intercepts: Array) -> Array:
+        return intercepts - namespace(intercepts).mean(intercepts, axis=-1, keepdims=True)
+
+    def best_intercept(self, z: Array) -> HostArray:
+        return _best_intercepts(self, z)
+
 
 class ClassLosses(RowLosses):
     """A row's Hessian is ``diag(masses) - masses chances'``, and ``curvatures`` its diagonal."""
 
     def __init__(self, samples: Samples, z: Array) -> None:
         super().__init__(samples, z)
-        self._softmax = Softmax(samples.by_output(z), samples.by_output(samples.targets))
+        self._softmax = Softmax(
+            samples.backend, samples.by_output(z), samples.by_output(samples.targets)
+        )
         self.chances = self._softmax.chances
 
     def _weighted(self, table: Array) -> Array:
-        return self.samples.weighted(self.samples.backend.xp.reshape(table, (-1,)))
+        return self.samples.weighted(self.samples.backend.xp.reshape(table, self.z.shape))
 
     @cached_property
     def values(self) -> Array:
@@ -52,27 +60,33 @@ class ClassLosses(RowLosses):
 
     def intercept_hessian(self, shift: float = 0.0) -> HostArray:
         """Plus ``shift``; and regular also along a common move of all, which changes nothing."""
-        samples, eps = self.samples, self.samples.backend.eps
-        cross = samples.backend.to_host(samples.by_output(self.masses) @ self.chances.T)
-        cross = cross.astype(float) * (1 - np.eye(samples.outputs))
-        diagonal = cross.sum(axis=1)
-        if shift < eps**0.5 * diagonal.max():
+        samples, backend = self.samples, self.samples.backend
+        cross = samples.by_output(self.masses) @ backend.xp.matrix_transpose(self.chances)
+        identity = np.eye(samples.outputs)
+        cross = backend.to_host(cross) * (1 - identity)
+        diagonal = cross.sum(axis=-1)
+        if shift < backend.eps**0.5 * diagonal.max():
             # The largest class is held, so that a rare one's small entries keep their digits.
-            diagonal[diagonal.argmax()] *= 2
-        diagonal += shift + eps * diagonal + samples.backend.tiny**0.5
-        hessian: HostArray = np.diag(diagonal) - cross
+            diagonal += diagonal * identity[diagonal.argmax(axis=-1)]
+        diagonal += shift + backend.eps * diagonal + backend.tiny**0.5
+        hessian: HostArray = diagonal[..., None] * identity - cross
         return hessian
 
+    def levelling_steps(self, levels: Array) -> Array:
+        backend = self.samples.backend
+        steps = HostBackend().solve(self.intercept_hessian(), backend.to_host(levels)[..., None])
+        return backend.asarray(-steps[..., 0])
 
-def best_intercepts(samples: ClassSamples, z: Array) -> HostArray:
-    """Those that sum to 0, by Newton's method. A class of no weight gets a very low one."""
+
+def _best_intercepts(samples: ClassSamples, z: Array) -> HostArray:
+    """By Newton's method. A class of no weight gets a very low one."""
     backend, xp = samples.backend, samples.backend.xp
 
     def sums(part: Array) -> HostArray:
-        return backend.to_host(backend.sum(samples.by_output(part))).astype(float)
+        return backend.to_host(samples.output_sums(part)).astype(float)
 
     totals = sums(samples.weighted(samples.targets))
-    c = np.log(np.maximum(totals / totals.sum(), backend.eps**2))
+    c: HostArray = np.log(np.maximum(totals / totals.sum(), backend.eps**2))
     c -= sums(samples.weighted(z)) / totals.sum()
     fit = samples.at(z + samples.per_row(c))
     for _ in range(100):
@@ -91,5 +105,4 @@ def best_intercepts(samples: ClassSamples, z: Array) -> HostArray:
         c, fit = c + step, trial
         if np.abs(step).max() <= 4 * backend.eps * (1 + np.abs(c).max()):
             break
-    centred: HostArray = c - c.mean()
-    return centred
+    return c

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._backend import Array, Backend
 from .._cached import cached_property
 from .._terms.groups import Block
@@ -22,6 +24,8 @@ class ColumnSizes:
     intercept: Array = 0.0
     means: Array | None = None
     spreads: Array = None
+    # With several intercepts, that of each coordinate.
+    owners: Array | None = None
 
     @staticmethod
     def centred(matrix: Matrix, weights: Array, norms: Array) -> ColumnSizes:
@@ -29,6 +33,7 @@ class ColumnSizes:
         backend, xp = matrix.backend, matrix.backend.xp
         stacked = weights.ndim == 2
         total = backend.sum(weights)[:, None] if stacked else float(backend.sum(weights))
+        total = total / matrix.outputs
         means = matrix.rmatvec(weights) / total
         whole = xp.square(norms)
         squares = whole - total * xp.square(means)
@@ -38,7 +43,9 @@ class ColumnSizes:
             # A stack does without, since a spread of zero only makes its test stricter.
             exact = 0.0 if stacked else matrix.centred_squares(weights, means)
             squares = xp.where(lost, exact, squares)
-        return ColumnSizes(backend, norms, total**0.5, means, xp.sqrt(squares))
+        several = matrix.outputs > 1
+        owners = backend.index(np.arange(matrix.shape[1]) % matrix.outputs) if several else None
+        return ColumnSizes(backend, norms, total**0.5, means, xp.sqrt(squares), owners)
 
     def part(self, block: Block, problems: Array | None) -> ColumnSizes:
         """The sizes of a block's columns, for these problems of a stack or for all."""
@@ -50,12 +57,16 @@ class ColumnSizes:
         norms, means, spreads, units = (
             rows(block.take(sizes)) for sizes in (self.norms, self.means, self.spreads, self.units)
         )
-        part = ColumnSizes(self.backend, norms, rows(self.intercept), means, spreads)
+        part = ColumnSizes(
+            self.backend, norms, rows(self.intercept), means, spreads, block.take(self.owners)
+        )
         part.units = units
         return part
 
     def intercept_pull(self, level: Array, block: Block) -> Array:
         """What the intercept's gradient ``level`` adds to the block's, through the means."""
+        if self.owners is not None:
+            level = self.backend.take_last(self.backend.asarray(level), block.take(self.owners))
         return level * block.take(self.means)
 
     @cached_property

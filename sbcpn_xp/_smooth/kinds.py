@@ -9,7 +9,6 @@ from .. import _checks
 from .._backend import Array, Backend
 from ..losses import Cox, Loss, Multinomial
 from ..operators._base import Matrix
-from ..operators._outputs import OutputsMatrix
 from .classes import ClassSamples
 from .linear import LinearSmooth
 from .outputs import OutputsSmooth
@@ -84,7 +83,6 @@ def linear_smooth(
     matrix: Matrix, samples: Samples, norms: Array, intercept: bool, origin: Array
 ) -> LinearSmooth:
     if samples.outputs > 1:
-        matrix = OutputsMatrix(matrix, samples.outputs)
         return OutputsSmooth(matrix, samples, norms, intercept, origin)
     kind = SurvivalSmooth if isinstance(samples, SurvivalSamples) else LinearSmooth
     return kind(matrix, samples, norms, intercept, origin)

@@ -10,9 +10,8 @@ from .._backend import Array
 from .._terms.groups import Block
 from ..operators._base import Matrix
 from .base import Line, SlopeSizes, Smooth, SmoothBlock
-from .columns import ColumnSizes
 from .hessians import GramHessian, Hessian, WeightedGram
-from .samples import RowLosses, Samples, best_intercept
+from .samples import RowLosses, Samples
 
 # Beyond this many rows for each column, a whole Gram matrix is regular and worth having.
 _TALL = 1.5
@@ -30,16 +29,14 @@ class LinearSmooth(Smooth):
         self.cheaper_blocks, (m, n), costs = matrix.stored, matrix.shape, self.backend.costs
         self.is_small = _TALL * n <= m and matrix.gram_cost(n) < 1000 * costs.call
         self.has_lipschitz_bound = loss.curvature_bound is not None
-        self.weighs_rows, self.sizes = samples.elementwise, self._sizes(norms, intercept)
+        self.weighs_rows, self.sizes = (
+            samples.elementwise,
+            samples.column_sizes(matrix, norms, intercept),
+        )
         self.lipschitz_constants: dict[object, float] = {}
         # The norm of the predictions after the last step, and its peak since they were exact.
         self.reach = self.peak = 0.0
         self._fit_null_model(origin)
-
-    def _sizes(self, norms: Array, intercept: bool) -> ColumnSizes:
-        if not intercept:
-            return ColumnSizes(self.backend, norms)
-        return ColumnSizes.centred(self.matrix, self.samples.weight_vector, norms)
 
     def _fit_null_model(self, origin: Array) -> None:
         self._fit_intercept(self.backend.full(self.matrix.shape[0]))
@@ -55,11 +52,12 @@ class LinearSmooth(Smooth):
         self._fit_intercept(self.matrix.matvec(x))
 
     def _fit_intercept(self, z: Array) -> None:
-        self.intercept = self._best_intercept(self.samples.shifted(z))
+        samples = self.samples
+        if self.sizes.intercept:
+            self.intercept = samples.best_intercept(samples.shifted(z))
+        else:
+            self.intercept = 0.0 if samples.outputs == 1 else np.zeros(samples.outputs)
         self._predict(z)
-
-    def _best_intercept(self, z: Array) -> Array:
-        return best_intercept(self.samples, z) if self.sizes.intercept else 0.0
 
     def move_to(self, x: Array, within: SmoothBlock | None = None) -> None:
         if isinstance(within, LinearBlock) and within.rows is None:

@@ -153,11 +153,8 @@ class OutputsHessian(Hessian):
         parent, backend, xp = self._columns.parent, self.backend, self.backend.xp
         if not isinstance(parent, StoredMatrix):
             return super().matrix()
-        columns, outputs = self._columns.owners
-        centre = None
-        if self._means is not None:
-            first = np.unique(columns, return_index=True)[1]
-            centre = backend.take(self._means, backend.index(first))
+        outputs = self._columns.owners[1]
+        centre = None if self._means is None else self._columns.for_columns(self._means)
         matrix = self._within_outputs(parent, centre)
         # Each coordinate's own output, as a row of indicators.
         own = backend.asarray(outputs[:, None] == np.arange(self._columns.outputs))

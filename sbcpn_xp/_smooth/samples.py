@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
+
+import numpy as np
 
 from .._backend import Array, Backend
 from .._cached import cached_property
 from ..losses import Loss
+from ..operators._base import Matrix
+from .columns import ColumnSizes
 
 # Past this, exponentials of predictions are too steep for Newton's method, or overflow.
 _SAFE_SCORE = 10.0
@@ -42,23 +46,50 @@ class Samples:
         if isinstance(weights, float):
             return replace(self, weights=weights, has_zeros=False)
         xp = self.backend.xp
-        repeated = weights if self.outputs == 1 else xp.concat([weights] * self.outputs)
+        repeated = weights if self.outputs == 1 else xp.concat([weights] * self.outputs, axis=-1)
         return replace(self, weights=repeated, has_zeros=bool(xp.any(weights == 0)))
 
     def by_output(self, z: Array) -> Array:
-        return self.backend.xp.reshape(z, (self.outputs, -1))
+        return self.backend.xp.reshape(z, (*z.shape[:-1], self.outputs, -1))
 
     def output(self, k: int) -> Samples:
         if self.outputs == 1:
             return self
         return replace(self._mapped(self.backend, lambda a: self.by_output(a)[k, :]), outputs=1)
 
-    def per_row(self, intercept: Array) -> Array:
-        """What a float, or a host vector with one for each output, adds to the predictions."""
-        if isinstance(intercept, float):
-            return intercept
-        shape, xp = (self.outputs, self.targets.shape[0] // self.outputs), self.backend.xp
-        return xp.reshape(xp.broadcast_to(self.backend.asarray(intercept[:, None]), shape), (-1,))
+    def per_row(self, intercepts: Array) -> Array:
+        """What intercepts add to the predictions. With several outputs they are the last axis."""
+        if self.outputs == 1 or isinstance(intercepts, float):
+            return intercepts
+        xp, rows = self.backend.xp, self.targets.shape[-1] // self.outputs
+        table = xp.broadcast_to(
+            self.backend.asarray(intercepts)[..., None], (*intercepts.shape, rows)
+        )
+        return xp.reshape(table, (*intercepts.shape[:-1], -1))
+
+    def output_sums(self, v: Array) -> Array:
+        """The adjoint of ``per_row``, with an entry on the last axis for each output."""
+        return (
+            self.backend.sum(v)[..., None]
+            if self.outputs == 1
+            else self.backend.sum(self.by_output(v))
+        )
+
+    def reported(self, intercepts: Array) -> Array:
+        """Where several fit alike, those that users are given."""
+        return intercepts
+
+    def column_sizes(self, matrix: Matrix, norms: Array, intercept: bool) -> ColumnSizes:
+        if not intercept:
+            return ColumnSizes(self.backend, norms)
+        return ColumnSizes.centred(matrix, self.weight_vector, norms)
+
+    def best_intercept(self, z: Array) -> Array:
+        """For one problem: a float, or a host vector for several outputs."""
+        if self.outputs == 1:
+            return _best_intercept(self, z)
+        table = self.by_output(z)
+        return np.array([_best_intercept(self.output(k), table[k, :]) for k in range(self.outputs)])
 
     @cached_property
     def weight_vector(self) -> Array:
@@ -72,7 +103,7 @@ class Samples:
     def shifted(self, z: Array) -> Array:
         return z if self.offset is None else z + self.offset
 
-    def _mapped(self, backend: Backend, change: Callable[[Array], Array], axes: int = 1) -> Samples:
+    def _mapped(self, backend: Backend, change: Callable[[Array], Array], axes: int = 1) -> Self:
         """With ``change`` applied to each array of at least that many ``axes``."""
         targets, weights, offset = (
             change(part) if getattr(part, "ndim", 0) >= axes else part
@@ -89,7 +120,7 @@ class Samples:
             return self._mapped(self.backend, lambda part: part[problems, :], 2)
         return self._mapped(self.backend, lambda part: self.backend.take(part, problems), 2)
 
-    def to(self, backend: Backend) -> Samples:
+    def to(self, backend: Backend) -> Self:
         return self._mapped(backend, backend.asarray)
 
     def median(self, values: Array) -> float:
@@ -135,6 +166,11 @@ class RowLosses:
     def hessian_product(self, v: Array) -> Array:
         return self.curvatures * v
 
+    def levelling_steps(self, levels: Array) -> Array:
+        """Newton's steps for a stack's intercepts alone, whose gradients are ``levels``."""
+        bends = self.samples.output_sums(self.curvatures)
+        return self.samples.backend.xp.where(bends > 0, -levels / bends, 0.0)
+
     def value(self) -> float:
         return float(self.samples.backend.sum(self.values))
 
@@ -176,7 +212,7 @@ def _first_intercept(samples: Samples, z: Array) -> float:
     return c
 
 
-def best_intercept(samples: Samples, z: Array) -> float:
+def _best_intercept(samples: Samples, z: Array) -> float:
     """A local minimiser of the loss at ``z + c``, by a safeguarded Newton method."""
     backend, loss, xp = samples.backend, samples.loss, samples.backend.xp
     c = _first_intercept(samples, z)

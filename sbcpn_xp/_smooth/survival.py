@@ -34,10 +34,22 @@ class SurvivalSamples(Samples):
     def at(self, z: Array) -> PartialLikelihood:
         return PartialLikelihood(self, z)
 
-    def to(self, backend: Backend) -> Samples:
-        moved = super().to(backend)
-        assert isinstance(moved, SurvivalSamples)
-        return replace(moved, order=self.order.to(backend))
+    def in_time_order(self) -> SurvivalSamples:
+        """With the rows sorted, which spares each evaluation its gathers."""
+        return replace(
+            self._mapped(self.backend, self.order.sort), order=self.order.for_sorted_rows()
+        )
+
+    def to(self, backend: Backend) -> SurvivalSamples:
+        order = (
+            self.order
+            if backend.same_place(self.backend) and backend.precision == self.backend.precision
+            else self.order.to(backend)
+        )
+        return replace(super().to(backend), order=order)
+
+    def column_sizes(self, matrix: Matrix, norms: Array, intercept: bool) -> ColumnSizes:
+        return replace(super().column_sizes(matrix, norms, True), intercept=0.0)
 
 
 class PartialLikelihood(RowLosses):
@@ -68,10 +80,6 @@ class PartialLikelihood(RowLosses):
 
 
 class SurvivalSmooth(LinearSmooth):
-    def _sizes(self, norms: Array, intercept: bool) -> ColumnSizes:
-        centred = ColumnSizes.centred(self.matrix, self.samples.weight_vector, norms)
-        return replace(centred, intercept=0.0)
-
     def restrict(self, block: Block) -> SmoothBlock:
         return SurvivalBlock(self, block)
 

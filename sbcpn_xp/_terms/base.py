@@ -131,6 +131,10 @@ class Term(ABC):
         """
         return None
 
+    def radii(self) -> HostArray | None:
+        """For a plain sum of the groups' norms, the factor of each."""
+        return None
+
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
         """The piece that steepest descent from ``x`` enters, for a model with this diagonal."""
         raise NotImplementedError

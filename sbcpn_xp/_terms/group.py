@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._backend import Array
+from .._backend import Array, HostArray
 from .base import Face, Jacobian, Term, l1_violation, soft_threshold
 from .groups import Block, LabelledGroups
 
@@ -48,6 +48,9 @@ class GroupTerm(Term):
         if self._l1 is not None:
             bare = bare & (self.groups.sums(self.backend.floats(self._l1 == 0)) > 0)
         return self.backend.floats(bare)
+
+    def radii(self) -> HostArray | None:
+        return self.backend.to_host(self._radii) if self._l1 is None else None
 
     def _off_kinks(self, x: Array) -> Array:
         """The coordinates that the L1 norm does not hold at zero."""

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from .. import _checks
-from .._backend import HostArray, HostBackend, backend_named
+from .._backend import Backend, HostArray, HostBackend, backend_named
 from .._family.family import Family
 from .._solver import setup
 from .._solver.driver import solve
@@ -20,7 +20,7 @@ from .._solver.result import ConvergenceWarning, Result
 from ..losses import Loss
 from ..operators._base import StoredMatrix
 from ..operators._convert import as_matrix
-from ..penalties import Penalty
+from ..penalties import Penalty, RowL2
 from . import _frames, _summary
 from ._penalty import ignored_arguments, penalty_of
 from ._spreads import standard_deviations
@@ -115,7 +115,7 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
             weights = check_array(
                 weights, ensure_2d=False, dtype=X.dtype, input_name="sample_weight"
             )
-            if weights.shape != y.shape:
+            if weights.shape != y.shape[:1]:
                 raise ValueError(f"sample_weight has shape {weights.shape}; pass {len(y)} values.")
             if (weights < 0).any():
                 raise ValueError("Negative values in sample_weight. Pass weights >= 0.")
@@ -124,14 +124,21 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         return X, y, weights
 
     def _plain_task(
-        self, X: Any, targets: HostArray, weights: HostArray | None, offset: Any, loss: Loss
+        self,
+        X: Any,
+        targets: HostArray,
+        weights: HostArray | None,
+        offset: Any,
+        loss: Loss,
+        joint: HostArray | None = None,
     ) -> Task:
         matrix = as_matrix(X, HostBackend())
         assert isinstance(matrix, StoredMatrix)
         host, rows = matrix.backend, X.shape[0]
-        offset = (
-            None if offset is None else _checks.vector("offset", offset, rows, "row of X", host)
-        )
+        offset = None if offset is None else _checked_offset(offset, rows, len(targets), host)
+        shares_columns = self.penalty == "row_l2" or isinstance(self.penalty, RowL2)
+        if joint is None and len(targets) > 1 and (shares_columns or np.ndim(offset) == 2):
+            joint = targets.T
         with host.running():
             spreads = standard_deviations(matrix, shares_of(weights, rows))
         settings = (
@@ -139,8 +146,21 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
             backend_named(self.backend, host),
         )
         return Task(
-            matrix, targets, weights, offset, *settings, loss, loss, spreads, self.standardize
+            matrix,
+            targets,
+            weights,
+            offset,
+            *settings,
+            loss,
+            loss,
+            spreads,
+            self.standardize,
+            joint,
         )
+
+    def _strata(self, y: HostArray) -> HostArray | None:
+        """The labels that each fold should hold its share of, if any."""
+        return None
 
     def _penalty(self, task: Task, alpha: float | None, default: float = 1.0) -> Penalty:
         return penalty_of(self, alpha, default, self.l1_ratio, task.factors)
@@ -159,8 +179,9 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _fit(self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool) -> None:
         results = self._solved(task, penalty, starts, progress)
-        self.coef_ = task.factors * np.stack([task.backend.to_host(result.x) for result in results])
-        self.intercept_ = np.array([result.intercept for result in results], self.coef_.dtype)
+        points = [task.on_host(result.x, result.intercept) for result in results]
+        x, intercepts = (np.concatenate(part) for part in zip(*points, strict=True))
+        self.coef_, self.intercept_ = task.factors * x, intercepts.astype(x.dtype)
         # As scikit-learn counts, the pass that finds a start optimal is an iteration.
         self.n_iter_ = max(1, *(result.n_iter for result in results))
         self.converged_ = all(result.converged for result in results)
@@ -169,14 +190,17 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
     def _solved(
         self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool
     ) -> list[Result]:
-        count, tol = len(task.targets), self._tolerance(task)
+        count, tol = task.problems, self._tolerance(task)
         if starts is None and task.needs_pilot:
-            starts = task.pilot_fit(penalty)[None, :]
+            starts = task.pilot_fit(penalty)
         if count == 1 or progress or not hasattr(penalty, "_strengths"):
             options: dict[str, Any] = {"tol": tol, "max_iter": self.max_iter, "progress": progress}
+            begins = [None] * count if starts is None else np.split(starts, count)
             return [
-                solve(task.problem(penalty, i), x0=None if starts is None else starts[i], **options)
-                for i in range(count)
+                solve(
+                    task.problem(penalty, i), x0=x if x is None else task.for_solver(x), **options
+                )
+                for i, x in enumerate(begins)
             ]
         checked = setup.checked_options(None, tol, None, self.max_iter, None, 0, None)
         problem, backend = task.problem(penalty), task.backend
@@ -208,6 +232,11 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         scores: HostArray = X @ self.coef_.T + self.intercept_
         if offset is None:
             return scores
-        offset = _checks.vector("offset", offset, len(scores), "row of X", HostBackend())
-        shifted: HostArray = scores + (offset if scores.ndim == 1 else offset[:, None])
+        offset = _checked_offset(offset, len(scores), scores[0].size, HostBackend())
+        shifted: HostArray = scores + (offset if offset.ndim == scores.ndim else offset[:, None])
         return shifted
+
+
+def _checked_offset(offset: Any, rows: int, outputs: int, host: Backend) -> Any:
+    width = outputs if np.shape(offset)[1:] > (1,) and outputs > 1 else None
+    return _checks.table("offset", offset, rows, width, "row of X", host)

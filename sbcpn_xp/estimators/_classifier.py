@@ -1,4 +1,4 @@
-"""Sparse classification, one class against the rest."""
+"""Sparse classification: one class against the rest, or all classes together."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from ._task import Task
 
 _LOSSES = {
     "logistic": losses.Logistic(),
+    "multinomial": losses.Multinomial(),
     "squared_hinge": losses.SquaredHinge(),
     "squared": losses.Squared(),
     "geman_mcclure": losses.GemanMcClure(),
@@ -28,8 +29,9 @@ _LOSSES = {
 }
 
 
-def _is_logistic(estimator: SparseEstimator) -> bool:
-    return isinstance(estimator.loss, losses.Logistic) or estimator.loss == "logistic"
+def _has_chances(estimator: _Classifier) -> bool:
+    is_logistic = isinstance(estimator.loss, losses.Logistic) or estimator.loss == "logistic"
+    return is_logistic or estimator._is_multinomial
 
 
 def _given(offset: Any) -> dict[str, Any]:
@@ -39,6 +41,13 @@ def _given(offset: Any) -> dict[str, Any]:
 
 class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
     class_weight: Any
+
+    @property
+    def _is_multinomial(self) -> bool:
+        return isinstance(self.loss, losses.Multinomial) or self.loss == "multinomial"
+
+    def _strata(self, y: HostArray) -> HostArray | None:
+        return y
 
     def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Task, HostArray]:
         # scikit-learn would turn pandas's nullable labels into floats.
@@ -54,6 +63,10 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         loss = (
             self.loss if isinstance(self.loss, losses.Loss) else by_name("loss", self.loss, _LOSSES)
         )
+        if self._is_multinomial:
+            indicators = np.array([y == label for label in self.classes_], X.dtype)
+            numbers = indicators.argmax(axis=0).astype(X.dtype)
+            return self._plain_task(X, indicators, weights, offset, loss, numbers), y
         positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
         targets = np.array([np.where(y == label, 1, -1) for label in positives], X.dtype)
         return self._plain_task(X, targets, weights, offset, loss), y
@@ -80,8 +93,10 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         return (factors[places] * (1 if weights is None else weights)).astype(dtype)
 
     def decision_function(self, X: Any, offset: Any = None) -> HostArray:
-        """The score of each class; for two classes, that of the second."""
+        """The score of each class; for two classes, that of the second over the first."""
         scores = self._scores(X, offset)
+        if scores.shape[1] == 2:
+            scores = np.diff(scores)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any, offset: Any = None) -> HostArray:
@@ -90,22 +105,22 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         labels: HostArray = self.classes_[best]
         return labels
 
-    @available_if(_is_logistic)  # type: ignore[untyped-decorator]
+    @available_if(_has_chances)  # type: ignore[untyped-decorator]
     def predict_log_proba(self, X: Any, offset: Any = None) -> HostArray:
         scores = self._scores(X, offset)
         scores = np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
-        logs: HostArray = log_softmax(log_expit(scores), axis=1)
+        logs: HostArray = log_softmax(scores if self._is_multinomial else log_expit(scores), axis=1)
         return logs
 
-    @available_if(_is_logistic)  # type: ignore[untyped-decorator]
+    @available_if(_has_chances)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any, offset: Any = None) -> HostArray:
-        """Each class's probability against the rest, scaled so that a row sums to one."""
+        """Each class's probability. Those against the rest are scaled to sum to one."""
         probabilities: HostArray = np.exp(self.predict_log_proba(X, **_given(offset)))
         return probabilities
 
 
 class SparseClassifier(_Classifier):
-    """Classification that minimises ``mean(loss) + alpha * penalty`` for each class."""
+    """Classification that minimises ``mean(loss) + alpha * penalty``."""
 
     alpha: float | None
 
@@ -182,8 +197,9 @@ for _kind in (SparseClassifier, SparseClassifierCV):
     explain(
         _kind,
         "``classes_``, ``coef_``, ``coef_names_``, ``intercept_``, ``n_iter_`` and ``converged_``.",
-        loss='``"logistic"``, ``"squared_hinge"``, ``"squared"``, ``"geman_mcclure"``, '
-        '``"biweight"`` or a ``losses.Loss``, on targets -1 and 1.',
+        loss='``"multinomial"``, which fits all classes together; or for each class against the '
+        'rest, on targets -1 and 1, ``"logistic"``, ``"squared_hinge"``, ``"squared"``, '
+        '``"geman_mcclure"``, ``"biweight"`` or a ``losses.Loss``.',
         alpha="The penalty's ``lam``. By default 0.01, or a penalty object's own. scikit-learn's "
         "``C`` is ``1 / (alpha * n_samples)``.",
     )

@@ -8,7 +8,7 @@ import numbers
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import is_classifier
+from sklearn.base import is_classifier, is_regressor
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 
@@ -22,10 +22,12 @@ from ._base import SparseEstimator, warn
 from ._folds import Folds, Scorer
 from ._grid import Grid, choices, mean_and_error
 from ._penalty import penalty_of
+from ._quantile import sharpened
 from ._task import Task
 
 # The share by which the held-out loss must still change at a grid's end, to earn a warning.
 _ALARMING = 0.02
+_MOST_SHARPENINGS = 3
 
 
 class CrossValidated(SparseEstimator):
@@ -61,6 +63,25 @@ class CrossValidated(SparseEstimator):
         if self.n_jobs is not None and not _checks.integer("n_jobs", self.n_jobs, -(2**31)):
             raise ValueError("n_jobs must not be 0. Pass None, a number of threads, or -1 for all.")
         splits, scorer = self._splits(X, y, groups), self._scorer(X, y, weights)
+        least, penalty, folds, grid = self._search(task, splits, scorer)
+        for _ in range(_MOST_SHARPENINGS if self.loss == "quantile" else 0):
+            held_out = mean_and_error(folds.losses, folds.shares)[0].min()
+            if not (sharper := sharpened(task, float(held_out))):
+                break
+            least, penalty, folds, grid = self._search(task := sharper, splits, scorer)
+        self.alphas_, self._fold_shares = folds.alphas, folds.shares
+        self.cv_losses_ = -folds.scores if scorer else folds.losses
+        self._check_choice(task, folds, grid, least)
+        place = grid.caught_up(self._choices()[self.select == "1se"])
+        self.alpha_ = float(self.alphas_[place])
+        self._fit(task, penalty._with_lam(self.alpha_), folds.path[place], progress=False)
+        self.coef_path_ = folds.path * task.factors
+        self.coef_path_[place] = self.coef_
+
+    def _search(
+        self, task: Task, splits: list[tuple[Any, Any]], scorer: Scorer | None
+    ) -> tuple[float, Penalty, Folds, Grid]:
+        """The paths for the best ``l1_ratio``, after their least mean held-out loss."""
         reads_ratio = self.penalty in ("elastic_net", "sparse_group")
         ratios = np.ravel(self.l1_ratio).tolist()[: None if reads_ratio else 1]
         if not ratios:
@@ -71,7 +92,7 @@ class CrossValidated(SparseEstimator):
             folds = Folds(task, penalty, splits, self.tol, self.max_iter, scorer)
             grid = Grid(task, penalty, folds, self.alphas, self.min_ratio)
             with Bar(
-                self.progress, "CV", len(folds.shares) * len(grid.planned) * len(task.targets)
+                self.progress, "CV", len(folds.shares) * len(grid.planned) * task.problems
             ) as bar:
                 while len(alphas := grid.next_alphas()):
                     folds.extend(alphas, self.n_jobs, bar)
@@ -80,21 +101,16 @@ class CrossValidated(SparseEstimator):
             best = (least, ratio, penalty, folds, grid) if best is None or least < best[0] else best
         assert best is not None
         least, self.l1_ratio_, penalty, folds, grid = best
-        self.alphas_, self._fold_shares = folds.alphas, folds.shares
-        self.cv_losses_ = -folds.scores if scorer else folds.losses
-        self._check_choice(task, folds, grid, least)
-        place = grid.caught_up(self._choices()[self.select == "1se"])
-        self.alpha_ = float(self.alphas_[place])
-        self._fit(task, penalty._with_lam(self.alpha_), folds.path[place], progress=False)
-        self.coef_path_ = folds.path * task.factors
-        self.coef_path_[place] = self.coef_
+        return least, penalty, folds, grid
 
     def _splits(self, X: Any, y: HostArray, groups: Any) -> list[tuple[Any, Any]]:
         splitter, rows = self.cv, X if hasattr(X, "shape") else np.empty((len(y), 1))
+        strata = self._strata(y)
+        even, y = strata is not None, y if strata is None else strata
         if groups is None:
-            return list(check_cv(splitter, y, classifier=is_classifier(self)).split(rows, y))
+            return list(check_cv(splitter, y, classifier=even).split(rows, y))
         if splitter is None or isinstance(splitter, numbers.Integral):
-            splitter = (StratifiedGroupKFold if is_classifier(self) else GroupKFold)(splitter or 5)
+            splitter = (StratifiedGroupKFold if even else GroupKFold)(splitter or 5)
         return list(check_cv(splitter).split(rows, y, groups))
 
     def _scorer(self, X: Any, y: HostArray, weights: Any) -> Scorer | None:
@@ -108,11 +124,11 @@ class CrossValidated(SparseEstimator):
         def score(rows: HostArray, x: HostArray, intercepts: HostArray, z: HostArray) -> float:
             if id(rows) not in held_out:
                 held_out[id(rows)] = _frames.take_rows(X, rows)
-            model, flat = copy.copy(self), not is_classifier(self)
+            model, flat = copy.copy(self), len(x) == 1 and not is_classifier(self)
             model.coef_, model.intercept_ = (x[0], intercepts[0]) if flat else (x, intercepts)
             # The scores are known, and hold the offset, which a scorer could not pass.
             model._known_scores = held_out[id(rows)], z[0] if flat else z.T
-            more = {"sample_weight": np.broadcast_to(weights, y.shape)[rows]} if weighs else {}
+            more = {"sample_weight": np.broadcast_to(weights, len(y))[rows]} if weighs else {}
             return float(scorer(model, held_out[id(rows)], y[rows], **more))
 
         return score
@@ -124,17 +140,21 @@ class CrossValidated(SparseEstimator):
         steering = None if self.scoring is not None else grid.steering_row()
         if steering or not np.isfinite(least):
             row, overflows = steering or (folds.worst_row(0), True)
+            targets = ", ".join(
+                f"{y:g}"
+                for y in np.ravel(task.targets[0, row] if task.joint is None else task.joint[row])
+            )
             fault = "overflows" if overflows else "decides alpha alone"
             text = (
                 f"The held-out loss of row {row} (from 0) {fault}. "
-                f"It has {self._oddest_cell(task, row)} and y = {task.targets[0, row]:g}. "
+                f"It has {self._oddest_cell(task, row)} and y = {targets}. "
                 "Correct or drop that row, or transform the column."
             )
             if not np.isfinite(least) and self.scoring is not None:
                 text = "scoring is not finite at any alpha. Choose another, or larger folds."
             if overflows:
                 raise ValueError(text)
-            warn(text + ("" if is_classifier(self) else ' loss="tukey" resists such rows.'))
+            warn(text + ' loss="tukey" resists such rows.' * is_regressor(self))
             return
         mean, best = self._curve()[0], self._choices()[0]
         at_end = best == len(mean) - 1 or (

@@ -18,6 +18,7 @@ from .._family.solutions import Solutions
 from .._progress import Bar
 from .._solver import setup
 from ..penalties import Penalty
+from ._held_out import folds_of
 from ._robust import OUTLYING
 from ._task import Task
 
@@ -35,7 +36,7 @@ Scorer = Callable[[HostArray, HostArray, HostArray, HostArray], float]
 
 
 class _Paths:
-    """A path for each row of ``weights`` and each of the task's models, in that order."""
+    """A path for each row of ``weights`` and each of the task's problems, in that order."""
 
     def __init__(
         self,
@@ -47,7 +48,7 @@ class _Paths:
     ) -> None:
         self._task, self._pilot_fit, self._holding = task, pilot_fit, set[int]()
         self._weights = task.shares[None, :] if weights is None else weights
-        count = len(task.targets)
+        count = task.problems
         targets = None if count == 1 else np.tile(task.targets, (len(self._weights), 1))
         if weights is not None:
             weights = weights / weights.sum(axis=1, keepdims=True)
@@ -67,7 +68,9 @@ class _Paths:
         """
         done = 0
         while self._task.needs_pilot and stack.start not in self._holding and done < len(alphas):
-            self.family.restart(stack, self._pilot_fit(float(alphas[done])))
+            self.family.restart(
+                stack, self._task.for_solver(self._pilot_fit(float(alphas[done]))).ravel()
+            )
             found = list(self.family.solve(alphas[done : done + 1], stack))
             if all(self._hold(solutions) for solutions in found):
                 self._holding.add(stack.start)
@@ -78,9 +81,8 @@ class _Paths:
     def _hold(self, found: Solutions) -> bool:
         task = self._task
         assert task.scale is not None
-        near = (
-            np.abs(task.backend.to_host(found.predictions) - task.targets) <= OUTLYING * task.scale
-        )
+        z = task.backend.to_host(found.predictions).reshape(-1, *task.targets.shape)
+        near = (np.abs(z - task.trusted_targets) <= OUTLYING * task.scale).mean(axis=1)
         shares = self._weights[found.members] * task.inliers
         return bool((np.vecdot(shares, near) >= _HELD * shares.sum(axis=1)).all())
 
@@ -104,19 +106,9 @@ class Folds:
         scorer: Scorer | None,
     ) -> None:
         self._task, self._scorer, (m, n) = task, scorer, task.data.shape
-        rows, shares = np.arange(m), task.shares
-        scored = shares if task.inliers is None else shares * task.inliers
-        fitting, self._held_out, self._held_out_shares = [], [], []
-        for train, test in splits:
-            weights, test = np.bincount(rows[train], minlength=m) * shares, rows[test]
-            test = test[scored[test] > 0]
-            if len(test) and (weights * scored).any():
-                fitting.append(weights)
-                self._held_out.append(test)
-                self._held_out_shares.append(scored[test])
-        if not fitting:
-            raise ValueError("No fold has weight in both of its parts. Change cv or sample_weight.")
-        self.shares = np.array([part.sum() for part in self._held_out_shares])
+        self._held_out = folds_of(task, splits)
+        fitting = [fold.fitting for fold in self._held_out]
+        self.shares = np.array([fold.shares.sum() for fold in self._held_out])
 
         def options(default: float) -> setup.Options:
             return setup.checked_options(
@@ -132,9 +124,9 @@ class Folds:
         self.alphas, self.failures = np.empty(0), 0
         self.path = np.empty((0, models, n), task.backend.precision)
         self.intercepts = np.empty((0, models))
-        # By alpha, fold and model: the held-out loss; and without its worst row, which is named.
-        self._losses, self._trimmed = np.empty((2, 0, folds, models))
-        self._worst_rows = np.empty((0, folds, models), int)
+        # By alpha, fold and problem: the held-out loss; and without its worst row, which is named.
+        self._losses, self._trimmed = np.empty((2, 0, folds, task.problems))
+        self._worst_rows = np.empty((0, folds, task.problems), int)
         self.scores = np.empty((0, folds))
         # The predictions of the fits on all rows, at the last alpha.
         self.last_predictions = np.empty((models, m))
@@ -194,18 +186,19 @@ class Folds:
         )
 
     def _whole_stack(self, alphas: HostArray, first: int, stack: range) -> int:
-        backend = self._task.backend
+        task, backend = self._task, self._task.backend
         with backend.running():
             for found in self._whole.solve(alphas, stack):
-                self.path[first + found.places, found.members] = backend.to_host(
-                    found.coefficients()
-                )
-                self.intercepts[first + found.places, found.members] = backend.to_host(
-                    found.intercepts
+                rows = found.members[:, None] + np.arange(task.outputs)
+                at = first + found.places[:, None], rows
+                self.path[at], self.intercepts[at] = task.on_host(
+                    found.coefficients(), found.intercepts
                 )
                 if (last := found.places == len(alphas) - 1).any():
-                    predictions = backend.take(found.predictions, backend.index(last.nonzero()[0]))
-                    self.last_predictions[found.members[last]] = backend.to_host(predictions)
+                    z = backend.take(found.predictions, backend.index(last.nonzero()[0]))
+                    self.last_predictions[rows[last]] = backend.to_host(z).reshape(
+                        *rows[last].shape, -1
+                    )
         return 0
 
     def _fold_stack(
@@ -222,35 +215,35 @@ class Folds:
         return failures
 
     def _record(self, found: Solutions, first: int, pending: dict[Any, Any]) -> None:
-        task, backend, models = self._task, self._task.backend, len(self._task.targets)
+        task = self._task
         assert found.predictions is not None
         members, starts = np.unique(found.members, return_index=True)
         length = len(found.members) // len(members)
-        if self._scorer:
-            x, intercepts = backend.to_host(found.coefficients()), backend.to_host(found.intercepts)
+        points = task.on_host(found.coefficients(), found.intercepts) if self._scorer else None
         for member, start in zip(members.tolist(), starts.tolist(), strict=True):
-            (fold, model), rows = divmod(member, models), slice(start, start + length)
-            test, shares = self._held_out[fold], self._held_out_shares[fold] / self.shares[fold]
-            z = backend.to_host(backend.take_last(found.predictions[rows, :], backend.index(test)))
-            values = task.score.value(z.ravel(), np.tile(task.targets[model, test], length))
-            values, at = (
-                values.reshape(length, -1) * shares,
-                (first + found.places[rows], fold, model),
-            )
+            (fold, problem), rows = divmod(member, task.problems), slice(start, start + length)
+            held_out, z = self._held_out[fold], found.predictions[rows, :]
+            values, at = held_out.losses(z, problem), (first + found.places[rows], fold, problem)
             worst = np.nan_to_num(values, nan=np.inf).argmax(axis=1)
-            self._losses[at], self._worst_rows[at] = values.sum(axis=1), test[worst]
+            self._losses[at], self._worst_rows[at] = values.sum(axis=1), held_out.rows[worst]
             values[np.arange(length), worst] = 0
             self._trimmed[at] = values.sum(axis=1)
-            for i, place in enumerate(at[0].tolist() if self._scorer else []):
-                # A scorer needs all of a fold's models, which may be in different stacks.
-                parts = pending.setdefault((place, fold), {})
-                parts[model] = x[start + i] * task.factors, intercepts[start + i], z[i]
-                if self._scorer and len(parts) == models:
-                    together = (
-                        np.array(part) for part in zip(*map(parts.get, range(models)), strict=True)
-                    )
-                    self.scores[place, fold] = self._scorer(test, *together)
-                    pending.pop((place, fold), None)
+            if points:
+                models = points[0][rows] * task.factors, points[1][rows], held_out.predictions(z)
+                for place, *model in zip(at[0].tolist(), *models, strict=True):
+                    self._score(place, fold, problem, model, pending)
+
+    def _score(
+        self, place: int, fold: int, problem: int, model: list[HostArray], pending: dict[Any, Any]
+    ) -> None:
+        """A scorer needs all of a fold's problems, which may be in different stacks."""
+        assert self._scorer is not None
+        parts = pending.setdefault((place, fold), {})
+        parts[problem] = model
+        if len(parts) == self._task.problems:
+            together = (np.concatenate(p) for p in zip(*map(parts.get, sorted(parts)), strict=True))
+            self.scores[place, fold] = self._scorer(self._held_out[fold].rows, *together)
+            pending.pop((place, fold), None)
 
 
 def _over_models(losses: HostArray) -> HostArray:

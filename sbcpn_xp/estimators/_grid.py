@@ -14,7 +14,7 @@ from .._family.family import Family
 from .._path import checked_lams, default_grid, default_ratio, lambda_max
 from .._problem import Problem
 from .._solver import setup
-from ..losses import Huber, Poisson
+from ..losses import Cox, Huber
 from ..penalties import Penalty, SquaredL2
 from ._folds import Folds
 from ._start import distinct_rows
@@ -71,8 +71,9 @@ class Grid:
             for found in Family(task.pilot(self._penalty), backend, options, 0.0).solve(
                 self.planned
             ):
-                residuals = (backend.to_host(found.predictions) - task.targets) / task.scale
-                errors = np.append(errors, np.square(residuals * task.inliers) @ shares)
+                z = backend.to_host(found.predictions).reshape(-1, *task.targets.shape)
+                residuals = (z - task.trusted_targets) * task.inliers / task.scale
+                errors = np.append(errors, np.square(residuals).mean(axis=1) @ shares)
                 if errors[-1] <= 1 + _SAFE_SHRINKAGE**2:
                     break
         # Heavy tails, or a scale that was passed, may keep the errors above 1 throughout.
@@ -110,7 +111,7 @@ class Grid:
             return self._folds.lambda_max(), ratio
         assert task.scale is not None
         return lambda_max(
-            Problem(task.model(Huber(1.345 * task.scale), task.inliers), penalty)
+            Problem(task.model(Huber(1.345 * task.scale), task.inliers, trusted=True), penalty)
         ), ratio
 
     def next_alphas(self) -> HostArray:
@@ -144,12 +145,8 @@ class Grid:
 
     @cached_property
     def _perfect_loss(self) -> float:
-        if not isinstance(self._task.score, Poisson):
-            return 0.0
-        counts = self._task.targets[0].astype(float)
-        return float(
-            self._task.shares @ (counts - counts * np.log(np.where(counts > 0, counts, 1)))
-        )
+        task = self._task
+        return float(np.sum(task.score._least_value(task.targets.astype(float)) @ task.shares))
 
     def _excess(self, losses: HostArray) -> HostArray:
         """The mean held-out loss above that of a perfect fit."""
@@ -175,10 +172,7 @@ class Grid:
         rows = 1.0 if task.counted is None else task.counted
         shares, backend = task.shares * rows, task.data.backend
         with backend.running():
-            slopes = np.array(
-                [task.loss.derivative(*pair) for pair in zip(z, task.targets, strict=True)]
-            )
-            slopes = np.where(shares > 0, slopes, 0.0)
+            slopes = np.where(shares > 0, task.slopes(z), 0.0)
             noise = np.sqrt(np.square(slopes) @ shares / np.count_nonzero(shares))[:, None]
             pulls = task.data.rmatvec(backend.asarray(slopes * shares)) / (noise * task.spreads)
         # A column that a bound or an infinite weight holds does not wait for a smaller alpha.
@@ -195,19 +189,21 @@ class Grid:
         A nonconvex path jumps, and the one on all rows may do so later than those of the folds.
         """
         task, folds, backend = self._task, self._folds, self._task.data.backend
-        if task.loss.convex and self._penalty._concave(backend) is None:
+        is_convex = task.loss.convex and self._penalty._concave(backend) is None
+        # Cox's held-out loss cannot be compared with a fit's own.
+        if is_convex or isinstance(task.loss, Cox):
             return place
         mean, error = mean_and_error(folds.losses, folds.shares)
         shares = task.shares if task.inliers is None else task.shares * task.inliers
-        rows = shares > 0
+        rows = np.flatnonzero(shares)
         for later in range(place, len(mean)):
-            z = (
-                task.data.matvec(folds.path[later] * task.factors)
-                + folds.intercepts[later][:, None]
+            z = task.predictions(folds.path[later], folds.intercepts[later])[:, rows]
+            parts = enumerate(np.split(z[None, :, :], task.problems, axis=1))
+            own = (
+                sum(task.row_losses(part, rows, i)[0] for i, part in parts)
+                @ shares[rows]
+                / shares.sum()
             )
-            z = z if task.offset is None else z + task.offset
-            pairs = zip(z[:, rows], task.targets[:, rows], strict=True)
-            own = sum(task.score.value(*pair) @ shares[rows] for pair in pairs) / shares.sum()
             if own <= mean[place] + 3 * error[place] + _CLEAR_RISE * abs(mean[place]):
                 return later
         return place

@@ -15,11 +15,13 @@ from ..penalties import Penalty
 if TYPE_CHECKING:
     from ._base import SparseEstimator
 
-# The penalties that read each argument, and the argument's default.
-_READERS: dict[str, tuple[tuple[str, ...], Any]] = {
-    "l1_ratio": (("elastic_net", "sparse_group"), 0.5),
-    "groups": (("group_l2", "sparse_group"), None),
-    "gamma": (("mcp", "scad"), None),
+# For each argument: the setting that decides whether it is read, the readers, and its default.
+_READERS: dict[str, tuple[str, tuple[str, ...], Any]] = {
+    "l1_ratio": ("penalty", ("elastic_net", "sparse_group"), 0.5),
+    "groups": ("penalty", ("group_l2", "sparse_group"), None),
+    "gamma": ("penalty", ("mcp", "scad"), None),
+    "power": ("loss", ("tweedie",), 1.5),
+    "quantile": ("loss", ("quantile",), 0.5),
 }
 _ROW_LABELS = "To keep groups of rows together in cross-validation, pass fit(X, y, groups=...)."
 
@@ -31,14 +33,14 @@ def by_name(kind: str, name: object, known: dict[str, Any]) -> Any:
 
 
 def ignored_arguments(estimator: SparseEstimator) -> list[str]:
-    """A warning's text for each argument that was set although the penalty does not read it."""
+    """A warning's text for each argument that was set although nothing reads it."""
     texts = []
-    for name, (readers, default) in _READERS.items():
-        value = getattr(estimator, name)
-        if estimator.penalty not in readers and (np.ndim(value) or value != default):
+    for name, (setting, readers, default) in _READERS.items():
+        value = getattr(estimator, name, default)
+        if getattr(estimator, setting) not in readers and (np.ndim(value) or value != default):
             kinds = " or ".join(f'"{reader}"' for reader in readers)
             hint = f" {_ROW_LABELS}" if name == "groups" else ""
-            texts.append(f"{name} is ignored, since only penalty={kinds} reads it.{hint}")
+            texts.append(f"{name} is ignored, since only {setting}={kinds} reads it.{hint}")
     return texts
 
 
@@ -66,6 +68,7 @@ def penalty_of(
             "elastic_net": lambda: penalties.ElasticNet(lam, l1_ratio),
             "group_l2": lambda: penalties.GroupL2(lam, _groups(estimator)),
             "sparse_group": lambda: penalties.SparseGroup(lam, _groups(estimator), l1_ratio),
+            "row_l2": lambda: penalties.RowL2(lam),
             "mcp": lambda: penalties.MCP(lam, *shape),
             "scad": lambda: penalties.SCAD(lam, *shape),
         }

@@ -9,57 +9,102 @@ from sklearn.base import RegressorMixin
 
 from .. import _checks, losses
 from .._backend import HostArray
-from . import _robust
+from .._solver.driver import solve
+from .._solver.result import Result
+from ..penalties import Penalty
+from . import _quantile, _robust
 from ._base import SparseEstimator, warn
 from ._cv import CrossValidated
 from ._help import explain
 from ._penalty import by_name
 from ._task import Task
 
-_PLAIN = {"squared": losses.Squared(), "poisson": losses.Poisson()}
+_PLAIN = {"squared": losses.Squared(), "poisson": losses.Poisson(), "gamma": losses.Gamma()}
 
 
 class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
     scale: float | None
+    power: float
+    quantile: float
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self._is_poisson()
+        tags.target_tags.positive_only = self._has_log_link()
+        # scikit-learn's check of several outputs passes negative targets to every loss.
+        tags.target_tags.multi_output = not self._has_log_link()
         return tags
 
-    def _is_poisson(self) -> bool:
-        return isinstance(self.loss, losses.Poisson) or self.loss == "poisson"
+    def _has_log_link(self) -> bool:
+        if isinstance(self.loss, losses.Loss):
+            return self.loss._log_link
+        return self.loss in ("poisson", "gamma", "tweedie")
 
-    def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
-        X, y, weights = self._validated(X, y, sample_weight, y_numeric=True)
-        self._dtype, loss = X.dtype.name, self.loss
-        if not isinstance(loss, losses.Loss):
-            by_name("loss", loss, _PLAIN | _robust.ROBUST)
-            loss = _PLAIN.get(loss)
-        if loss is not None:
-            if self.scale is not None:
-                warn("scale is ignored, since only a robust loss given by name reads it.")
-            return self._plain_task(
-                X, y.astype(X.dtype, copy=False)[None, :], weights, offset, loss
+    def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Task, HostArray]:
+        """Also each output's unit in the task."""
+        shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+        checks = {"y_numeric": True, "multi_output": len(shape) == 2 and shape[1] > 1}
+        X, y, weights = self._validated(X, y, sample_weight, **checks)
+        self._dtype, loss, y = X.dtype.name, self.loss, np.atleast_2d(_checks.real_array("y", y).T)
+        if isinstance(loss, losses.Cox | losses.Multinomial):
+            raise ValueError(
+                f"{loss} is no loss for regression. Use SparseCox or SparseClassifier."
             )
+        if not isinstance(loss, losses.Loss):
+            by_name("loss", loss, _PLAIN | _robust.ROBUST | {"tweedie": None, "quantile": None})
+            loss = losses.Tweedie(self.power) if loss == "tweedie" else _PLAIN.get(loss)
+        if self.scale is not None and (loss is not None or self.loss == "quantile"):
+            warn("scale is ignored, since only a robust loss given by name reads it.")
+        if loss is not None:
+            loss._check_targets(y.ravel())
+            targets = y.astype(X.dtype, copy=False)
+            return self._plain_task(X, targets, weights, offset, loss), np.ones(len(y))
         scale = None if self.scale is None else _checks.number("scale", self.scale, above=0)
-        # Outliers dwarf the other rows, whose digits single precision would lose beside them.
+        # Single precision would lose the other rows' digits beside outliers, or within a width.
         X, y = X.astype(float, copy=False), y.astype(float, copy=False)
-        task = self._plain_task(X, y[None, :], weights, offset, _PLAIN["squared"])
+        task = self._plain_task(X, y, weights, offset, _PLAIN["squared"])
+        if self.loss == "quantile":
+            level = _checks.number("quantile", self.quantile, above=0, below=1)
+            return _quantile.quantile_task(task, level), np.ones(len(y))
         return _robust.robust_task(task, self.loss, scale)
 
-    def _finish(self, task: Task) -> Self:
-        coefficients, self.intercept_ = self.coef_[0], float(self.intercept_[0])
-        self.coef_, self.scale_ = coefficients.astype(self._dtype), task.scale
+    def _solved(
+        self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool
+    ) -> list[Result]:
+        if self.loss != "quantile":
+            return super()._solved(task, penalty, starts, progress)
+
+        def solver(task: Task, start: HostArray | None, tol: float) -> Result:
+            x0 = None if start is None else task.for_solver(start)
+            return solve(
+                task.problem(penalty), x0=x0, tol=tol, max_iter=self.max_iter, progress=progress
+            )
+
+        # The width leaves an error of 0.1% in the objective, so further digits tell nothing.
+        tol = 1e-5 if self.tol is None else self.tol
+        begins = [None] * task.problems if starts is None else np.split(starts, task.problems)
+        return [
+            _quantile.narrowed(task.part(i), penalty, x, tol, solver) for i, x in enumerate(begins)
+        ]
+
+    def _finish(self, task: Task, units: HostArray) -> Self:
+        def shaped(rows: HostArray) -> Any:
+            return rows[0] if len(units) == 1 else rows
+
+        x, intercepts = self.coef_, self.intercept_
+        self.coef_ = shaped((units[:, None] * x).astype(self._dtype))
+        self.intercept_ = (
+            float(intercepts[0]) if len(units) == 1 else (units * intercepts).astype(self._dtype)
+        )
+        self.scale_ = task.scale if task.scale is None or len(units) == 1 else units * task.scale
         if task.scale is None:
             for name in ("outliers_", "robust_weights_"):
                 self.__dict__.pop(name, None)
             return self
-        fitted = task.data.matvec(coefficients) + self.intercept_
-        residuals = task.targets[0] - (fitted if task.offset is None else fitted + task.offset)
-        self.outliers_ = np.abs(residuals) > _robust.OUTLYING * task.scale
-        self.robust_weights_ = _robust.row_weights(task, residuals)
-        if task.needs_pilot and self.scale is None and task.shares @ self.outliers_ > 0.5:
+        residuals = task.targets - (task.data.matvec(x) + intercepts[:, None] + task.offsets)
+        outliers = np.abs(residuals) > _robust.OUTLYING * task.scale
+        self.outliers_ = shaped(outliers).T
+        self.robust_weights_ = shaped(_robust.row_weights(task, residuals)).T
+        if task.needs_pilot and self.scale is None and (outliers @ task.shares).max() > 0.5:
             warn(
                 f"Most rows are outliers of this fit: alpha is too large for the noise's scale of "
                 f"{task.scale:.3g}. Lower alpha, pass a larger scale, or use SparseRegressorCV."
@@ -67,9 +112,9 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any, offset: Any = None) -> HostArray:
-        """The linear prediction plus any ``offset``; for the Poisson loss, its exponential."""
+        """The linear prediction plus any ``offset``; for counts and amounts, its exponential."""
         scores = self._scores(X, offset)
-        return np.exp(scores) if self._is_poisson() else scores
+        return np.exp(scores) if self._has_log_link() else scores
 
 
 class SparseRegressor(_Regressor):
@@ -96,14 +141,21 @@ class SparseRegressor(_Regressor):
         standardize: bool = False,
         penalty_weights: Any = None,
         categorical: Any = None,
+        power: float = 1.5,
+        quantile: float = 0.5,
     ) -> None:
         self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
-        """``X`` is an array, a sparse matrix or a data frame. ``offset`` adds to the scores."""
-        task = self._task(X, y, sample_weight, offset)
-        self._fit(task, self._penalty(task, self.alpha), self._warm_starts(task), self.progress)
-        return self._finish(task)
+        """``X`` is an array, a sparse matrix or a data frame. ``offset`` adds to the scores.
+
+        If ``y`` has several columns, ``coef_`` has a row for each.
+        """
+        task, units = self._task(X, y, sample_weight, offset)
+        starts = self._warm_starts(task)
+        starts = None if starts is None else starts / units[:, None]
+        self._fit(task, self._penalty(task, self.alpha), starts, self.progress)
+        return self._finish(task, units)
 
 
 class SparseRegressorCV(_Regressor, CrossValidated):
@@ -133,6 +185,8 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         select: str = "best",
         scoring: Any = None,
         n_jobs: int | None = None,
+        power: float = 1.5,
+        quantile: float = 0.5,
     ) -> None:
         self._keep(locals())
 
@@ -140,10 +194,13 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
         """``groups`` labels rows that folds keep together. ``offset`` adds to the scores."""
-        task = self._task(X, y, sample_weight, offset)
-        self._fit_best(task, X, task.targets[0], groups, sample_weight)
-        self.coef_path_ = self.coef_path_[:, 0].astype(self._dtype, copy=False)
-        return self._finish(task)
+        task, units = self._task(X, y, sample_weight, offset)
+        self._fit_best(
+            task, X, task.targets[0] if len(units) == 1 else task.targets.T, groups, sample_weight
+        )
+        path = self.coef_path_[:, 0] if len(units) == 1 else self.coef_path_ * units[:, None]
+        self.coef_path_ = path.astype(self._dtype, copy=False)
+        return self._finish(task, units)
 
 
 for _kind in (SparseRegressor, SparseRegressorCV):
@@ -151,7 +208,8 @@ for _kind in (SparseRegressor, SparseRegressorCV):
         _kind,
         "``coef_``, ``coef_names_``, ``intercept_``, ``n_iter_``, ``converged_``, and for a robust "
         "loss ``scale_``, ``outliers_`` and ``robust_weights_``.",
-        loss='``"squared"``, ``"poisson"``, a ``losses.Loss``, or a robust loss: ``"tukey"``, '
+        loss='``"squared"``, ``"poisson"``, ``"gamma"``, ``"tweedie"``, ``"quantile"``, '
+        'a ``losses.Loss``, or a robust loss: ``"tukey"``, '
         'which resists most, ``"student_t"``, ``"biweight"``, ``"geman_mcclure"``, or '
         '``"huber"``, which is convex and resists outliers only in ``y``. One given by name is '
         "set to the data's scale and is ``r**2 / 2`` near zero, "

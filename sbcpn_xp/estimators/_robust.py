@@ -62,13 +62,45 @@ def at_scale(name: str, scale: float) -> losses.Loss:
     return Stretched(base, width * scale)
 
 
-def robust_task(task: Task, name: str, scale: float | None) -> Task:
-    """``task`` for the robust loss of this name, with the scale estimated unless it is given."""
+def robust_task(task: Task, name: str, scale: float | None) -> tuple[Task, HostArray]:
+    """``task`` for the robust loss of this name, with the scale estimated unless it is given.
+
+    Each output is divided by its entry of the array that comes with it, so that all share a scale.
+    """
     shares, convex = task.shares, ROBUST[name][0].convex
-    y = task.targets[0] if task.offset is None else task.targets[0] - task.offset
     with task.data.backend.running():
         columns = RobustColumns.of(task.data, shares)
-        start = robust_start(task.data, columns, y, shares, task.intercept, task.backend)
+        found = [_fitted(task, columns, y, convex, scale) for y in task.targets - task.offsets]
+    scales, residuals, inliers = (np.array(part) for part in zip(*found, strict=True))
+    # A row that is both badly fitted and far out could lever even a bounded loss to itself.
+    counted = inliers.all(axis=0) | ~columns.far_rows(shares, _FAR)
+    scale = float(scales[0] if len(scales) == 1 else np.exp(np.log(scales).mean()))
+    task = replace(
+        task,
+        loss=at_scale(name, scale),
+        # Student-t scores the folds: odd rows barely count, yet it still ranks poor fits.
+        score=at_scale("student_t", scale),
+        spreads=columns.spreads,
+        scale=scale,
+        inliers=inliers[0] if len(scales) == 1 else counted,
+        counted=None if convex else counted,
+    )
+    units = scales / scale
+    if len(scales) > 1:
+        targets, cleaned = (
+            y / units[:, None] for y in (task.targets, task.targets - residuals * ~inliers)
+        )
+        offset = None if task.offset is None else (task.offsets / units[:, None]).T
+        task = replace(task, targets=targets, joint=targets.T, cleaned=cleaned, offset=offset)
+    return task, units
+
+
+def _fitted(
+    task: Task, columns: RobustColumns, y: HostArray, convex: bool, scale: float | None
+) -> tuple[float, HostArray, HostArray]:
+    """One output's scale, its residuals from a robust start, and its inliers."""
+    shares = task.shares
+    start = robust_start(task.data, columns, y, shares, task.intercept, task.backend)
     if start.tied >= 0.5:
         warn(
             f"Most of the targets ({start.tied:.0%}) are equal, so a robust loss may take all "
@@ -80,20 +112,9 @@ def robust_task(task: Task, name: str, scale: float | None) -> Task:
             start = replace(start, residuals=residuals, scale=0.1 * start.scale)
     scale = start.scale if scale is None else scale
     inliers = np.abs(start.residuals) <= _GROSS * max(scale, start.scale)
-    far = columns.far_rows(shares, _FAR)
     if start.remote is not None and shares @ (start.remote & ~inliers) > shares @ start.remote / 3:
         inliers = inliers & ~start.remote  # Where many are bad, the others fit only by chance.
-    return replace(
-        task,
-        loss=at_scale(name, scale),
-        # Student-t scores the folds: odd rows barely count, yet it still ranks poor fits.
-        score=at_scale("student_t", scale),
-        spreads=columns.spreads,
-        scale=scale,
-        inliers=inliers,
-        # A row that is both badly fitted and far out could lever even a bounded loss to itself.
-        counted=None if convex else inliers | ~far,
-    )
+    return scale, start.residuals, inliers
 
 
 def row_weights(task: Task, residuals: HostArray) -> HostArray:

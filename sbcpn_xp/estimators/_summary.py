@@ -24,9 +24,13 @@ def summary(estimator: Any) -> str:
     lines = _report(estimator, coefficients)
     for i, row in enumerate(coefficients):
         lines.append("")
-        if classes is not None:
+        if classes is not None and estimator._is_multinomial:
+            lines.append(f"class {classes[i]}")
+        elif classes is not None:
             against = classes[0] if len(classes) == 2 else "the rest"
             lines.append(f"{classes[-1] if len(classes) == 2 else classes[i]} against {against}")
+        elif len(coefficients) > 1:
+            lines.append(f"output {i}")
         lines += _table(estimator, row, intercepts[i])
     return _Text("\n".join(lines))
 
@@ -58,9 +62,9 @@ def _report(estimator: Any, coefficients: HostArray) -> list[str]:
     elif estimator.alpha is not None:
         facts["alpha"] = f"{estimator.alpha:.4g}"
     if getattr(estimator, "scale_", None) is not None:
-        facts["scale"] = f"{estimator.scale_:.4g}"
+        facts["scale"] = ", ".join(f"{scale:.4g}" for scale in np.ravel(estimator.scale_))
     if getattr(estimator, "outliers_", None) is not None:
-        found = np.flatnonzero(estimator.outliers_).tolist()
+        found = np.unique(np.nonzero(estimator.outliers_)[0]).tolist()
         named = ", ".join(map(str, found[:_MOST_ROWS_NAMED])) + ", ..." * (
             len(found) > _MOST_ROWS_NAMED
         )

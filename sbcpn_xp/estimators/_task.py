@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backend import Backend, HostArray
+from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
 from .._problem import LinearModel, Problem
 from .._progress import Bar
 from .._run import Run
+from .._smooth.kinds import samples_of
+from .._smooth.samples import Samples
 from .._solver import setup
 from .._solver.driver import drive
-from ..losses import Loss, Squared
+from ..losses import Cox, Loss, Multinomial, Squared
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._scaled import ScaledMatrix
 from ..penalties import Penalty
@@ -23,9 +25,10 @@ from ..penalties import Penalty
 class Task:
     # On the host, and in the data's units.
     data: StoredMatrix
-    # A row for each model to fit.
+    # A row for each row of coefficients.
     targets: HostArray
     weights: HostArray | None
+    # A vector, or a column for each output.
     offset: HostArray | None
     intercept: bool
     backend: Backend
@@ -34,11 +37,84 @@ class Task:
     score: Loss
     spreads: HostArray
     standardize: bool
+    # The solver's ``b``, if all rows of coefficients are one problem and not one each.
+    joint: HostArray | None = None
     # For a robust loss: its scale, the rows that are no gross outliers, and for a nonconvex one
     # those that its objective counts.
     scale: float | None = None
     inliers: HostArray | None = None
     counted: HostArray | None = None
+    # With several outputs, also the targets with their gross outliers replaced by a robust fit.
+    cleaned: HostArray | None = None
+
+    @property
+    def problems(self) -> int:
+        return len(self.targets) if self.joint is None else 1
+
+    @property
+    def outputs(self) -> int:
+        """Those of each problem."""
+        return len(self.targets) // self.problems
+
+    @property
+    def offsets(self) -> HostArray:
+        """In a shape that adds to the targets."""
+        return np.zeros((), self.targets.dtype) if self.offset is None else self.offset.T
+
+    @property
+    def trusted_targets(self) -> HostArray:
+        return self.targets if self.cleaned is None else self.cleaned
+
+    def part(self, problem: int) -> Task:
+        if self.problems == 1:
+            return self
+        part = replace(self, targets=self.targets[problem : problem + 1])
+        part.matrix = self.matrix
+        return part
+
+    def on_host(self, x: Array, intercepts: Array) -> tuple[HostArray, HostArray]:
+        """A problem's point, or a stack of them, with a row of coefficients for each output."""
+        x = self.backend.to_host(x)
+        c = (
+            np.array(intercepts)
+            if isinstance(intercepts, float)
+            else self.backend.to_host(intercepts)
+        )
+        return (x[..., None, :], c[..., None]) if self.outputs == 1 else (x.swapaxes(-1, -2), c)
+
+    def for_solver(self, x: HostArray) -> HostArray:
+        """One problem's rows of coefficients as the solver's ``x``."""
+        return x[0] if self.outputs == 1 else x.T
+
+    def predictions(self, x: HostArray, intercepts: HostArray) -> HostArray:
+        z: HostArray = self.data.matvec(x * self.factors) + intercepts[:, None] + self.offsets
+        return z
+
+    def row_losses(self, z: HostArray, rows: HostArray, problem: int) -> HostArray:
+        """The scores of a stack of predictions of these rows, summed over a problem's outputs."""
+        if isinstance(self.score, Multinomial):
+            assert self.joint is not None
+            table = z.swapaxes(1, 2).reshape(-1, self.outputs)
+            values = self.score.value(table, np.tile(self.joint[rows], len(z)))
+        else:
+            targets = self.targets[problem : problem + self.outputs, rows]
+            values = self.score.value(z.ravel(), np.tile(targets.ravel(), len(z)))
+        losses: HostArray = values.reshape(len(z), -1, len(rows)).sum(axis=1)
+        return losses
+
+    def slopes(self, z: HostArray) -> HostArray:
+        """For each unit of a row's weight."""
+        if not isinstance(self.loss, Cox | Multinomial):
+            return np.array(
+                [self.loss.derivative(*pair) for pair in zip(z, self.targets, strict=True)]
+            )
+        slopes: HostArray = self.samples.at(z.ravel()).slopes.reshape(z.shape) / self.shares
+        return slopes
+
+    @cached_property
+    def samples(self) -> Samples:
+        """A joint problem's, on the host."""
+        return samples_of(self.data.backend, self.loss, self.joint, self.weights, None, mean=True)
 
     @property
     def needs_pilot(self) -> bool:
@@ -66,7 +142,7 @@ class Task:
         return Problem(self.model(self.loss, self.counted, target), penalty)
 
     def pilot(self, penalty: Penalty) -> Problem:
-        return Problem(self.model(Squared(), self.inliers), penalty)
+        return Problem(self.model(Squared(), self.inliers, trusted=True), penalty)
 
     def pilot_fit(self, penalty: Penalty) -> HostArray:
         """Where a nonconvex robust loss starts. The folds share it, as they do the scale."""
@@ -74,13 +150,17 @@ class Task:
         options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
         with self.backend.running():
             iterate = setup.start(problem, self.backend, self.backend, None, options.tolerance)
-            return self.backend.to_host(drive(iterate, options, Run(), self.backend, 0.0, Bar()).x)
+            result = drive(iterate, options, Run(), self.backend, 0.0, Bar())
+        return self.on_host(result.x, result.intercept)[0]
 
-    def model(self, loss: Loss, rows: HostArray | None, target: int = 0) -> LinearModel:
+    def model(
+        self, loss: Loss, rows: HostArray | None, target: int = 0, trusted: bool = False
+    ) -> LinearModel:
         """Rows that are left out still count in the mean, so that ``alpha`` keeps its units."""
+        b = self.targets[target] if self.joint is None else self.joint
         return LinearModel(
             self.matrix,
-            self.targets[target],
+            self.cleaned.T if trusted and self.cleaned is not None else b,
             loss,
             weights=self.weights if rows is None else self.shares * rows,
             intercept=self.intercept,

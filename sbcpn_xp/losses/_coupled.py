@@ -29,19 +29,20 @@ class _CoupledLoss(ConvexLoss):
 class Softmax:
     """The classes' chances at the scores ``z``. Both arrays have a row for each class."""
 
-    def __init__(self, z: Array, indicators: Array) -> None:
-        xp = namespace(z)
-        self._indicators, self._lowered = indicators, z - xp.max(z, axis=0)
-        odds = xp.exp(self._lowered)
-        self._total = xp.sum(odds, axis=0)
+    def __init__(self, backend: Backend, z: Array, indicators: Array) -> None:
+        self._backend, self._indicators = backend, indicators
+        self._lowered = z - backend.column_maxima(z)
+        odds = backend.xp.exp(self._lowered)
+        self._total = backend.column_sums(odds)
         self.chances = odds / self._total
         # One less the true class's chance would lose the digits of a good fit.
-        self._wrong = self.chances * (1 - indicators)
-        self._missed = xp.sum(self._wrong, axis=0)
+        self._wrong = self.chances - self.chances * indicators
+        self._missed = backend.column_sums(self._wrong)
 
     def values(self) -> Array:
-        xp = namespace(self._total)
-        far = xp.log(self._total) - xp.sum(self._indicators * self._lowered, axis=0)
+        """As a row."""
+        xp = self._backend.xp
+        far = xp.log(self._total) - self._backend.column_sums(self._indicators * self._lowered)
         return xp.where(self._missed < 0.5, -xp.log1p(-xp.minimum(self._missed, 0.5)), far)
 
     def slopes(self) -> Array:
@@ -72,10 +73,11 @@ class Multinomial(_CoupledLoss):
         return backend.floats(backend.asarray(b) == backend.asarray(np.arange(classes)[:, None]))
 
     def _softmax(self, z: Array, b: Array) -> Softmax:
-        return Softmax(z.T, self._indicators(backend_of(z), b, z.shape[1]))
+        backend = backend_of(z)
+        return Softmax(backend, z.T, self._indicators(backend, b, z.shape[1]))
 
     def value(self, z: Array, b: Array) -> Array:
-        return self._softmax(z, b).values()
+        return self._softmax(z, b).values()[0, :]
 
     def derivative(self, z: Array, b: Array) -> Array:
         return self._softmax(z, b).slopes().T

@@ -6,6 +6,7 @@ Arrays run along the rows on their last axis, so they may be stacks.
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -37,6 +38,11 @@ class TimeOrder:
     def to(self, backend: Backend) -> TimeOrder:
         return TimeOrder(backend, self.times, self.events, self.efron)
 
+    def for_sorted_rows(self) -> TimeOrder:
+        other = copy.copy(self)
+        other.is_sorted = True
+        return other
+
     def sort(self, v: Array) -> Array:
         return v if self.is_sorted else self.backend.take_last(v, self._order)
 
@@ -59,7 +65,7 @@ class Events:
         if order.tied and order.efron:
             real = backend.floats(self.observed > 0)
             sizes = xp.maximum(order.run_sums(real), 1.0)
-            passed = xp.cumulative_sum(real, axis=-1) - real
+            passed = backend.running_sums(real) - real
             self.shares = real * order.run_sums(self.observed) / sizes
             self.gone = real * (passed - backend.take_last(passed, order.first)) / sizes
         self.idle = backend.floats(self.shares == 0)
@@ -72,11 +78,10 @@ class _Sums:
         self.backend, self.levels = backend, levels
 
     def forward(self, v: Array) -> Array:
-        return self.backend.xp.cumulative_sum(v, axis=-1)
+        return self.backend.running_sums(v)
 
     def backward(self, v: Array) -> Array:
-        flip = self.backend.xp.flip
-        return flip(self.forward(flip(v, axis=-1)), axis=-1)
+        return self.backend.running_sums(v, backwards=True)
 
     def ratios(self, rows: Array) -> Array:
         """The smaller over the larger of each row's unit and that of its entry of ``rows``."""

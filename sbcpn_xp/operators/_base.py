@@ -57,6 +57,8 @@ class Matrix(Operator):
     portable = True
     # Whether its products and ``column_squares`` also take a stack of vectors, as an array's rows.
     takes_stacks = False
+    # How many outputs its rows run through, one after another.
+    outputs = 1
 
     @abstractmethod
     def to(self, backend: Backend) -> Matrix:

@@ -17,6 +17,8 @@ class OutputsMatrix(Matrix):
     With ``places`` it has only those entries of ``x`` as its coordinates.
     """
 
+    takes_stacks = True
+
     def __init__(self, parent: Matrix, outputs: int, places: HostArray | None = None) -> None:
         self.parent, self.outputs, self._places = parent, outputs, places
         (m, n), self.backend, self.stored = parent.shape, parent.backend, parent.stored
@@ -28,10 +30,6 @@ class OutputsMatrix(Matrix):
     @property
     def product_cost(self) -> float:
         return self.parent.stack_cost(self.outputs) + 5 * self.backend.costs.call
-
-    @property
-    def has_whole_rows(self) -> bool:
-        return self._places is None
 
     @cached_property
     def owners(self) -> tuple[HostArray, HostArray]:
@@ -49,26 +47,33 @@ class OutputsMatrix(Matrix):
 
     def table(self, x: Array) -> Array:
         """The coordinates with a row for each output, and zeros for those that are left out."""
-        backend, xp = self.backend, self.backend.xp
+        backend, xp, stack = self.backend, self.backend.xp, x.shape[:-1]
         if self._places is None:
-            return xp.reshape(x, (-1, self.outputs)).T
-        return self.by_output(backend.take(xp.concat([x, backend.full(1)]), self._indices[1]))
+            return xp.matrix_transpose(xp.reshape(x, (*stack, -1, self.outputs)))
+        padded = xp.concat([x, backend.full((*stack, 1))], axis=-1)
+        return self.by_output(backend.take_last(padded, self._indices[1]))
 
     def coordinates(self, table: Array) -> Array:
+        xp, shape = self.backend.xp, (*table.shape[:-2], -1)
         if self._places is None:
-            return self.backend.xp.reshape(table.T, (-1,))
-        return self.backend.take_flat(table, self._indices[0])
+            return xp.reshape(xp.matrix_transpose(table), shape)
+        return self.backend.take_last(xp.reshape(table, shape), self._indices[0])
 
     def by_output(self, z: Array) -> Array:
-        return self.backend.xp.reshape(z, (self.outputs, -1))
+        return self.backend.xp.reshape(z, (*z.shape[:-1], self.outputs, -1))
 
-    def _each(self, action: Callable[[Array], Array], rows: Array) -> Array:
+    def _each(self, action: Callable[[Array], Array], table: Array) -> Array:
+        xp = self.backend.xp
+        rows = xp.reshape(table, (-1, table.shape[-1]))
         if self.parent.takes_stacks:
-            return action(rows)
-        return self.backend.xp.stack([action(rows[k, :]) for k in range(self.outputs)])
+            images = action(rows)
+        else:
+            images = xp.stack([action(rows[k, :]) for k in range(rows.shape[0])])
+        return xp.reshape(images, (*table.shape[:-1], -1))
 
     def matvec(self, x: Array) -> Array:
-        return self.backend.xp.reshape(self._each(self.parent.matvec, self.table(x)), (-1,))
+        table = self._each(self.parent.matvec, self.table(x))
+        return self.backend.xp.reshape(table, (*x.shape[:-1], -1))
 
     def rmatvec(self, u: Array) -> Array:
         return self.coordinates(self._each(self.parent.rmatvec, self.by_output(u)))
@@ -76,6 +81,19 @@ class OutputsMatrix(Matrix):
     def column_squares(self, weights: Array | None = None) -> Array:
         weights = self.backend.full(self.shape[0], 1.0) if weights is None else weights
         return self.coordinates(self._each(self.parent.column_squares, self.by_output(weights)))
+
+    def for_columns(self, values: Array) -> Array:
+        """One entry for each of the parent's columns, from ``values`` that its outputs share."""
+        first = np.unique(self.owners[0], return_index=True)[1]
+        return self.backend.take_last(values, self.backend.index(first))
+
+    def for_coordinates(self, values: Array) -> Array:
+        return self.backend.take_last(values, self.backend.index(self.owners[0]))
+
+    def centred_squares(self, weights: Array, means: Array) -> Array:
+        """For weights that all outputs share."""
+        own = weights[: self.parent.shape[0]], self.for_columns(means)
+        return self.for_coordinates(self.parent.centred_squares(*own))
 
     def columns(self, indices: HostArray) -> OutputsMatrix:
         columns, outputs = (part[indices] for part in self.owners)

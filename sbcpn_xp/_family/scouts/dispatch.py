@@ -8,13 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backend import Array, HostArray, HostBackend
-from ..._smooth.samples import Samples
+from ..._smooth.survival import SurvivalSamples
+from ..._terms.groups import LabelledGroups
+from ...operators._outputs import OutputsMatrix
 from ..hessians import Formed, Hessians
 from ..marks import Mark
 from ..members import Members
 from ..newton import Descent
 from ..stack import Stack, WorkingSet
-from . import kinks
+from . import kinks, norms
+from .joint import Outputs, Risks
 from .suitability import follows_kinks, largest_face
 from .terrain import Quadratic, Rows, Terrain
 from .tracking import Course, Tracker
@@ -27,44 +30,55 @@ def scout(
 ) -> tuple[Stack, Descent] | None:
     """The wave, as far as all members get, on the coordinates that it uses."""
     members, backend, paths = working.members, working.members.backend, []
-    for view in _views(working, start, gram):
-        paths.append(_path(members, view, working.coordinates, start.lam, lams))
-        lams = lams[: len(paths[-1][0])]
+    joined = members.term.groups.joined
+    for view in _views(working, start):
+        path, level = (
+            (_by_norms(working, view, start.lam, lams), view.level)
+            if joined
+            else _by_coordinates(working, view, gram, start.lam, lams)
+        )
+        paths.append((path, np.zeros((len(path), 1)) + (level - path @ view.means)))
+        lams = lams[: len(path)]
         if not len(lams):
             return None
     x, intercepts = (
         np.concatenate([a[: len(lams)] for a in parts]) for parts in zip(*paths, strict=True)
     )
-    if not np.isfinite(intercepts + x.sum(axis=1)).all():
+    if not np.isfinite(intercepts.sum() + x.sum()):
         return None
+    if not joined:
+        working, x = _narrowed(working, x, start)
+    intercepts = backend.asarray(intercepts if members.intercept else 0 * intercepts)
+    solved = np.ones(len(x), bool)
+    descent = Descent(working.term.project(backend.asarray(x)), intercepts, None, solved, 0, 0)
+    return Stack.of_wave(working, lams), descent
+
+
+def _narrowed(working: WorkingSet, x: HostArray, start: Mark) -> tuple[WorkingSet, HostArray]:
+    members = working.members
     # The test must also see the unpenalised coordinates, and the survey the last support.
     used: Array = x.any(axis=0) | ~members.thresholds_on(working.coordinates).any(axis=0)
     used[working.coordinates.searchsorted(start.support)] = True
-    if 0 < np.count_nonzero(used) < len(used) / 2:
-        working, x = (
-            WorkingSet(members, members.term.groups.block(working.coordinates[used])),
-            x[:, used],
-        )
-    x, intercepts = working.term.project(backend.asarray(x)), backend.asarray(intercepts[:, None])
-    return Stack.of_wave(working, lams), Descent(
-        x, intercepts, None, np.ones(x.shape[0], bool), 0, 0
-    )
+    if not 0 < np.count_nonzero(used) < len(used) / 2:
+        return working, x
+    return WorkingSet(members, members.term.groups.block(working.coordinates[used])), x[:, used]
 
 
 @dataclass
 class _View:
-    """One member at the wave's start. ``level`` is its prediction at the columns' means."""
+    """One member at the wave's start. ``level`` is its predictions at the columns' means."""
 
-    terrain: Terrain
+    member: int
     x: HostArray
     gradient: HostArray
-    means: HostArray | None
-    level: Array
+    # Each coordinate's mean, in the column of its output. They are 0 where no shift is free.
+    means: HostArray
+    level: HostArray
     units: HostArray
     slope_size: float
 
 
-def _views(working: WorkingSet, start: Mark, gram: Hessians | None) -> Iterator[_View]:
+def _views(working: WorkingSet, start: Mark) -> Iterator[_View]:
     members, backend, take = working.members, working.members.backend, working.block.take
 
     def host(part: Array) -> HostArray:
@@ -72,73 +86,107 @@ def _views(working: WorkingSet, start: Mark, gram: Hessians | None) -> Iterator[
         return rows if rows.ndim > 1 else rows[None, :].repeat(members.count, axis=0)
 
     starts, gradients = host(working.adopt(start.x, start.working)), host(take(start.gradient))
-    means, levels = None, np.zeros(members.count)
-    if members.sizes.means is not None:
-        means = host(take(members.sizes.means))
-        gradients = gradients - host(start.levels) * means
-        levels = host(start.intercepts)[:, 0] + np.vecdot(means, starts)
-    units, slope_sizes = host(take(members.sizes.units)), host(start.slope_size)[:, 0]
-    by_gram = isinstance(gram, Formed)
-    rows = members.matrix.shape[0]
-    data = host(
-        gram.matrices if isinstance(gram, Formed) else next(working.columns.row_chunks(rows))
+    outputs, sizes, levels = members.samples.outputs, members.sizes, host(start.intercepts)
+    means = (np.zeros(starts.shape) if sizes.means is None else host(take(sizes.means)))[:, :, None]
+    if outputs > 1:
+        means = means * (working.coordinates[:, None] % outputs == np.arange(outputs))
+    if members.intercept:
+        gradients = gradients - np.vecdot(host(start.levels)[:, None, :], means)
+    units, slope_sizes = host(take(sizes.units)), host(start.slope_size)[:, 0]
+    for i, x in enumerate(starts):
+        yield _View(
+            i, x, gradients[i], means[i], levels[i] + x @ means[i], units[i], slope_sizes[i]
+        )
+
+
+def _by_norms(working: WorkingSet, view: _View, lam: float, lams: HostArray) -> HostArray:
+    members, backend, groups = working.members, working.members.backend, working.term.groups
+    outputs, radii = members.samples.outputs, working.term.radii()
+    assert isinstance(groups, LabelledGroups) and radii is not None
+    weights = members.samples.of(view.member).output(0).weight_vector
+    centre = backend.asarray(view.means[::outputs, 0]) if members.intercept else None
+    gram = backend.to_host(working.columns.gram(weights, centre)).astype(float)
+    x = view.x.reshape(-1, outputs)
+    pull = view.gradient.reshape(x.shape) - gram @ x
+    model = norms.Grouped(
+        _HOST.add_diagonal(gram, members.ridge), pull, groups.labels[::outputs], radii
     )
-    for i, (x, gradient) in enumerate(zip(starts, gradients, strict=True)):
-        mean = None if means is None else means[i]
-        if by_gram:
-            terrain: Terrain = Quadratic(x, gradient, data[i], is_root=False)
-        else:
-            terrain = _from_columns(members.samples.of(i).to(_HOST), data.T, mean, x, gradient)
-        yield _View(terrain, x, gradient, mean, levels[i], units[i], slope_sizes[i])
+    limits = 0.85 * members.tolerance.tol, largest_face(members) // outputs
+    return np.reshape(norms.follow(model, x, lam, lams, *limits), (-1, len(view.x)))
 
 
-def _from_columns(
-    samples: Samples, dense: HostArray, means: HostArray | None, x: HostArray, gradient: HostArray
-) -> Terrain:
-    if samples.has_zeros:
+def _terrain(working: WorkingSet, view: _View, gram: Hessians | None) -> Terrain:
+    members, matrix = working.members, working.matrix
+    if isinstance(gram, Formed):
+        formed = members.backend.to_host(gram.matrices[view.member, :, :]).astype(float, copy=False)
+        return Quadratic(view.x, view.gradient, formed, is_root=False)
+    samples, dense, means = (
+        members.samples.of(view.member).to(_HOST),
+        working.host_columns,
+        view.means,
+    )
+    if samples.has_zeros and members.is_plain:
         kept = samples.weights.nonzero()[0]
         samples, dense = samples.subset(kept), dense.take(kept, axis=1)
-    quadratic = samples.loss._quadratic
-    columns = np.empty((len(dense) + (means is not None and not quadratic), dense.shape[1]))
-    np.subtract(dense, 0.0 if means is None else means[:, None], out=columns[: len(dense)])
+    if isinstance(matrix, OutputsMatrix):
+        means = np.zeros((len(dense), 1))
+        means[matrix.owners[0], 0] = view.means.sum(axis=1)
+    columns = np.empty((len(dense) + _has_levels(members), dense.shape[1]))
+    np.subtract(dense, means, out=columns[: len(dense)])
     columns[len(dense) :] = 1
-    if quadratic:
+    if isinstance(matrix, OutputsMatrix):
+        levels = np.arange(samples.outputs * members.intercept)
+        owners = (
+            np.append(matrix.owners[0], len(dense) + 0 * levels),
+            np.append(matrix.owners[1], levels),
+        )
+        return Outputs(columns, owners, samples)
+    if isinstance(samples, SurvivalSamples):
+        return Risks(columns, samples)
+    if members.is_quadratic:
         columns *= np.sqrt(samples.weights)
-        return Quadratic(x, gradient, columns, is_root=True)
+        return Quadratic(view.x, view.gradient, columns, is_root=True)
     return Rows(columns, samples.loss, samples.targets, samples.weights, samples.offset)
 
 
-def _path(
-    members: Members, view: _View, coordinates: HostArray, lam: float, lams: HostArray
+def _has_levels(members: Members) -> bool:
+    """Whether there are intercepts that are not minimised out."""
+    return members.intercept and not members.is_quadratic
+
+
+def _by_coordinates(
+    working: WorkingSet, view: _View, gram: Hessians | None, lam: float, lams: HostArray
 ) -> tuple[HostArray, HostArray]:
-    """One member's points and intercepts."""
-    thresholds, x, level = members.thresholds_on(coordinates), view.x, view.level
-    if isinstance(view.terrain, Quadratic) and follows_kinks(members):
-        path = kinks.follow(view.terrain, members.ridge, x, view.gradient, thresholds, lam, lams)
-    else:
-        has_level = view.means is not None and not members.is_quadratic
-        course = _course(members, coordinates, view.units, view.slope_size / lams[0], has_level)
-        if len(x) < members.matrix.shape[1]:
-            # Once many of the spare coordinates have joined, others outside will want to.
-            support = int(np.count_nonzero(x))
-            course.largest_face = min(course.largest_face, support + 2 + (len(x) - support) // 4)
-        found = Tracker(view.terrain, course, np.append(x, level) if has_level else x).points(lams)
-        path = np.reshape(found, (-1, len(x) + has_level))
-        path, level = (path[:, :-1], path[:, -1]) if has_level else (path, level)
-    return path, np.zeros(len(path)) if view.means is None else level - path @ view.means
+    """One member's points and levels."""
+    members, terrain, x = working.members, _terrain(working, view, gram), view.x
+    if isinstance(terrain, Quadratic) and follows_kinks(members):
+        thresholds = members.thresholds_on(working.coordinates)
+        return kinks.follow(
+            terrain, members.ridge, x, view.gradient, thresholds, lam, lams
+        ), view.level
+    levels = len(view.level) * _has_levels(members)
+    course = _course(members, working.coordinates, view.units, view.slope_size / lams[0], levels)
+    if len(x) < members.matrix.shape[1]:
+        # Once many of the spare coordinates have joined, others outside will want to.
+        support = int(np.count_nonzero(x))
+        most = support + levels + 1 + (len(x) - support) // 4
+        course.largest_face = min(course.largest_face, most)
+    found = Tracker(terrain, course, np.append(x, view.level[:levels])).points(lams)
+    path = np.reshape(found, (-1, len(x) + levels))
+    return path[:, : len(x)], path[:, len(x) :] if levels else view.level
 
 
 def _course(
-    members: Members, coordinates: HostArray, units: HostArray, slopes: float, has_level: bool
+    members: Members, coordinates: HostArray, units: HostArray, slopes: float, levels: int
 ) -> Course:
     """``slopes`` is their size for each unit of ``lam``."""
     thresholds, tol = members.thresholds_on(coordinates), members.tolerance.tol
     strengths = np.minimum(thresholds.min(axis=0), 1e300)
     allowed = 0.85 * tol * np.where(strengths > 0, strengths, 3e-4 * slopes * units)
-    if has_level:
+    if levels:
         # The survey levels the intercept finely, which must move no other gradient by much.
-        allowed = np.append(allowed, 0.3 * np.min(allowed / units))
-        thresholds = np.append(thresholds, np.zeros((2, 1)), axis=1)
+        allowed = np.append(allowed, [0.3 * np.min(allowed / units)] * levels)
+        thresholds = np.append(thresholds, np.zeros((2, levels)), axis=1)
 
     def each(part: Array) -> HostArray:
         values = np.zeros(len(allowed))
@@ -149,5 +197,5 @@ def _course(
 
     convexity = each(members.term.convexity) if members.term.has_ridge else None
     ridge, concave = each(members.ridge) if members.ridge else None, members.separable.concave
-    limits = members.rank + has_level, largest_face(members)
+    limits = members.rank + levels, largest_face(members)
     return Course(thresholds, convexity, concave and concave.mapped(each), allowed, ridge, *limits)

@@ -49,6 +49,13 @@ class Quadratic(Terrain):
         return matrix
 
 
+def blended(loss: Loss, curvatures: HostArray, z: HostArray, b: HostArray, blend: float) -> Array:
+    if not blend:
+        return curvatures
+    share = loss._safe_share(z, b, blend)
+    return np.maximum(curvatures + share * (loss._safe_curvature(z, b) - curvatures), 0)
+
+
 class Rows(Terrain):
     """Any loss. ``columns`` has a row for each coordinate."""
 
@@ -81,11 +88,6 @@ class Rows(Terrain):
         if face is not self._face:
             self._choose(face)
         loss, at = self._loss, (self._z, self._targets)
-        curvatures = loss._curvature_given(self._slopes, *at)
-        if blend:
-            share = loss._safe_share(*at, blend)
-            curvatures = np.maximum(
-                curvatures + share * (loss._safe_curvature(*at) - curvatures), 0
-            )
+        curvatures = blended(loss, loss._curvature_given(self._slopes, *at), *at, blend)
         matrix: HostArray = (self._weighted_part * curvatures).dot(self._part.T)
         return matrix

@@ -1,0 +1,157 @@
+"""Classes, several outputs, survival times, amounts and quantiles on real data, against peers."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import linear_model, metrics
+from sklearn.model_selection import train_test_split
+
+from sbcpn_xp.estimators import (
+    SparseClassifier,
+    SparseClassifierCV,
+    SparseCox,
+    SparseCoxCV,
+    SparseRegressor,
+    SparseRegressorCV,
+)
+
+from . import common, path_cases
+
+
+def insurance(folder: Path) -> tuple[Any, Any, Any]:
+    """The French policies' columns as categories, their claims for each year, and those years."""
+    table = pd.read_csv(folder / "tables" / "freMTPL2freq.csv.bz2")
+    X = table[["Area", "VehPower", "VehBrand", "VehGas", "Region"]].astype(str)
+    for name in ("VehAge", "DrivAge", "BonusMalus", "Density"):
+        X[name] = pd.qcut(table[name], 12, duplicates="drop").astype(str)
+    return X.astype("category"), table.ClaimNb / table.Exposure, table.Exposure
+
+
+def _amounts(folder: Path) -> Iterator[tuple[str, str, Any, Any, Any]]:
+    cars = pd.read_csv(folder / "tables" / "dataCar.csv.bz2")
+    X = cars[["veh_body", "veh_age", "gender", "area", "agecat"]].astype(str).astype("category")
+    X["veh_value"], claims = cars.veh_value, cars.numclaims > 0
+    sizes = (cars.claimcst0 / cars.numclaims)[claims]
+    yield "dataCar, claim sizes", "gamma", X[claims], sizes, cars.numclaims[claims].astype(float)
+    yield "dataCar, yearly costs", "tweedie", X, cars.claimcst0 / cars.exposure, cars.exposure
+    X, rates, years = insurance(folder)
+    yield "freMTPL2freq, positive rates", "gamma", X[rates > 0], rates[rates > 0], years[rates > 0]
+    for loss in ("tweedie", "poisson"):
+        yield "freMTPL2freq, rates", loss, X, rates, years
+
+
+def _against_glum(folder: Path) -> Iterator[dict[str, Any]]:
+    from glum import GeneralizedLinearRegressor
+
+    for name, loss, X, y, weights in _amounts(folder):
+        power = {"poisson": 1, "tweedie": 1.5, "gamma": 2}[loss]
+        for alpha in np.average(y, weights=weights) ** (2 - power) * np.array([1e-2, 1e-4]):
+            family = "tweedie (1.5)" if loss == "tweedie" else loss
+            fits = {
+                "sbcpn_xp": SparseRegressor(loss, alpha=alpha, tol=1e-3),
+                "glum": GeneralizedLinearRegressor(family=family, alpha=alpha, l1_ratio=1),
+            }
+            runs = {k: partial(fit.fit, X, y, weights) for k, fit in fits.items()}
+            times = common.alternate(runs, 3 if len(y) > 1e5 else 7)
+            deviance = partial(metrics.mean_tweedie_deviance, y, sample_weight=weights, power=power)
+            ours, theirs = (
+                deviance(y_pred=f.predict(X)) / 2 + alpha * abs(f.coef_).sum()
+                for f in fits.values()
+            )
+            row = {"data": name, "loss": loss, "alpha": float(alpha), **times}
+            yield row | {"lead": times["glum"] / times["sbcpn_xp"], "excess": ours / theirs - 1}
+
+
+def _quantiles(folder: Path) -> Iterator[dict[str, Any]]:
+    support = path_cases.build("support2-cox", folder)
+    _, _, X, y, _ = next(_amounts(folder))
+    cars = pd.get_dummies(X).to_numpy(float), y.to_numpy()
+    digits = path_cases.build("usps", folder).X[:5000]
+    for name, (X, y), level in (
+        ("support2, log times", (support.X, np.log(support.y[:, 0])), 0.5),
+        ("support2, log times", (support.X, np.log(support.y[:, 0])), 0.9),
+        ("dataCar, claim sizes", cars, 0.9),
+        ("usps, one pixel from 100", (digits[:, :100], digits[:, 104]), 0.25),
+    ):
+        fits = {
+            "sbcpn_xp": SparseRegressor("quantile", alpha=1e-3, quantile=level),
+            "scikit-learn": linear_model.QuantileRegressor(quantile=level, alpha=1e-3),
+        }
+        times = common.alternate({k: partial(fit.fit, X, y) for k, fit in fits.items()}, 3)
+        ours, theirs = (
+            metrics.mean_pinball_loss(y, f.predict(X), alpha=level) + 1e-3 * abs(f.coef_).sum()
+            for f in fits.values()
+        )
+        row = {"data": name, "shape": "{} x {}".format(*X.shape), "level": level, **times}
+        yield row | {"lead": times["scikit-learn"] / times["sbcpn_xp"], "excess": ours / theirs - 1}
+
+
+def _agreement(folder: Path) -> Iterator[dict[str, Any]]:
+    from statsmodels.duration.hazard_regression import PHReg
+
+    def row(model: str, peer: str, ours: Any, theirs: Any) -> dict[str, Any]:
+        return {
+            "model": model,
+            "peer": peer,
+            "difference": abs(ours - theirs).max() / abs(theirs).max(),
+        }
+
+    khan, yeast, support = (path_cases.build(n, folder) for n in ("khan", "yeast", "support2-cox"))
+    ours = SparseClassifier("multinomial", "l2", 0.1).fit(khan.X, khan.y)
+    theirs = linear_model.LogisticRegression(C=10 / 83, solver="newton-cg", tol=1e-12)
+    yield row("multinomial, khan", "scikit-learn", ours.coef_, theirs.fit(khan.X, khan.y).coef_)
+    ours = SparseRegressor(penalty="row_l2", alpha=0.05).fit(yeast.X, yeast.y)
+    theirs = linear_model.MultiTaskLasso(0.05, tol=1e-13, max_iter=10**5).fit(yeast.X, yeast.y)
+    yield row("multi-task, yeast", "scikit-learn", ours.coef_, theirs.coef_)
+    X, y = support.X[:3000, :10], support.y[:3000]
+    for ties in ("efron", "breslow"):
+        theirs = PHReg(y[:, 0], X, y[:, 1], ties=ties).fit().params
+        ours = SparseCox(alpha=0, ties=ties).fit(X, y)
+        yield row(f"Cox with {ties}, part of support2", "statsmodels", ours.coef_, theirs)
+
+
+def _held_out(folder: Path) -> Iterator[dict[str, Any]]:
+    """Each set in its own units, cross-validated at the defaults on three quarters of its rows."""
+    kinds = {
+        "multinomial": (partial(SparseClassifierCV, "multinomial"), "accuracy"),
+        "cox": (SparseCoxCV, "concordance"),
+        "multi-task": (partial(SparseRegressorCV, penalty="row_l2"), "R2"),
+    }
+    for name in path_cases.JOINT_NAMES:
+        source, loss = path_cases.SOURCES[name]
+        X, unseen, y, wanted = train_test_split(*source(folder), random_state=0)
+        fit = kinds[loss][0](standardize=True)
+        seconds = common.seconds(partial(fit.fit, X, y))
+        kept, score = np.atleast_2d(fit.coef_).any(axis=0).sum(), fit.score(unseen, wanted)
+        yield {
+            "data": name,
+            "seconds": seconds,
+            "columns kept": kept,
+            "score": f"{kinds[loss][1]} {score:.3f}",
+        }
+
+
+def main() -> None:
+    tables = {
+        "agreement": _agreement,
+        "glum": _against_glum,
+        "quantiles": _quantiles,
+        "cv": _held_out,
+    }
+    parser = common.parser(__doc__, backend=False)
+    parser.add_argument("--only", nargs="+", choices=tables, default=tables)
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", module="sklearn|glum")
+    for name in options.only:
+        common.report(f"models-{name}", tables[name](options.data), options.out)
+
+
+if __name__ == "__main__":
+    main()
