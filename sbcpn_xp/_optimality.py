@@ -1,7 +1,7 @@
 """The stopping test: how far a point is from stationary, and whether that is near enough.
 
-A run has converged when ``Stationarity.error`` and ``centred_error`` are both at most 1 for a
-gradient that comes straight from the data.
+A gradient is small when ``Stationarity.error`` and ``centred_error`` are both at most 1, and it
+comes straight from the data. ``_solver/endings.py`` says what else a converged run needs.
 """
 
 from __future__ import annotations
@@ -187,7 +187,8 @@ class Stationarity:
     def verdicts(self) -> Array:
         """The whole test under ``tol``, for each point of a stack."""
         xp, free = self.term.backend.xp, self.floors.free
-        passes = (self._plain_errors() <= 1) & xp.isfinite(free[:, 0])
+        passes = self._plain_errors() <= 1
+        passes = passes & xp.isfinite(free[:, 0] + self.term.backend.sum(self.x))
         if self.columns.means is None:
             return passes
         if not isinstance(self.intercept_gradient, float):

@@ -5,7 +5,9 @@ import collections
 import multiprocessing
 import os
 import time
+from types import SimpleNamespace
 
+from .random_frames import check_frame
 from .random_problems import (
     Recipe,
     check,
@@ -37,19 +39,29 @@ def attempt_path(seed):
     return recipe, status, well_posed(recipe, cook(recipe)[0]), time.perf_counter() - start
 
 
+def attempt_frame(seed):
+    recipe, start = SimpleNamespace(seed=seed, method="default"), time.perf_counter()
+    try:
+        check_frame(seed)
+    except Exception as error:
+        return recipe, f"FAILED {error!r:.200}", False, 0.0
+    return recipe, "converged", True, time.perf_counter() - start
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20_000)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=10**6, help="the first seed")
     parser.add_argument("--paths", action="store_true", help="paths, in waves and one by one")
+    parser.add_argument("--frames", action="store_true", help="estimators on raw frames")
+    parser.add_argument("--processes", type=int)
     options = parser.parse_args()
+    task = attempt_path if options.paths else attempt_frame if options.frames else attempt
     os.environ["OMP_NUM_THREADS"] = "1"
     counts, slowest = collections.Counter(), 0.0
     seeds = range(options.first, options.first + options.count)
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        for recipe, status, sound, seconds in pool.imap_unordered(
-            attempt_path if options.paths else attempt, seeds, 10
-        ):
+    with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
+        for recipe, status, sound, seconds in pool.imap_unordered(task, seeds, 10):
             judged = sound and recipe.method == "default"
             kind = "default method, well posed" if judged else "other"
             counts[kind, status.split()[0]] += 1

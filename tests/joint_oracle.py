@@ -51,6 +51,7 @@ class _Flat(Spec):
         if self.loss != "Multinomial":
             return super().at(z)
         z, hot = z.reshape(-1, self.outputs), self.b.reshape(-1, self.outputs)
+        z = z - z.max(axis=1, keepdims=True)
         logs = z - np.logaddexp.reduce(z, axis=1, keepdims=True)
         wrong = np.exp(logs) * (1 - hot)
         return (-hot * logs).ravel(), (wrong - hot * wrong.sum(axis=1, keepdims=True)).ravel()

@@ -20,9 +20,11 @@ from sbcpn_xp import (
 )
 from sbcpn_xp.subsolvers import FISTA, SSN, SpaRSA
 
-from . import problems
+from . import judges, problems
+from .joint_oracle import Outputs
 from .oracle import CONVEX, OPEN_ENDED, Spec
 
+COUPLED = problems.JOINT[:3]
 METHODS = {
     "default": Method(),
     "ipnm": methods.ipnm(),
@@ -57,6 +59,14 @@ CHOICES = {
     "start": ["zero", "zero", "near", "far"],
     "method": ["default"] * 14 + list(METHODS)[1:],
 }
+# Seeds from a million on also draw what release 0.1 lacked. Earlier ones keep their problems.
+_FIRST_WIDER_SEED = 10**6
+WIDER_CHOICES = CHOICES | {
+    "loss": [*problems.ALL_LOSSES, "Squared", "Logistic", "Multinomial", "Cox", "breslow"],
+    "penalty": [*problems.PENALTIES, *problems.WEIGHTED, "none"],
+    "outputs": [1, 1, 1, 1, 1, 1, 2, 3],
+    "offset": [False, False, True],
+}
 
 
 @dataclass(frozen=True)
@@ -79,11 +89,24 @@ class Recipe:
     reduction: str
     start: str
     method: str
+    outputs: int = 1
+    offset: bool = False
 
     @staticmethod
     def drawn(seed):
         rng = np.random.default_rng([seed, 1])
-        return Recipe(seed, **{k: v[rng.integers(len(v))] for k, v in CHOICES.items()})
+        choices = CHOICES if seed < _FIRST_WIDER_SEED else WIDER_CHOICES
+        return Recipe(seed, **{k: v[rng.integers(len(v))] for k, v in choices.items()})
+
+    def __post_init__(self):
+        """Make the draws fit together, and keep the oracle's matrices small."""
+        is_cox = self.loss in ("Cox", "breslow")
+        outputs = 1 if is_cox else max(self.outputs, 2 * (self.loss == "Multinomial"))
+        vars(self).update(outputs=outputs, intercept=self.intercept and not is_cox)
+        if is_cox or outputs > 1:
+            vars(self).update(m=min(max(self.m, outputs), 50), n=min(self.n, 80))
+        if self.loss in COUPLED and self.method == "uniform":
+            vars(self).update(method="vm")
 
     @property
     def tol(self):
@@ -91,7 +114,7 @@ class Recipe:
 
     @property
     def convex(self):
-        return self.loss in CONVEX and not self.penalty.endswith(("mcp", "scad"))
+        return self.loss in (*CONVEX, *COUPLED) and not self.penalty.endswith(("mcp", "scad"))
 
 
 def _design(recipe, rng):
@@ -109,11 +132,18 @@ def cook(recipe):
     """The problem, and its start."""
     rng, m, n = np.random.default_rng(recipe.seed), recipe.m, recipe.n
     A = _design(recipe, rng)
-    b = problems.targets(recipe.loss, A @ (rng.standard_normal(n) * (rng.random(n) < 0.3)), rng)
-    parameter, unit = problems.LOSSES[recipe.loss], 1.0
-    if parameter or recipe.loss == "Squared":
+    shape = (n, recipe.outputs)[: 1 + (recipe.outputs > 1)]
+    z = A @ (rng.standard_normal(shape) * (rng.random(shape) < 0.3))
+    if recipe.loss in COUPLED or recipe.outputs > 1:
+        spec = problems.joint(recipe.loss, A, z.reshape(m, -1), rng)
+    else:
+        b = problems.targets(recipe.loss, z, rng)
+        spec = Spec(A, b, recipe.loss, problems.ALL_LOSSES[recipe.loss])
+    unit = 1.0
+    if recipe.loss in ("Squared", "Huber", "StudentT", "Tukey", "Quantile"):
         unit = 10.0**recipe.scale_b
-        parameter = parameter and parameter * unit ** (2 if recipe.loss == "StudentT" else 1)
+        factor = {"StudentT": unit**2, "Quantile": np.array([1, unit])}.get(recipe.loss, unit)
+        spec.parameter = spec.parameter and spec.parameter * factor
     columns = 10.0 ** (recipe.scale_A + (recipe.design == "uneven") * rng.uniform(-3, 3, n))
     weights = {
         "none": None,
@@ -124,14 +154,16 @@ def cook(recipe):
     def rounded(v):
         return None if v is None else v.astype(recipe.precision)
 
-    spec = Spec(rounded(A * columns), rounded(b * unit), recipe.loss, parameter)
+    spec.A, spec.b = rounded(A * columns), rounded(spec.b * unit)
+    if recipe.offset:
+        spec.offset = rounded(0.5 * unit * np.cos(np.arange(m)))
     spec.weights, spec.intercept, spec.reduction = (
         rounded(weights),
         recipe.intercept,
         recipe.reduction,
     )
     extent = unit / 10.0**recipe.scale_A
-    pull = float(abs(spec.gradient(np.zeros(n))[0]).max()) or 1 / extent
+    pull = float(abs(spec.gradient(np.zeros(shape))[0]).max()) or 1 / extent
     spec.ridge = recipe.ridge * pull / extent
     # A box that excludes zero must not force the predictions out of range.
     box = (
@@ -143,28 +175,23 @@ def cook(recipe):
     spec.penalty, spec.settings = problems.penalty_settings(recipe.penalty, lam, n, rng, box)
     for bound in {"lower", "upper"} & set(spec.settings):
         spec.settings[bound] = rounded(np.asarray(spec.settings[bound])).astype(float)
-    far = 3.0 if recipe.loss == "Poisson" else 100.0
+    far = 3.0 if recipe.loss in ("Poisson", "Gamma", "Tweedie") else 100.0
     reach = {"zero": None, "near": 0.3, "far": far}[recipe.start]
-    return spec, reach and reach * unit * rng.standard_normal(n) / columns / np.sqrt(n)
+    return spec, reach and (reach * unit * rng.standard_normal(shape).T / columns / np.sqrt(n)).T
 
 
 def well_posed(recipe, spec):
     """Whether a minimiser is sure to exist."""
     if spec.loss not in (*OPEN_ENDED, "GemanMcClure", "Biweight"):
         return True
-    seen = spec.b[spec.row_weights > 0]
-    if (
-        spec.intercept
-        and spec.loss in OPEN_ENDED
-        and (seen.max() <= 0 or (spec.loss == "Logistic" and seen.min() > 0))
-    ):
-        return False
+    if spec.loss in OPEN_ENDED:  # Far out, MCP and SCAD hold nothing back.
+        return not judges.is_separable(spec, np.full(spec.shape, 1e100))
     open_sided = ("none", "weighted", "labelled", "mixed_box", "mcp", "scad", *problems.WEIGHTED)
     return bool(spec.ridge) or recipe.penalty not in open_sided
 
 
-def run(recipe, spec, x0):
-    limit = None if recipe.method == "default" else 100
+def run(recipe, spec, x0, limit=None):
+    limit = limit if limit is not None or recipe.method == "default" else 100
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", ConvergenceWarning)
         problem = problems.build(spec, STORES[recipe.store])
@@ -175,8 +202,12 @@ def run(recipe, spec, x0):
 
 def _size(spec, x, c):
     """A size for the terms that make up the objective, and for what rounding does to them."""
+    if isinstance(spec, Outputs):
+        return _size(spec.flat(c), x.ravel(), 0.0)
     values, slopes = spec.rows(x, c)
-    spread = abs(spec.A) @ abs(x.astype(float)) + abs(c) + abs(spec.b)
+    spread = abs(spec.A) @ abs(x.astype(float)) + abs(c) + abs(spec.offset)
+    spread = spread + (1 if spec.loss == "Cox" else abs(spec.b))
+    slopes = abs(slopes) + (2 * spec.b[:, 1] if spec.loss == "Cox" else 0)
     folded = spec.settings["lam"] * abs(x).sum() if spec.penalty in ("MCP", "SCAD") else 0.0
     rows = float(spec.row_weights @ (abs(values) + abs(slopes) * spread))
     return rows + folded + abs(spec.objective(x, c))
@@ -193,16 +224,40 @@ def check(recipe):
     assert result.status != "time_limit", "a hang"
     assert (
         x.dtype == recipe.precision
-        and np.isfinite([*x, c, result.objective, result.residual]).all()
+        and np.isfinite([*x.ravel(), *np.ravel(c), result.objective, result.residual]).all()
     )
-    assert np.isfinite(spec.penalty_value(x)), "infeasible"
+    assert np.isfinite(spec.objective(x, c)), "infeasible"
     objectives, size = result.history["objective"], _size(spec, x, c)
     rounding = 100 * eps * (size + abs(objectives).max()) + np.finfo(x.dtype).tiny
     assert abs(result.objective - spec.objective(x, c)) <= rounding, "a wrong objective"
     assert (np.diff(objectives) <= rounding).all(), "the objective rose"
+    least = check_answer(recipe, spec, result, size)
+    if result.gap is not None:
+        early = run(recipe, spec, x0, limit=recipe.seed % 3)
+        assert early.gap is None or early.objective - least <= early.gap + rounding / 100, (
+            "a false gap"
+        )
+    return result, well_posed(recipe, spec)
+
+
+def check_answer(recipe, spec, result, size):
+    """Its ending and its gap are true. Returns the least objective that is known."""
+    x, c, eps = result.x, result.intercept, np.finfo(recipe.precision).eps
     if result.converged:
         assert spec.error(x, c, recipe.tol, eps) <= 1, "a false converged"
-    return result, well_posed(recipe, spec)
+        assert not judges.is_separable(spec, x), "converged with no minimiser"
+    if result.status == "unbounded":
+        assert judges.is_separable(spec, x), "a false unbounded"
+    if not (recipe.convex and (result.converged or result.gap is not None)):
+        assert result.gap is None, "a gap without convexity"
+        return -np.inf
+    least = judges.least_objective(spec, x, c)
+    assert result.gap is None or result.objective - least <= result.gap + eps * size, "a false gap"
+    if result.converged:
+        null = abs(spec.objective(0 * x, c))
+        allowed = recipe.tol * (size + 1e-3 * (null if np.isfinite(null) else 0.0))
+        assert spec.objective(x, c) - least <= allowed, "converged above the minimum"
+    return least
 
 
 def check_invariance(recipe):
@@ -216,12 +271,17 @@ def check_invariance(recipe):
     settings = dict(spec.settings)
     if np.isscalar(settings.get("groups")):
         settings["groups"] = np.arange(recipe.n) // settings["groups"]
-    for name in ("groups", "lower", "upper", *["weights"] * (spec.penalty == "L1")):
+    for name in ("groups", "lower", "upper", *["weights"] * (spec.penalty != "GroupL2")):
         if np.ndim(settings.get(name)):
             settings[name] = settings[name][columns]
     weights = None if spec.weights is None else spec.weights[rows]
     permuted = replace(
-        spec, A=spec.A[rows][:, columns], b=spec.b[rows], weights=weights, settings=settings
+        spec,
+        A=spec.A[rows][:, columns],
+        b=spec.b[rows],
+        weights=weights,
+        settings=settings,
+        offset=(spec.offset + np.zeros(recipe.m))[rows],
     )
     # The same problem in the variable x / factor.
     settings = {k: v / factor if k in ("lower", "upper") else v for k, v in spec.settings.items()}
@@ -254,7 +314,7 @@ def path_recipe(seed):
 def check_path(recipe):
     """Every point keeps a solve's promises. Returns those that converge only one by one."""
     spec, x0 = cook(recipe)
-    if recipe.seed % 3 == 0:
+    if recipe.seed % 3 == 0 and recipe.seed < _FIRST_WIDER_SEED:
         spec.offset = (0.3 * abs(spec.b).max() * np.cos(np.arange(recipe.m))).astype(
             recipe.precision
         )
@@ -270,11 +330,18 @@ def check_path(recipe):
     for lam, result, single in zip(lams, results, singly, strict=True):
         spec.settings["lam"], x, c = lam, result.x, result.intercept
         assert result.status != "time_limit", "a hang"
-        assert x.dtype == recipe.precision and np.isfinite(spec.penalty_value(x)), "infeasible"
+        assert x.dtype == recipe.precision and np.isfinite(spec.objective(x, c)), "infeasible"
         size = _size(spec, x, c) + abs(result.history["objective"]).max() + np.finfo(x.dtype).tiny
         assert abs(result.objective - spec.objective(x, c)) <= 100 * eps * size, "a wrong objective"
-        if result.converged:
+        if lam in lams[recipe.seed % 5 :: 8]:
+            check_answer(recipe, spec, result, size)
+        elif result.converged:
             assert spec.error(x, c, recipe.tol, eps) <= 1, "a false converged"
-        if recipe.convex and well_posed(recipe, spec) and result.converged and single.converged:
+        if result.gap is not None:
+            assert result.objective - single.objective <= result.gap + 4 * eps * size, "a false gap"
+        if recipe.convex and result.converged and single.converged:
             assert result.objective <= single.objective + 10 * recipe.tol * size, "a worse minimum"
-    return sum(s.converged and not r.converged for r, s in zip(results, singly, strict=True))
+    return sum(
+        s.converged and r.status not in ("converged", "unbounded")
+        for r, s in zip(results, singly, strict=True)
+    )

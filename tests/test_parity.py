@@ -72,7 +72,7 @@ def compare(spec, device, precision, method=None):
         np.testing.assert_allclose(x, expected.x, atol=30 * tol * abs(expected.x).max())
 
 
-@pytest.mark.parametrize("loss", problems.LOSSES)
+@pytest.mark.parametrize("loss", problems.ALL_LOSSES)
 def test_losses(device, precision, loss):
     weights = np.random.default_rng(0).integers(3, size=80).astype(float)
     compare(problems.make(loss, m=80, n=12, intercept=True, weights=weights), device, precision)

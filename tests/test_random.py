@@ -9,7 +9,8 @@ from sbcpn_xp.subsolvers import _auto
 from sbcpn_xp.subsolvers._base import Progress
 
 from . import problems
-from .random_problems import CHOICES, Recipe, check, check_invariance, cook
+from .random_frames import check_frame
+from .random_problems import CHOICES, Recipe, check, check_invariance, check_path, cook, path_recipe
 
 RECIPES = st.builds(
     Recipe, st.integers(0, 10**6), **{k: st.sampled_from(v) for k, v in CHOICES.items()}
@@ -61,7 +62,7 @@ def test_large_coefficients_that_cancel_converge_to_their_rounding(seed):
 
 def test_nearly_singular_models_are_solved_and_do_not_creep():
     result = check(Recipe.drawn(216048))[0]
-    assert result.converged and result.n_iter < 200
+    assert result.status == "unbounded" and result.residual < 1e-10 and result.n_iter < 200
 
 
 def test_predictions_that_go_far_out_and_return_keep_their_digits():
@@ -96,3 +97,32 @@ def test_a_step_size_that_underflows_is_no_crash():
 @pytest.mark.parametrize("seed", [100612, 209499])
 def test_an_endless_slope_with_no_minimiser_ends(seed):
     assert check(Recipe.drawn(seed))[0].n_iter < 2000
+
+
+@pytest.mark.parametrize("first", range(1_000_000, 1_000_120, 20))
+def test_joint_models_offsets_and_weighted_penalties(first):
+    for seed in range(first, first + 20):
+        check(Recipe.drawn(seed))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_estimators_on_raw_frames(seed):
+    check_frame(seed)
+
+
+# Gaps of huge float32 coefficients; and Newton's step for operators with more columns than rows.
+@pytest.mark.parametrize("seed", [1000107, 1000441, 1000731, 1001147, 1001235, 1001993])
+def test_gaps_and_exact_steps_at_the_edges(seed):
+    assert check(Recipe.drawn(seed))[0].converged
+
+
+def test_a_multinomial_recovers_from_a_confident_misfit():
+    assert check(Recipe.drawn(1000246))[0].converged
+
+
+def test_an_offset_adds_to_the_rounding_of_a_perfect_fit():
+    assert check(Recipe.drawn(1001387))[0].converged
+
+
+def test_a_wave_never_certifies_infinity():
+    check_path(path_recipe(1000056))

@@ -29,7 +29,7 @@ from .user_parts import AbsoluteCubed, EvensThenOdds, LogCosh, OneJacobiStep
 
 
 @pytest.mark.parametrize("penalty", problems.PENALTIES)
-@pytest.mark.parametrize("loss", problems.LOSSES)
+@pytest.mark.parametrize("loss", problems.ALL_LOSSES)
 def test_every_loss_with_every_penalty(loss, penalty):
     weights = np.random.default_rng(1).random(200)
     spec = problems.make(loss, penalty, m=200, n=70, intercept=True, weights=weights, ridge=0.02)
@@ -37,7 +37,7 @@ def test_every_loss_with_every_penalty(loss, penalty):
         problems.assert_optimal(spec, solve(problems.build(spec, store)))
 
 
-@pytest.mark.parametrize("loss", problems.LOSSES)
+@pytest.mark.parametrize("loss", problems.ALL_LOSSES)
 @pytest.mark.parametrize("penalty", ["l1", "group"])
 def test_tight_tolerances_are_reached(loss, penalty):
     spec = problems.make(loss, penalty, m=50, n=120, intercept=True)

@@ -25,7 +25,7 @@ LAYERS = [
     {"_checks"},
     {"operators", "losses", "_terms", "_progress"},
     {"penalties", "_smooth"},
-    {"_optimality"},
+    {"_optimality", "_duality"},
     {"_point"},
     {"_model"},
     {"_problem", "sampling", "curvature", "subsolvers", "steps"},

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from .._backend import Array, Backend, HostArray
-from .._solver.endings import CONVERGED
+from .._solver.endings import CONVERGED, unbounded_message
 from .._solver.history import one_step_histories
 from .._solver.result import Result, Status
+from .._solver.separation import open_sides, runaways
 from .survey import Survey
 
 
@@ -94,13 +97,14 @@ class WaveSolutions(Solutions):
             survey.points.intercepts[:, 0],
             survey.test.residuals(),
             backend.floats(survey.moved()),
+            survey.gaps(),
         ]
-        intercepts, residuals, steps = backend.to_host(backend.xp.stack(figures))[:, rows]
+        intercepts, residuals, steps, gaps = backend.to_host(backend.xp.stack(figures))[:, rows]
         sizes, inner = steps * survey.stack.working.block.size, steps * self._rounds
         histories = one_step_histories(
             self._seconds / len(rows), starts, ends, residuals, sizes, steps, inner
         )
-        columns = (a.tolist() for a in (intercepts, ends, residuals, steps.astype(int)))
+        columns = (a.tolist() for a in (intercepts, ends, residuals, steps.astype(int), gaps))
         shared = {
             "converged": True,
             "status": "converged",
@@ -108,7 +112,7 @@ class WaveSolutions(Solutions):
             "backend": backend.name,
         }
         results, several = [], None if self._outputs == 1 else home.asarray(self.intercepts)
-        for i, (c, value, residual, n_iter) in enumerate(zip(*columns, strict=True)):
+        for i, (c, value, residual, n_iter, gap) in enumerate(zip(*columns, strict=True)):
             # Made as a pickle makes it, since a frozen class's constructor is slow beside a wave.
             results.append(result := object.__new__(Result))
             result.__dict__.update(
@@ -119,5 +123,30 @@ class WaveSolutions(Solutions):
                 residual=residual,
                 n_iter=n_iter,
                 history=histories[i],
+                gap=gap if gap < math.inf else None,
             )
+        for i, text in self._endless():
+            results[i].__dict__.update(converged=False, status="unbounded", message=text)
         return results
+
+    def _endless(self) -> Iterator[tuple[int, str]]:
+        """The rows that have no minimiser, and why. What runs off once goes on doing so."""
+        survey, stack, backend = self._survey, self._survey.stack, self._survey.stack.backend
+        members = stack.members
+        if not members.samples.loss._open_ended:
+            return
+        falls, rises = open_sides(stack.term, stack.separable.concave, survey.points.x)
+        is_open = backend.to_host(backend.xp.any(falls | rises, axis=1))[self._rows]
+        for member in np.unique(self.members).tolist():
+            found = None
+            one_sided = members.intercept and members.samples.of(member).is_one_sided()
+            for i in np.flatnonzero((self.members == member) & (is_open | one_sided))[
+                ::-1
+            ].tolist():
+                if found is None or not members.convex:
+                    row = int(self._rows[i])
+                    x = stack.working.expanded(survey.points.x[row : row + 1, :])[0, :]
+                    found = runaways(members.iterate(member, float(stack.lams[row]), x))
+                if found is None:
+                    break
+                yield i, unbounded_message(found, self._outputs)

@@ -44,8 +44,7 @@ class WorkingSet:
     @cached_property
     def host_columns(self) -> HostArray:
         """``columns`` as the rows of a dense array."""
-        dense = next(self.columns.row_chunks(self.columns.shape[0]))
-        return self.members.backend.to_host(dense).astype(float, copy=False).T
+        return self.members.backend.to_host(self.columns.dense()).astype(float, copy=False).T
 
     @cached_property
     def coordinates(self) -> HostArray:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, HostArray
+from .._backend import Array, HostArray, namespace
 from .._cached import cached_property
+from .._duality import Duality, has_gap
 from .._smooth.samples import RowLosses
+from .._solver import newton_test
 from .newton import Descent
 from .stack import Stack, WorkingSet
 
@@ -35,7 +38,7 @@ class Survey:
             rows, intercepts = _levelled(stack, rows, intercepts)
         # In units of lam, so that one bound serves all rows.
         self.pulls = members.matrix.rmatvec(rows.slopes / stack.factors)
-        if len(suspects := _suspects(stack, self.pulls, rows)):
+        if len(suspects := self._suspects(stack, rows)):
             assert working.block.groups is not None
             wider = np.union1d(working.block.groups, suspects)
             working = WorkingSet(members, members.term.groups.block(wider))
@@ -48,7 +51,68 @@ class Survey:
             sensitivity = rows.slope_sizes(rows.curvatures * rows.z)[:, None]
             self.test = stack.stationarity(self.points, sensitivity)
             self.certified = backend.to_host(self.test.verdicts())
+        if stack.term.has_no_kink:
+            self.certified = self.certified & self._is_near_minimiser()
         self.rows, self._previous = rows, previous
+
+    def _is_near_minimiser(self) -> HostArray:
+        """By the bound that a ridge gives. Where it fails, the driver tests Newton's step."""
+        stack, backend, xp = self.stack, self.stack.backend, self.stack.backend.xp
+        ridges, x = stack.term.convexity + stack.separable.ridge, self.points.x
+        errors = xp.where(ridges + xp.zeros_like(x) > 0, self.test.violation / ridges, 0.0)
+        allowed = (newton_test.BOUND * stack.members.tolerance.tol) ** 2 * backend.dot(x, x)
+        return backend.to_host(backend.dot(errors, errors) <= allowed)
+
+    def gaps(self) -> Array:
+        """Each point's duality gap, or infinity."""
+        stack, points, members, backend = (
+            self.stack,
+            self.points,
+            self.stack.members,
+            self.stack.backend,
+        )
+        if members.separable.concave or not has_gap(self.rows):
+            return backend.full(stack.count, math.inf)
+        value, size = self._values[:, None], points.slope_size
+        parts = stack.term, members.ridge, stack.sizes, points.x, self.test.gradient
+        duality, share, xp = (
+            Duality(self.rows, value, size, *parts, points.intercepts),
+            None,
+            backend.xp,
+        )
+        if stack.working.block.groups is not None:
+            zeros, norms = backend.full(stack.working.block.size), members.sizes.norms
+            high, low = (stack.working.block.put(backend.copy(p), zeros) for p in self._extremes)
+            blur = xp.max(duality.blur / stack.factors) * _largest(norms)
+            blur = stack.working.block.put(blur, zeros)
+            share = members.term.dual_share(_ends(stack, high, low), blur)
+        return duality.gaps(1.0 if share is None else xp.min(share))
+
+    @cached_property
+    def _values(self) -> Array:
+        return self.stack.backend.sum(self.rows.values)
+
+    @cached_property
+    def _extremes(self) -> tuple[Array, Array]:
+        """The highest and the lowest pull on each coordinate."""
+        xp = namespace(self.pulls)
+        return xp.max(self.pulls, axis=0), xp.min(self.pulls, axis=0)
+
+    def _suspects(self, stack: Stack, rows: RowLosses) -> HostArray:
+        """The groups outside the working set that some problem's gradient may move."""
+        members, backend, xp = stack.members, stack.backend, stack.backend.xp
+        inside = stack.working.block.groups
+        if inside is None:
+            return np.empty(0, int)
+        (high, low), means = self._extremes, members.sizes.means
+        if means is not None:  # The test also holds for the centred columns.
+            level = xp.max(xp.abs(rows.samples.output_sums(rows.slopes) / stack.factors))
+            slack = level * _largest(xp.abs(means))
+            high, low = high + slack, low - slack
+        margins = members.term.margins(xp.zeros_like(high), _ends(stack, high, low), None)
+        held = backend.to_host(xp.all(margins <= 0, axis=0)).copy()
+        held[inside] = True
+        return np.flatnonzero(~held)
 
     def _moved_on(self, first: Array, rows: Array) -> Array:
         """``rows`` moved on by one ``lam``, with each member's ``first`` in front."""
@@ -66,7 +130,7 @@ class Survey:
         """Two rows: each problem's at its point, and at the point of the ``lam`` before it."""
         stack, backend = self.stack, self.stack.backend
         first = backend.sum(stack.members.samples.at(self._previous.z).values)
-        values = backend.sum(self.rows.values)
+        values = self._values
         earlier = self._moved_on(first[:, None], values[:, None])[:, 0]
         pairs = (values, self.points.x), (earlier, self._predecessors)
         both = [value + stack.separable.value_with(stack.term, x) for value, x in pairs]
@@ -116,20 +180,12 @@ def _levelled(stack: Stack, rows: RowLosses, intercepts: Array) -> tuple[RowLoss
     return rows, intercepts
 
 
-def _suspects(stack: Stack, pulls: Array, rows: RowLosses) -> HostArray:
-    """The groups outside the working set that some problem's gradient may move."""
-    members, backend, xp = stack.members, stack.backend, stack.backend.xp
-    inside = stack.working.block.groups
-    if inside is None:
-        return np.empty(0, int)
-    high, low, means = xp.max(pulls, axis=0), xp.min(pulls, axis=0), members.sizes.means
-    if means is not None:  # The test also holds for the centred columns.
-        level = xp.max(xp.abs(rows.samples.output_sums(rows.slopes) / stack.factors))
-        slack = level * (xp.abs(means) if means.ndim == 1 else xp.max(xp.abs(means), axis=0))
-        high, low = high + slack, low - slack
-    term = members.term
-    bounds = xp.maximum(high, -low)[None, :] if term.groups.joined else xp.stack([high, low])
-    held = backend.to_host(xp.all(term.margins(xp.zeros_like(high), bounds, None) <= 0, axis=0))
-    held = held.copy()
-    held[inside] = True
-    return np.flatnonzero(~held)
+def _largest(sizes: Array) -> Array:
+    """For each coordinate, over the members."""
+    return sizes if sizes.ndim == 1 else namespace(sizes).max(sizes, axis=0)
+
+
+def _ends(stack: Stack, high: Array, low: Array) -> Array:
+    """Rows of pulls, such that a kink that bears them bears all from ``low`` to ``high``."""
+    xp = stack.backend.xp
+    return xp.maximum(high, -low)[None, :] if stack.term.groups.joined else xp.stack([high, low])

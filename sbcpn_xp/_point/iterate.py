@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
+
+import numpy as np
+
 from .._backend import Array, HostArray
 from .._cached import cached_property
+from .._duality import Duality, has_gap
 from .._optimality import Stationarity, Tolerance
 from .._smooth.base import Smooth, SmoothBlock
+from .._smooth.linear import LinearSmooth
 from .._terms.base import Term
 from .._terms.groups import Block
 from .separable import Separable
@@ -95,6 +102,27 @@ class Iterate:
                     self._recompute_scalars()
             self._survey = Survey(self, self._data_gradient)
         return self._survey
+
+    def gap(self) -> float | None:
+        """A duality gap, if there is a finite one."""
+        smooth, backend, gradient = self.smooth, self.backend, self.survey(from_data=True).gradient
+        is_known = self.term.structured and not self.separable.concave
+        if not (is_known and isinstance(smooth, LinearSmooth) and has_gap(smooth.fit)):
+            return None
+        sizes = smooth.sizes
+        if not smooth.matrix.stored:  # Its norms are estimates.
+            sizes = replace(sizes, norms=3 * sizes.norms)
+        value, intercepts = backend.sum(smooth.fit.values)[None], np.ravel(smooth.intercept)
+        parts = (
+            self.term,
+            self.separable.ridge,
+            sizes,
+            self.x,
+            gradient,
+            backend.asarray(intercepts),
+        )
+        gap = float(Duality(smooth.fit, value, self.slopes.now, *parts).gaps())
+        return gap if math.isfinite(gap) else None
 
     def allow_for_cancellation(self) -> None:
         """Until the next step, let the floors cover the rounding of ``x``. It costs a product."""

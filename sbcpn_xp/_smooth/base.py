@@ -88,6 +88,7 @@ class Smooth(ABC):
     sizes: ColumnSizes
     # A float; or with several outputs a host vector, as are its gradient and its steps.
     intercept: Array = 0.0
+    outputs = 1
     quadratic = False
     convex = False
     has_rows = False
@@ -138,7 +139,3 @@ class Smooth(ABC):
     def start_at(self, x: Array) -> None:
         """Move to ``x``, with the intercept that is best there."""
         self.move_to(x)
-
-    def falls_for_ever(self) -> bool:
-        """Whether scaling the point up shows that ``f`` has no minimiser."""
-        return False

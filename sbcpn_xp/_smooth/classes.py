@@ -7,6 +7,7 @@ import numpy as np
 from .._backend import Array, HostArray, HostBackend, namespace
 from .._cached import cached_property
 from ..losses._coupled import Softmax
+from . import margins
 from .samples import RowLosses, Samples
 
 
@@ -71,6 +72,24 @@ class ClassLosses(RowLosses):
         diagonal += shift + backend.eps * diagonal + backend.tiny**0.5
         hessian: HostArray = diagonal[..., None] * identity - cross
         return hessian
+
+    def balancing(self) -> Array:
+        """The rows of a class shrink alike, by its share in a Markov chain's steady state."""
+        samples, backend, xp = self.samples, self.samples.backend, self.samples.backend.xp
+        flows = samples.by_output(self.slopes) @ xp.matrix_transpose(
+            samples.by_output(samples.targets)
+        )
+        flows = backend.to_host(flows).astype(float)
+        flows[..., 0, :] = 1
+        shares = HostBackend().solve(flows, np.eye(samples.outputs)[:, :1] + 0 * flows[..., :1])[
+            ..., 0
+        ]
+        lost = 1 - shares.min(axis=-1, keepdims=True) / shares.max(axis=-1, keepdims=True)
+        return backend.asarray(np.nan_to_num(lost, nan=1.0).clip(0, 1))
+
+    def margins(self) -> margins.Margins:
+        targets, weights, slopes = self._on_host()
+        return margins.of_classes(targets.reshape(self.samples.outputs, -1), weights, slopes)
 
     def levelling_steps(self, levels: Array) -> Array:
         backend = self.samples.backend

@@ -237,7 +237,6 @@ class GramHessian(Hessian):
 
     def root(self) -> Array:
         columns, centre = self.gram.columns, self._root_centre
-        assert isinstance(columns, StoredMatrix)
-        rows = next(columns.row_chunks(columns.shape[0]))
+        rows = columns.dense()
         rows = rows if centre is None else rows - centre
         return self.backend.xp.sqrt(self.gram.weights)[:, None] * rows

@@ -24,7 +24,7 @@ class LinearSmooth(Smooth):
         self, matrix: Matrix, samples: Samples, norms: Array, intercept: bool, origin: Array
     ) -> None:
         self.backend, self.matrix, self.samples = matrix.backend, matrix, samples
-        self.gradient_cost, loss = matrix.product_cost, samples.loss
+        self.gradient_cost, loss, self.outputs = matrix.product_cost, samples.loss, samples.outputs
         self.quadratic, self.convex, self.robust = loss._quadratic, loss.convex, loss._robust
         self.cheaper_blocks, (m, n), costs = matrix.stored, matrix.shape, self.backend.costs
         self.is_small = _TALL * n <= m and matrix.gram_cost(n) < 1000 * costs.call
@@ -42,11 +42,16 @@ class LinearSmooth(Smooth):
         self._fit_intercept(self.backend.full(self.matrix.shape[0]))
         slopes = self.fit.slope_size()
         # Slopes that are only the intercept's rounding error measure nothing.
-        self.null_is_flat = slopes <= 4 * self.backend.eps * self.fit.sensitivity(self.fit.z)
+        self.null_is_flat = slopes <= 4 * self.backend.eps * self.fit.sensitivity(self._terms())
         self.null_slope_size = 0.0 if self.null_is_flat else slopes
         if self.null_is_flat and self.backend.count(origin):
             self.start_at(origin)
             self.null_slope_size = self.fit.slope_size()
+
+    def _terms(self) -> Array:
+        """The sizes that set the predictions' rounding."""
+        z, offset = self.fit.z, self.samples.offset
+        return z if offset is None else self.backend.xp.abs(z) + self.backend.xp.abs(offset)
 
     def start_at(self, x: Array) -> None:
         self._fit_intercept(self.matrix.matvec(x))
@@ -93,19 +98,10 @@ class LinearSmooth(Smooth):
             terms = terms + self.samples.per_row(abs(self.intercept))
             cancellation = fit.sensitivity(terms)
         null = self.null_slope_size, self.null_is_flat
-        return SlopeSizes(fit.slope_size(), *null, fit.sensitivity(fit.z), cancellation)
+        return SlopeSizes(fit.slope_size(), *null, fit.sensitivity(self._terms()), cancellation)
 
     def restrict(self, block: Block) -> SmoothBlock:
         return LinearBlock(self, block)
-
-    def falls_for_ever(self) -> bool:
-        if not self.samples.loss._open_ended:
-            return False
-        xp, fit, offset = self.backend.xp, self.fit, self.samples.offset
-        fitted = fit.z if offset is None else fit.z - offset
-        downhill = (fit.slopes * fitted < 0) | (fit.slopes == 0) & (fit.values == 0)
-        further = self.samples.at(fit.z + fitted)
-        return bool(xp.all(downhill)) and 0 <= further.value() <= fit.value() / 2
 
 
 class LinearBlock(SmoothBlock):
@@ -164,6 +160,8 @@ class LinearBlock(SmoothBlock):
         if self.smooth.quadratic:
             return 1.0
         typical = self._mean(self.fit.curvatures) or self._mean(self.fit.safe_curvatures)
+        if not self.smooth.weighs_rows:  # Nothing else holds back the steps of a confident misfit.
+            typical = max(typical, 0.01 * self._mean(self.fit.slopes))
         return typical or self.samples.loss.curvature_bound or 1.0
 
     def line(self, d: Array, intercept_step: Array) -> Line:

@@ -104,11 +104,11 @@ class OutputsHessian(Hessian):
         level = backend.asarray(level)
         least = float(pivots.min() if pivots.ndim == 1 else pivots.diagonal().min())
         drop = self._solved(level)
-        # The relative shift holds back only the levels' own step, as with one output.
-        own_sizes = pivots if pivots.ndim == 1 else pivots.diagonal()
-        drop = drop * backend.asarray(own_sizes / (own_sizes + mean_shift + backend.tiny))
         table = self._weighed(backend.xp.broadcast_to(drop[:, None], self._weights.shape))
         pull = self._gathered(table, level - self._shift * drop)
+        # The relative shift holds back only the levels' own step, as with one output.
+        sizes = pivots if pivots.ndim == 1 else np.full(len(pivots), pivots.diagonal().mean())
+        drop = drop * backend.asarray(sizes / (sizes + mean_shift + backend.tiny))
 
         def step(d: Array) -> HostArray:
             _, own, more = self._levels(d)

@@ -9,10 +9,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .._backend import Array, Backend
+from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
 from ..losses import Loss
 from ..operators._base import Matrix
+from . import margins
 from .columns import ColumnSizes
 
 # Past this, exponentials of predictions are too steep for Newton's method, or overflow.
@@ -123,6 +124,18 @@ class Samples:
     def to(self, backend: Backend) -> Self:
         return self._mapped(backend, backend.asarray)
 
+    def least_value(self) -> Array:
+        """A lower bound on the sum of the losses."""
+        return self.backend.sum(self.weighted(self.loss._least_value(self.targets)))
+
+    def is_one_sided(self) -> bool:
+        """Whether an open-ended loss pulls some output's intercept one way only."""
+        sides = [self.targets > 0]
+        if self.elementwise and not self.loss._log_link:
+            sides.append(self.targets < 0)
+        weights = self.backend.xp.stack([self.weighted(self.backend.floats(s)) for s in sides])
+        return bool(self.backend.count(self.output_sums(weights) == 0))
+
     def median(self, values: Array) -> float:
         xp, take = self.backend.xp, self.backend.take
         order = xp.argsort(values, stable=False)
@@ -170,6 +183,23 @@ class RowLosses:
         """Newton's steps for a stack's intercepts alone, whose gradients are ``levels``."""
         bends = self.samples.output_sums(self.curvatures)
         return self.samples.backend.xp.where(bends > 0, -levels / bends, 0.0)
+
+    def balancing(self) -> Array:
+        """The most that any slope must shrink, as a share, for each output's to sum to zero."""
+        backend, sums, xp = self.samples.backend, self.samples.output_sums, self.samples.backend.xp
+        levels = xp.abs(sums(self.slopes))
+        shares = 2 * levels / (sums(xp.abs(self.slopes)) + levels + backend.tiny)
+        return backend.max(shares)[..., None]
+
+    def _on_host(self) -> tuple[HostArray, HostArray, HostArray]:
+        samples = self.samples
+        parts = samples.backend.xp.stack([samples.targets, samples.weight_vector, self.slopes])
+        targets, weights, slopes = samples.backend.to_host(parts).astype(float)
+        return targets, weights, slopes
+
+    def margins(self) -> margins.Margins:
+        """For an open-ended loss."""
+        return margins.of_rows(*self._on_host(), counts=self.samples.loss._log_link)
 
     def value(self) -> float:
         return float(self.samples.backend.sum(self.values))

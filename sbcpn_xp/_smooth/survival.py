@@ -11,6 +11,7 @@ from .._cached import cached_property
 from .._terms.groups import Block
 from ..losses._risk_sets import Events, RiskSets, TimeOrder
 from ..operators._base import Matrix, StoredMatrix
+from . import margins
 from .base import SmoothBlock
 from .columns import ColumnSizes
 from .hessians import Hessian, WeightedGram
@@ -33,6 +34,9 @@ class SurvivalSamples(Samples):
 
     def at(self, z: Array) -> PartialLikelihood:
         return PartialLikelihood(self, z)
+
+    def least_value(self) -> Array:
+        return self.events.least_value()
 
     def in_time_order(self) -> SurvivalSamples:
         """With the rows sorted, which spares each evaluation its gathers."""
@@ -57,7 +61,7 @@ class PartialLikelihood(RowLosses):
 
     def __init__(self, samples: SurvivalSamples, z: Array) -> None:
         super().__init__(samples, z)
-        self.risks = RiskSets(samples.events, z)
+        self.risks, self._times = RiskSets(samples.events, z), samples.order.times
 
     @cached_property
     def values(self) -> Array:
@@ -77,6 +81,9 @@ class PartialLikelihood(RowLosses):
 
     def hessian_product(self, v: Array) -> Array:
         return self.risks.hessian_product(v)
+
+    def margins(self) -> margins.Margins:
+        return margins.of_events(self._times, *self._on_host())
 
 
 class SurvivalSmooth(LinearSmooth):
@@ -119,7 +126,7 @@ class RiskHessian(Hessian):
             return super().matrix()
         width = max(self.backend.costs.chunk_entries // m, 8)
         parts = (columns.columns(np.arange(j, min(j + width, n))) for j in range(0, n, width))
-        rows = self.backend.xp.concat([self._image(next(p.row_chunks(m)).T) for p in parts])
+        rows = self.backend.xp.concat([self._image(p.dense().T) for p in parts])
         return (rows + rows.T) / 2
 
     def matrix_cost(self, size: int) -> float:

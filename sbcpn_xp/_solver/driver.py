@@ -15,10 +15,10 @@ from .._problem import Problem
 from .._progress import Bar
 from .._run import Effort, Run
 from . import setup
-from .endings import Judge, message, settled
+from .endings import Judge, message
 from .history import History
 from .result import ConvergenceWarning, Result, State, Status
-from .step import LineSearchFailed, step
+from .step import LineSearchFailed, exact_step, step
 
 
 def solve(
@@ -55,13 +55,25 @@ def solve(
     """
     started = time.perf_counter()
     options = setup.checked_options(method, tol, atol, max_iter, max_time, seed, callback)
-    home, working = setup.backends(problem, backend, x0)
-    with Bar(progress, "solve", max_iter) as bar, working.running():
-        iterate = setup.start(problem, home, working, x0, options.tolerance)
-        result = drive(iterate, options, Run(started + options.max_time), home, started, bar)
+    result = solve_silently(problem, options, backend, x0, progress, started)
     if result.status not in ("converged", "callback"):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def solve_silently(
+    problem: Problem,
+    options: setup.Options,
+    backend: str | None = None,
+    x0: Any = None,
+    progress: bool = False,
+    started: float | None = None,
+) -> Result:
+    started = time.perf_counter() if started is None else started
+    home, working = setup.backends(problem, backend, x0)
+    with Bar(progress, "solve", options.max_iter) as bar, working.running():
+        iterate = setup.start(problem, home, working, x0, options.tolerance)
+        return drive(iterate, options, Run(started + options.max_time), home, started, bar)
 
 
 def drive(
@@ -80,11 +92,11 @@ def drive(
     method.subsolver._check(iterate.term)
     method.step._check(iterate)
     history.add(iterate.objective)
-    status = _loop(iterate, options, run, context, history, bar)
+    judge = Judge(run, options.max_iter is None, method == setup.DEFAULT_METHOD)
+    status = _loop(iterate, options, run, context, judge, history, bar)
 
     iterate.survey(from_data=True)
-    if status not in ("converged", "callback", "unbounded"):
-        status = settled(iterate) or status
+    status = judge.last_word(iterate, status)
     residual = iterate.survey().stationarity.residual
     history.measured(iterate.objective, residual)
     return Result(
@@ -93,10 +105,11 @@ def drive(
         residual=residual,
         converged=status == "converged",
         status=status,
-        message=message(status, iterate, method.step._failure),
+        message=message(status, iterate, judge, method.step._failure),
         n_iter=history.iteration,
         history=history.columns(),
         backend=iterate.backend.name,
+        gap=iterate.gap(),
     )
 
 
@@ -105,23 +118,26 @@ def _loop(
     options: setup.Options,
     run: Run,
     context: sampling.Context,
+    judge: Judge,
     history: History,
     bar: Bar,
 ) -> Status:
-    blocks, judge = options.method.sampler._drawn(context), Judge(options.max_iter is None)
+    blocks = options.method.sampler._drawn(context)
     unchecked, failed, alpha = 0, False, 1.0
     while history.iteration != options.max_iter:
-        groups = next(blocks)
+        groups, newton = next(blocks), None
         # The whole gradient is judged when it comes free, or else once for each n coordinates.
         if (iterate.surveyed and alpha > 0) or unchecked >= iterate.term.groups.n:
             status, unchecked, failed = judge.verdict(iterate, failed), 0, False
             history.measured(iterate.objective, iterate.survey().stationarity.residual)
             if status:
                 return status
+            newton = judge.exact_step(iterate)
         if run.out_of_time():
             return "time_limit"
-        view, effort, alpha = iterate.view(groups), Effort(context._forcing), 0.0
-        if not view.stationarity.is_exact():
+        view, effort = iterate.view(None if newton else groups), Effort(context._forcing)
+        alpha = exact_step(newton.ray, options.method, run, effort) if newton else 0.0
+        if not (alpha or view.stationarity.is_exact()):
             try:
                 run.last = step(view, options.method, run, effort)
             except LineSearchFailed:

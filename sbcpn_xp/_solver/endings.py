@@ -3,9 +3,15 @@
 from __future__ import annotations
 
 import math
+import re
 
+from .._backend import HostArray
 from .._point.iterate import Iterate
+from .._run import Run
+from . import newton_test
+from .newton_test import NewtonTest
 from .result import Status
+from .separation import runaways
 
 CONVERGED = "Converged: the residual, recomputed from the data, meets the tolerance."
 
@@ -18,18 +24,33 @@ _MOST_LOOKS = 10_000
 _MOST_FAILURES = 200
 
 
+# A quadratic that takes more looks than the first is ill conditioned, as is any other loss
+# after the second.
+_SLOW = 8, 60
+# Newton's undamped steps that a run may take.
+_MOST_EXACT_STEPS = 50
+_MOST_NAMED = 8
+
+
 class Judge:
     """Looks at the whole gradient, and remembers whether the run still gains."""
 
-    def __init__(self, limits_itself: bool) -> None:
-        self._limits_itself = limits_itself
+    def __init__(self, run: Run, limits_itself: bool, may_step: bool) -> None:
+        """``may_step`` says that the method is the default, which may take Newton's own steps."""
+        self._run, self._limits_itself = run, limits_itself
+        self._exact_steps = _MOST_EXACT_STEPS if may_step else 0
         self._looks = self._last_gain = self._failures = 0
         self._first_objective = self._best_objective = math.inf
         self._best_error = self._best_norm = math.inf
+        # The test on x at this point, if it was made; and the gradient's size when it last failed.
+        self._newton: NewtonTest | None = None
+        self._failed_at = math.inf
+        self.runaways: HostArray | None = None
 
     def verdict(self, iterate: Iterate, failed: bool) -> Status | None:
         """``failed`` says whether an inner solve has failed since the last look."""
-        if status := settled(iterate):
+        self._newton = None
+        if status := self._settled(iterate, thrifty=True):
             return status
         self._looks, self._failures = self._looks + 1, self._failures + failed
         if self._gained(iterate):
@@ -39,11 +60,53 @@ class Judge:
         stalled = idle > max(_LEAST_PATIENCE, self._last_gain / 2)
         if idle == 2 or stalled:
             iterate.allow_for_cancellation()
-            status = settled(iterate)
+            status = self._settled(iterate)
         if not (status or stalled) and self._limits_itself:
             stalled = self._failures > _MOST_FAILURES
             status = "iteration_limit" if self._looks > _MOST_LOOKS else None
         return status or ("precision_limit" if stalled else None)
+
+    def exact_step(self, iterate: Iterate) -> NewtonTest | None:
+        """After a verdict: the test whose step should be the next, if the method's will not do."""
+        test, self._newton = self._newton, None
+        is_slow = self._failures or self._looks > _SLOW[not iterate.smooth.quadratic]
+        if test is None and is_slow and self._exact_steps and newton_test.applies_to(iterate):
+            test = NewtonTest(iterate, self._run)
+            test = test if test.is_direct else None
+        if test is None or not self._exact_steps:
+            return None
+        self._exact_steps -= 1
+        return test
+
+    def last_word(self, iterate: Iterate, status: Status) -> Status:
+        """What the last point shows, whatever ended the run."""
+        if status in ("converged", "callback", "unbounded"):
+            return status
+        gave_up = status == "precision_limit" or (self._limits_itself and status != "time_limit")
+        found = self._settled(iterate)
+        return found or ("unbounded" if gave_up and self._runs_off(iterate) else status)
+
+    def _runs_off(self, iterate: Iterate) -> bool:
+        self.runaways = runaways(iterate)
+        return self.runaways is not None
+
+    def _settled(self, iterate: Iterate, thrifty: bool = False) -> Status | None:
+        """The ending that the point itself shows, whatever came before it."""
+        if not has_small_gradient(iterate):
+            return "unbounded" if iterate.objective < -math.sqrt(iterate.backend.huge) else None
+        size = iterate.survey().stationarity.scaled_norm
+        # A user's method may need many cheap steps before the dear tests can pass.
+        if thrifty and not self._exact_steps and size > 0.3 * self._failed_at:
+            return None
+        if self._runs_off(iterate):
+            return "unbounded"
+        if not newton_test.applies_to(iterate):
+            return "converged"
+        self._newton = NewtonTest(iterate, self._run)
+        if self._newton.passes():
+            return "converged"
+        self._failed_at = size
+        return None
 
     def _gained(self, iterate: Iterate) -> bool:
         state, objective = iterate.survey().stationarity, iterate.objective
@@ -68,31 +131,48 @@ class Judge:
         return True
 
 
-def settled(iterate: Iterate) -> Status | None:
-    """The ending that the point itself shows, whatever came before it."""
-    if iterate.survey().stationarity.error <= 1:
-        # Only a residual that comes straight from the data can end a run well.
-        survey = iterate.survey(from_data=True)
-        if survey.stationarity.error <= 1 and survey.whole(iterate).centred_error() <= 1:
-            return "unbounded" if _has_no_minimiser(iterate) else "converged"
-    return "unbounded" if iterate.objective < -math.sqrt(iterate.backend.huge) else None
-
-
-def _has_no_minimiser(iterate: Iterate) -> bool:
-    """Whether the gradient is small only because the point is far out on an endless slope."""
-    if not iterate.smooth.falls_for_ever() or iterate.separable.ridge:
+def has_small_gradient(iterate: Iterate) -> bool:
+    if not iterate.survey().stationarity.error <= 1:
         return False
-    xp, term, x = iterate.backend.xp, iterate.term, iterate.x
-    far = 2.0**30 * x
-    if not bool(xp.all(term.project(far) == far)):
-        return False
-    return float(term.value(far)) <= float(term.value(x))
+    # Only a residual that comes straight from the data can end a run well.
+    survey = iterate.survey(from_data=True)
+    return survey.stationarity.error <= 1 and survey.whole(iterate).centred_error() <= 1
 
 
-def message(status: Status, iterate: Iterate, step_failure: str) -> str:
+def unbounded_message(coordinates: HostArray | None, outputs: int) -> str:
+    """For the ``coordinates`` that run off, or ``None`` if the objective has no lower bound."""
+    opening = "The objective keeps falling as the solution grows, so there is no minimiser"
+    if coordinates is None:
+        return f"{opening}: it is unbounded below. Add a penalty or a ridge."
+    if not len(coordinates):
+        return (
+            f"{opening}: an intercept runs off, since a class has no rows or all targets are 0. "
+            "Add such rows, or fit no intercept."
+        )
+    columns = list(dict.fromkeys((coordinates // outputs).tolist()))
+    more = f" and {len(columns) - _MOST_NAMED} more" if len(columns) > _MOST_NAMED else ""
+    return (
+        f"{opening}: the rows are separable, wholly or in part, by "
+        f"column{'s' * (len(columns) > 1)} {', '.join(map(str, columns[:_MOST_NAMED]))}{more} "
+        "(from 0). Add a ridge or a convex penalty on them, or drop them."
+    )
+
+
+def with_names(text: str, names: HostArray) -> str:
+    """A message with these names in place of the columns' numbers."""
+
+    def named(found: re.Match[str]) -> str:
+        return ", ".join(names[int(j)] for j in found[1].split(", ")) + (found[2] or "")
+
+    return re.sub(r"(\d+(?:, \d+)*)( and \d+ more)? \(from 0\)", named, text)
+
+
+def message(status: Status, iterate: Iterate, judge: Judge, step_failure: str) -> str:
     state, precision = iterate.survey().stationarity, iterate.backend.precision
     linear = iterate.smooth.has_rows
     left = f"with residual {state.residual:.2g}, {state.error:.2g} times the tolerance"
+    if state.error <= 1 and status != "callback":
+        left = "with a small gradient, but too ill conditioned for that to prove x right"
     suspect = "the loss's derivative" if linear else "the gradient"
     match status:
         case "converged":
@@ -111,10 +191,7 @@ def message(status: Status, iterate: Iterate, step_failure: str) -> str:
                 f"Check {suspect} against differences of the value: it may be wrong."
             )
         case "unbounded":
-            return (
-                "The objective keeps falling as the solution grows, so there is no minimiser: "
-                "it is unbounded below, or the classes are separable. Add a penalty or a ridge."
-            )
+            return unbounded_message(judge.runaways, iterate.smooth.outputs)
     remedy = "use float64 data" if precision == "float32" else "centre and scale the data"
     doubt = "" if linear else " If the residual is still large, check the gradient."
     return (

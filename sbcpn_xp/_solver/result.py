@@ -46,6 +46,10 @@ class Result:
     maps column names to arrays with a row for the start and one for each iteration; its
     ``residual`` is NaN where the whole gradient was not computed. With ``K`` outputs ``x`` is
     ``(n, K)`` and ``intercept`` is ``(K,)``; else that is a float.
+
+    ``gap`` is a duality gap: at any ending, ``objective`` is at most that far above the least
+    objective. It is ``None`` unless the loss and the penalty are built in and convex, and the
+    penalty or a ridge holds every coordinate back.
     """
 
     x: Array
@@ -58,6 +62,7 @@ class Result:
     n_iter: int
     history: dict[str, HostArray]
     backend: str
+    gap: float | None = None
 
     def __repr__(self) -> str:
         backend = backend_of(self.x)
@@ -66,7 +71,8 @@ class Result:
         seconds = self.history["time"][-1]
         lines = [
             f"Result: {self.status} after {self.n_iter} iterations",
-            f"  objective  {self.objective:.10g}",
+            f"  objective  {self.objective:.10g}"
+            + ("" if self.gap is None else f", gap {self.gap:.2g}"),
             f"  residual   {self.residual:.3g}",
             f"  nonzeros   {nonzeros} of {math.prod(self.x.shape)}",
             f"  time       {seconds:.3g} s on {self.backend}",

@@ -35,6 +35,14 @@ def step(view: BlockView, method: Method, run: Run, effort: Effort) -> Report:
     return Report(0.0, math.nan, effort)
 
 
+def exact_step(ray: Ray, method: Method, run: Run, effort: Effort) -> float:
+    """Line 6 alone, along Newton's undamped step. Returns the step size, or 0 for no step."""
+    alpha = method.step.step_size(ray, run) if -math.inf < ray.slope < 0 else None
+    if alpha is not None:
+        run.last = Report(alpha, ray.take(alpha), effort)
+    return alpha or 0.0
+
+
 def _checked(choice: object, view: BlockView) -> Choice:
     if not isinstance(choice, Choice):
         raise TypeError(f"A curvature rule must return a curvature.Choice; got {choice!r:.80}.")

@@ -88,6 +88,11 @@ class Term(ABC):
         """For each group, or for all: 0 if it has a norm's kink at zero, and else 1."""
         return 1.0
 
+    @property
+    def has_no_kink(self) -> bool:
+        """Whether it is at most a ridge within bounds."""
+        return False
+
     @abstractmethod
     def value(self, x: Array) -> Array:
         """The penalty at a point of its domain."""
@@ -124,6 +129,18 @@ class Term(ABC):
     def scaled(self, factors: Array) -> Term:
         """The penalty for a stack, with each row's times its entry of the column ``factors``."""
         raise NotImplementedError
+
+    def dual_share(self, gradient: Array, blur: Array) -> Array | None:
+        """As a column, the largest share up to 1 of ``gradient +- blur`` that the penalty bears.
+
+        For one that has a ridge, or whose conjugate is not known, ``None``.
+        """
+        return None
+
+    def dual_slack(self, x: Array, gradient: Array, blur: Array) -> Array:
+        """How far ``gradient @ x + value(x)`` can be above its least, where ``dual_share`` is 1."""
+        sizes = self.backend.dot(blur, self.backend.xp.abs(x))
+        return self.value(x) + self.backend.dot(gradient, x) + sizes
 
     def thresholds(self) -> HostArray | None:
         """For an L1 norm whose only kinks are at zero, two rows: the most gradient, and

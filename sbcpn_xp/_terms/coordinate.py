@@ -45,6 +45,10 @@ class CoordinateTerm(Term):
             return float(self._l1 is None)
         return self.backend.floats(self._l1 == 0)
 
+    @property
+    def has_no_kink(self) -> bool:
+        return self._l1 is None
+
     def _ridge(self, u: Array, v: Array) -> Array:
         halved = 0.5 * self.convexity
         even = isinstance(halved, float)
@@ -103,6 +107,38 @@ class CoordinateTerm(Term):
         up = up if upper is None else xp.where(x < upper, up, -math.inf)
         down = down if lower is None else xp.where(x > lower, down, -math.inf)
         return xp.where(self._between_kinks(x), math.inf, xp.maximum(up, down))
+
+    def dual_share(self, gradient: Array, blur: Array) -> Array | None:
+        if self.has_ridge:
+            return None
+        xp = self.backend.xp
+        if self._lower is None and self._upper is None:
+            pulls = xp.abs(gradient) + blur
+        else:
+            lower, upper = self._bounds(gradient)
+            down = xp.where(xp.isinf(lower), blur + gradient, 0.0)
+            pulls = xp.maximum(down, xp.where(xp.isinf(upper), blur - gradient, 0.0))
+        if self._l1 is None:
+            return self.backend.floats(self.backend.max(pulls) <= 0)[..., None]
+        shares = xp.where(pulls > self._l1, self._l1 / pulls, 1.0)
+        return self.backend.min(shares)[..., None]
+
+    def _bounds(self, like: Array) -> tuple[Array, Array]:
+        zeros = self.backend.xp.zeros_like(like)
+        lower = zeros + (-math.inf if self._lower is None else self._lower)
+        return lower, zeros + (math.inf if self._upper is None else self._upper)
+
+    def dual_slack(self, x: Array, gradient: Array, blur: Array) -> Array:
+        if self._lower is None and self._upper is None:
+            return super().dual_slack(x, gradient, blur)
+        # The least is at a corner: a bound, or the point nearest to zero.
+        xp, slack = self.backend.xp, self.backend.xp.zeros_like(x)
+        for corner in (self.project(slack), *self._bounds(x)):
+            y = xp.where(xp.isinf(corner), x, corner)
+            fall = gradient * (x - y) + blur * xp.abs(x - y)
+            fall = fall if self._l1 is None else fall + self._l1 * (xp.abs(x) - xp.abs(y))
+            slack = xp.maximum(slack, fall)
+        return self.backend.sum(slack)
 
     def thresholds(self) -> HostArray | None:
         if self._l1 is None:

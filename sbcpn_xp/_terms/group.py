@@ -119,6 +119,17 @@ class GroupTerm(Term):
         held = self.groups.norms(pull) - self._radii
         return xp.where(self.groups.sums(xp.abs(x)) > 0, math.inf, held)
 
+    def dual_share(self, gradient: Array, blur: Array) -> Array | None:
+        xp, groups = self.backend.xp, self.groups
+        pulls = xp.abs(gradient) + blur
+        left = pulls if self._l1 is None else xp.maximum(pulls - self._l1, 0.0)
+        norms = groups.norms(left)
+        shares = xp.where(norms > self._radii, self._radii / norms, 1.0)
+        if self._l1 is not None:  # Or the L1 norm bears it alone.
+            excess = groups.norms(xp.where(left > 0, left / self._l1, 0.0))
+            shares = xp.maximum(shares, xp.where(excess < math.inf, 1 / (1 + excess), 0.0))
+        return self.backend.min(shares)[..., None]
+
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
         xp, groups = self.backend.xp, self.groups
         spread, sums = groups.spread, groups.sums

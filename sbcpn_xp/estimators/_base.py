@@ -15,7 +15,8 @@ from .. import _checks
 from .._backend import Backend, HostArray, HostBackend, backend_named
 from .._family.family import Family
 from .._solver import setup
-from .._solver.driver import solve
+from .._solver.driver import solve_silently
+from .._solver.endings import with_names
 from .._solver.result import ConvergenceWarning, Result
 from ..losses import Loss
 from ..operators._base import StoredMatrix
@@ -179,6 +180,8 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _fit(self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool) -> None:
         results = self._solved(task, penalty, starts, progress)
+        for text in dict.fromkeys(result.message for result in results if not result.converged):
+            warn(with_names(text, self.coef_names_), ConvergenceWarning)
         points = [task.on_host(result.x, result.intercept) for result in results]
         x, intercepts = (np.concatenate(part) for part in zip(*points, strict=True))
         self.coef_, self.intercept_ = task.factors * x, intercepts.astype(x.dtype)
@@ -191,18 +194,17 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool
     ) -> list[Result]:
         count, tol = task.problems, self._tolerance(task)
+        checked = setup.checked_options(None, tol, None, self.max_iter, None, 0, None)
         if starts is None and task.needs_pilot:
             starts = task.pilot_fit(penalty)
         if count == 1 or progress or not hasattr(penalty, "_strengths"):
-            options: dict[str, Any] = {"tol": tol, "max_iter": self.max_iter, "progress": progress}
-            begins = [None] * count if starts is None else np.split(starts, count)
+            begins = (
+                [None] * count if starts is None else map(task.for_solver, np.split(starts, count))
+            )
             return [
-                solve(
-                    task.problem(penalty, i), x0=x if x is None else task.for_solver(x), **options
-                )
+                solve_silently(task.problem(penalty, i), checked, x0=x, progress=progress)
                 for i, x in enumerate(begins)
             ]
-        checked = setup.checked_options(None, tol, None, self.max_iter, None, 0, None)
         problem, backend = task.problem(penalty), task.backend
         results: dict[int, Result] = {}
         with backend.running():
@@ -211,9 +213,6 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
             )
             for found in family.solve(np.array([vars(penalty)["lam"]])):
                 results |= dict(zip(found.members.tolist(), found.results(backend), strict=True))
-        for result in results.values():
-            if not result.converged:
-                warn(result.message, ConvergenceWarning)
         return [results[i] for i in range(count)]
 
     def _scores(self, X: Any, offset: Any = None) -> HostArray:

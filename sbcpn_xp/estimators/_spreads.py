@@ -58,7 +58,7 @@ class RobustColumns:
         width = max(matrix.backend.costs.chunk_entries // m, 1)
         for start in range(0, len(full), width):
             chosen = full[start : start + width]
-            found._add_dense(chosen, next(matrix.columns(chosen).row_chunks(m)).T, shares)
+            found._add_dense(chosen, matrix.columns(chosen).dense().T, shares)
         found.distances = np.sqrt(found.distances / n)
         return found
 

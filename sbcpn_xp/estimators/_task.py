@@ -9,12 +9,10 @@ import numpy as np
 from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
 from .._problem import LinearModel, Problem
-from .._progress import Bar
-from .._run import Run
 from .._smooth.kinds import samples_of
 from .._smooth.samples import Samples
 from .._solver import setup
-from .._solver.driver import drive
+from .._solver.driver import solve_silently
 from ..losses import Cox, Loss, Multinomial, Squared
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._scaled import ScaledMatrix
@@ -146,11 +144,8 @@ class Task:
 
     def pilot_fit(self, penalty: Penalty) -> HostArray:
         """Where a nonconvex robust loss starts. The folds share it, as they do the scale."""
-        problem = self.pilot(penalty)
         options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
-        with self.backend.running():
-            iterate = setup.start(problem, self.backend, self.backend, None, options.tolerance)
-            result = drive(iterate, options, Run(), self.backend, 0.0, Bar())
+        result = solve_silently(self.pilot(penalty), options)
         return self.on_host(result.x, result.intercept)[0]
 
     def model(

@@ -70,6 +70,12 @@ class Events:
             self.gone = real * (passed - backend.take_last(passed, order.first)) / sizes
         self.idle = backend.floats(self.shares == 0)
 
+    def least_value(self) -> Array:
+        """A lower bound on the negative log likelihood: that of risk sets with only the events."""
+        left = self.order.run_sums(self.observed) * (1.0 if self.gone is None else 1 - self.gone)
+        backend = self.order.backend
+        return backend.dot(self.shares, backend.xp.log(self.unit * left + self.idle))
+
 
 class _Sums:
     """Running sums of terms that share one unit."""

@@ -69,6 +69,19 @@ class Matrix(Operator):
         """Rough seconds for one product; by default those of a fast transform."""
         return self.backend.costs.transform(max(self.shape))
 
+    def stacked(self, rows: Array, adjoint: bool = False) -> Array:
+        """The products with each row of an array, also if it does not take stacks."""
+        product = self.rmatvec if adjoint else self.matvec
+        if self.takes_stacks:
+            return product(rows)
+        return self.backend.xp.stack([product(rows[i, :]) for i in range(rows.shape[0])])
+
+    def dense(self) -> Array:
+        """All entries. The caller must not write to them."""
+        m, n = self.shape
+        units = self.backend.asarray(np.eye(min(m, n)))
+        return self.stacked(units).T if n <= m else self.stacked(units, adjoint=True)
+
     def stack_cost(self, count: int) -> float:
         """Rough seconds for the products with that many vectors."""
         return count * self.product_cost
@@ -137,6 +150,9 @@ class StoredMatrix(Matrix):
     def row_chunks(self, height: int) -> Iterator[Array]:
         """Consecutive dense chunks of ``height`` rows. Each may overwrite the last."""
 
+    def dense(self) -> Array:
+        return next(self.row_chunks(self.shape[0]))
+
     def nonzeros(self) -> tuple[HostArray, HostArray, HostArray]:
         """The rows, columns and values of the entries of a matrix that is not dense, by column."""
         raise NotImplementedError
@@ -152,7 +168,7 @@ class StoredMatrix(Matrix):
 
     def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
         """These rows of ``gram(weights, centre)``. Any ``centre`` must be the weighted means."""
-        part = next(self.columns(indices).row_chunks(self.shape[0])).T
+        part = self.columns(indices).dense().T
         if centre is not None:
             part = part - self.backend.take(centre, self.backend.index(indices))[:, None]
         part = part * weights

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._backend import Array, Backend, HostArray
@@ -62,25 +60,27 @@ class OutputsMatrix(Matrix):
     def by_output(self, z: Array) -> Array:
         return self.backend.xp.reshape(z, (*z.shape[:-1], self.outputs, -1))
 
-    def _each(self, action: Callable[[Array], Array], table: Array) -> Array:
+    def _each(self, table: Array, adjoint: bool = False) -> Array:
         xp = self.backend.xp
-        rows = xp.reshape(table, (-1, table.shape[-1]))
-        if self.parent.takes_stacks:
-            images = action(rows)
-        else:
-            images = xp.stack([action(rows[k, :]) for k in range(rows.shape[0])])
+        images = self.parent.stacked(xp.reshape(table, (-1, table.shape[-1])), adjoint)
         return xp.reshape(images, (*table.shape[:-1], -1))
 
     def matvec(self, x: Array) -> Array:
-        table = self._each(self.parent.matvec, self.table(x))
+        table = self._each(self.table(x))
         return self.backend.xp.reshape(table, (*x.shape[:-1], -1))
 
     def rmatvec(self, u: Array) -> Array:
-        return self.coordinates(self._each(self.parent.rmatvec, self.by_output(u)))
+        return self.coordinates(self._each(self.by_output(u), adjoint=True))
 
     def column_squares(self, weights: Array | None = None) -> Array:
         weights = self.backend.full(self.shape[0], 1.0) if weights is None else weights
-        return self.coordinates(self._each(self.parent.column_squares, self.by_output(weights)))
+        xp, table, squares = self.backend.xp, self.by_output(weights), self.parent.column_squares
+        rows = xp.reshape(table, (-1, table.shape[-1]))
+        if self.parent.takes_stacks:
+            found = squares(rows)
+        else:
+            found = xp.stack([squares(rows[k, :]) for k in range(rows.shape[0])])
+        return self.coordinates(xp.reshape(found, (*table.shape[:-1], -1)))
 
     def for_columns(self, values: Array) -> Array:
         """One entry for each of the parent's columns, from ``values`` that its outputs share."""

@@ -1,0 +1,239 @@
+"""The test on ``x`` itself, where no kink gives the gradient a scale: Newton's step must be small.
+
+The step is found without damping, and for small ill-conditioned blocks without squaring their
+condition. So it also finishes the runs whose models Algorithm 1's shift hides.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, HostArray
+from .._cached import cached_property
+from .._model.ray import Ray
+from .._model.subproblem import Choice, Subproblem
+from .._point.iterate import Iterate
+from .._run import Effort, Run
+from .._smooth.hessians import Hessian
+from .._smooth.linear import LinearSmooth
+from ..subsolvers._cg import conjugate_gradients
+
+# In multiples of tol, the step that passes; and the bound on it that a ridge gives, which is loose.
+STEP, BOUND = 10.0, 100.0
+# Rounding excuses a step of up to this share of a coordinate's size.
+_MOST_BLUR = 1e-3
+# In flops, what a factorisation may cost beyond thirty products.
+_AFFORDABLE = 2e10
+_MOST_CG_ITERATIONS = 1000
+
+
+def applies_to(iterate: Iterate) -> bool:
+    smooth, term = iterate.smooth, iterate.term
+    is_convex = isinstance(smooth, LinearSmooth) and smooth.convex and not iterate.separable.concave
+    return is_convex and iterate.tolerance.atol is None and term.has_no_kink
+
+
+class _Step(NamedTuple):
+    """On the face's coordinates, with what rounding alone may put into each."""
+
+    d: HostArray
+    blur: HostArray
+
+
+class NewtonTest:
+    def __init__(self, iterate: Iterate, run: Run) -> None:
+        assert isinstance(iterate.smooth, LinearSmooth)
+        self._iterate, self._backend, self._rows = iterate, iterate.backend, iterate.smooth.fit
+        self._matrix = iterate.smooth.matrix
+        self._run, self.effort = run, Effort()
+        self._x, self._units = self._host(iterate.x), self._host(iterate.smooth.sizes.units)
+        self._ridges = self._host(iterate.term.convexity + iterate.separable.ridge + 0 * iterate.x)
+
+    def _host(self, x: Array) -> HostArray:
+        return self._backend.to_host(x).astype(float)
+
+    @cached_property
+    def _sizes(self) -> HostArray:
+        """A size for each coordinate: its own, or that which moves a usual row's prediction."""
+        rows, weights = self._rows, self._host(self._rows.samples.weight_vector)
+        z, slopes, bends = (
+            self._host(v)[weights > 0] for v in (rows.z, rows.slopes, rows.curvatures)
+        )
+        misses = np.abs(slopes) / np.where(bends > 0, bends, np.inf)
+        usual = np.median(np.abs(z - np.median(z)) + misses)
+        usual = usual if rows.samples.loss._quadratic else min(usual, 1.0)
+        total = weights.sum() / rows.samples.outputs
+        sizes: HostArray = np.maximum(np.abs(self._x), usual * math.sqrt(total) / self._units)
+        return sizes
+
+    def passes(self) -> bool:
+        iterate, tol = self._iterate, self._iterate.tolerance.tol
+        if self._ridges.all():
+            pulls = self._host(iterate.survey().whole(iterate).violation)
+            bound = np.sqrt(np.sum(pulls**2 / self._ridges) / self._ridges)
+            if (bound <= BOUND * tol * self._sizes).all():
+                return True
+        (d, blur), sizes = self._step, self._sizes[self._face]
+        if (np.abs(d) <= STEP * tol * sizes + np.minimum(blur, _MOST_BLUR * sizes)).all():
+            return True
+        if not self._rows.samples.loss._flat_in_places:
+            return False
+        # Where curvature comes and goes, a long step proves nothing unless the objective falls.
+        least = 1e-3 * tol * abs(iterate.objective) + self.ray.noise
+        return not any(self.ray.change(alpha) < -least for alpha in (1.0, 0.1, 0.01))
+
+    @cached_property
+    def is_direct(self) -> bool:
+        """Whether the step comes from a factorisation."""
+        return self._can_form or self._can_rotate
+
+    @cached_property
+    def ray(self) -> Ray:
+        """Along the step: bent by the bounds if that descends, or else as far as the first."""
+        model, backend, d = self._model, self._backend, np.zeros(len(self._x))
+        d[self._face] = self._step.d
+        view, ahead = self._iterate.view(None), model.centre + backend.asarray(d)
+        inside = model.term.project(ahead)
+        bent = Ray(view, model, inside)
+        blocked = (self._host(inside) != self._host(ahead)) & (self._host(inside) != self._x)
+        if not blocked.any() or (bent.slope < 0 and bent.change(1.0) < 0):
+            return bent
+        reach = 1.000001 * np.min((self._host(inside) - self._x)[blocked] / d[blocked])
+        return Ray(view, model, model.term.project(model.centre + backend.asarray(reach * d)))
+
+    @cached_property
+    def _model(self) -> Subproblem:
+        return Subproblem(self._iterate.view(None), Choice(), self._run, self.effort, None)
+
+    @cached_property
+    def _face(self) -> HostArray:
+        """The coordinates that no bound holds, and that something pulls at."""
+        model, backend = self._model, self._backend
+        free = model.term.face(model.centre, model.start_violation, model.centre).free
+        matters = backend.to_host(self._iterate.smooth.sizes.varies) | (self._ridges > 0)
+        return np.flatnonzero(backend.to_host(free) & matters)
+
+    @cached_property
+    def _hessian(self) -> Hessian:
+        whole = self._iterate.view(None).smooth.hessian(None, 0.0)
+        return whole if len(self._face) == whole.size else whole.restrict(self._face)
+
+    def _affords(self, seconds: float) -> bool:
+        allowed = self._backend.costs.flop * _AFFORDABLE + 30 * self._hessian.product_cost
+        return seconds <= allowed
+
+    @cached_property
+    def _can_form(self) -> bool:
+        size, flop = len(self._face), self._backend.costs.flop
+        return not size or self._affords(self._hessian.matrix_cost(size) + 15 * flop * size**3)
+
+    @cached_property
+    def _can_rotate(self) -> bool:
+        size, ridges = len(self._face), np.count_nonzero(self._ridges[self._face])
+        if not self._rows.samples.elementwise:
+            return False
+        short, long = sorted((size, self._rows.z.shape[0] + ridges))
+        cost = self._backend.costs.flop * short**2 * (8 * long + 30 * short)
+        cost += self._matrix.stack_cost(short)
+        return self._affords(cost) and short * long <= self._backend.costs.factor_entries
+
+    @cached_property
+    def _step(self) -> _Step:
+        if not len(self._face):
+            return _Step(np.empty(0), np.empty(0))
+        is_wide = len(self._face) > self._hessian.rank
+        if self._can_form and not (is_wide and self._can_rotate):
+            return self._by_normal_equations()
+        return self._by_rotations() if self._can_rotate else self._by_products()
+
+    @cached_property
+    def _gradient(self) -> HostArray:
+        return self._host(self._model.start_violation)[self._face]
+
+    @cached_property
+    def _noise(self) -> tuple[float, float]:
+        """The rounding of the predictions, and the slopes' size, in the Hessian's own norm."""
+        iterate, rows = self._iterate, self._rows
+        bends, sizes = self._host(rows.curvatures), iterate.smooth.sizes
+        typical = iterate.view(None).typical_curvature
+        terms = np.linalg.norm(self._x * self._host(sizes.norms)) * math.sqrt(typical)
+        z = np.sqrt(np.abs(bends) @ self._host(rows.z) ** 2)
+        eps = 4 * self._backend.eps
+        return eps * float(terms + z), eps * iterate.slopes.now / math.sqrt(typical)
+
+    def _solved(
+        self, vectors: HostArray, roots: HostArray, d: HostArray, scale: HostArray
+    ) -> _Step:
+        """From the scaled Hessian's eigenvectors, as rows, and the roots of its eigenvalues."""
+        direct, squared = (np.linalg.norm(vectors.T / roots**k, axis=1) for k in (1, 2))
+        blur = self._noise[0] * direct + self._noise[1] * squared
+        return _Step(-d / scale, blur / scale)
+
+    def _by_normal_equations(self) -> _Step:
+        matrix = self._host(self._hessian.matrix()) + np.diag(self._ridges[self._face])
+        scale = np.sqrt(np.abs(matrix.diagonal()))
+        scale = np.where(scale > 0, scale, 1.0)
+        values, vectors = np.linalg.eigh(np.nan_to_num(matrix / scale / scale[:, None]))
+        kept = values > 1e3 * self._backend.eps * values[-1]
+        if not kept.all() and self._can_rotate:
+            return self._by_rotations()
+        vectors, values = vectors.T[kept], values[kept]
+        d = (vectors @ (self._gradient / scale) / values) @ vectors
+        return self._solved(vectors, np.sqrt(values), d, scale)
+
+    def _centred_columns(self) -> HostArray:
+        columns = self._host(self._matrix.columns(self._face).dense())
+        if not self._iterate.smooth.sizes.intercept:
+            return columns
+        table = columns.reshape(self._matrix.outputs, -1, len(self._face))
+        weights = self._host(self._rows.curvatures).reshape(len(table), 1, -1)
+        means = weights @ table / (weights.sum(axis=2, keepdims=True) + 1e-300)
+        centred: HostArray = (table - means).reshape(columns.shape)
+        return centred
+
+    def _by_rotations(self) -> _Step:
+        """Least squares on the Hessian's root, by a singular value decomposition on the host."""
+        face, rows, columns = self._face, self._rows, self._centred_columns()
+        roots, slopes = np.sqrt(self._host(rows.curvatures)), self._host(rows.slopes)
+        ridges, root = np.sqrt(self._ridges[face]), roots[:, None] * columns
+        if ridges.any():
+            root = np.concatenate([root, np.diag(ridges)[ridges > 0]])
+        # Slopes with next to no curvature have no place in a residual.
+        bent = roots > np.abs(slopes) / (1e6 * self._sizes.max() * self._units.max() + 1.0)
+        misses = np.where(bent, slopes, 0.0) / np.where(bent, roots, 1.0)
+        misses = np.concatenate([misses, (ridges * self._x[face])[ridges > 0]])
+        scale = np.linalg.norm(root, axis=0)
+        scale = np.where(scale > 0, scale, 1.0)
+        left, values, vectors = np.linalg.svd(np.nan_to_num(root / scale), full_matrices=False)
+        # Centring leaves the rounding of the columns' means.
+        shift = np.max(self._host(self._iterate.smooth.sizes.norms)[face] / self._units[face])
+        kept = values > 30 * self._backend.eps * max(values[0], shift)
+        values, vectors = values[kept], vectors[kept]
+        shares = misses @ left[:, kept] / values
+        shares += vectors @ (np.where(bent, 0.0, slopes) @ columns / scale) / values**2
+        return self._solved(vectors, values, shares @ vectors, scale)
+
+    def _by_products(self) -> _Step:
+        """An estimate by CG, which goes no further than the gradient's rounding."""
+        backend, hessian, face = self._backend, self._hessian, self._face
+        ridges, rhs = backend.asarray(self._ridges[face]), backend.asarray(-self._gradient)
+        inverse = 1 / (hessian.diagonal() + ridges + backend.tiny)
+        start, blur = (
+            float(backend.dot(rhs, inverse * rhs)),
+            1e3 * self._noise[0] * np.sqrt(self._host(inverse)),
+        )
+        target = max(backend.eps ** (2 / 3) * start, len(face) * self._noise[1] ** 2)
+        if start <= target:
+            return _Step(0 * blur, blur)
+        d, _ = conjugate_gradients(
+            self._model,
+            lambda v: hessian.product(v) + ridges * v,
+            lambda r: inverse * r,
+            rhs,
+            lambda _p, _r, rz: rz - target,
+            _MOST_CG_ITERATIONS,
+        )
+        return _Step(self._host(d), blur)

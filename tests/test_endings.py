@@ -1,0 +1,278 @@
+"""Problems with no minimiser, ill-conditioned ones, and duality gaps."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from sbcpn_xp import (
+    ConvergenceWarning,
+    LinearModel,
+    Problem,
+    SmoothFunction,
+    losses,
+    methods,
+    penalties,
+    solve,
+    solve_path,
+)
+from sbcpn_xp.estimators import SparseClassifier, SparseClassifierCV
+
+from . import judges, problems
+from .user_parts import AbsoluteCubed, LogCosh
+
+STORES = problems.STORES | {"operator": aslinearoperator}
+OPEN = ["Logistic", "Poisson", "Tweedie", "Multinomial", "Cox"]
+
+
+def quietly(run, *arguments, **options):
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return run(*arguments, **options)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_complete_separation(seed, precision):
+    A = np.random.default_rng(seed).standard_normal((300, 6)).astype(precision)
+    model = LinearModel(A, np.sign(A[:, 0]), losses.Logistic(), intercept=True)
+    with pytest.warns(ConvergenceWarning, match="separable.* by columns 0, "):
+        assert solve(Problem(model), tol=1e-4).status == "unbounded"
+
+
+def with_dummy(family, separates=True, m=200):
+    """Column 4 marks rows that all go one way, or all but one."""
+    rng = np.random.default_rng(0)
+    A = np.c_[rng.standard_normal((m, 4)), np.arange(m) < 10]
+    if family in ("Multinomial", "Cox"):
+        spec = problems.joint(family, A, A[:, :3], rng, intercept=True)
+    else:
+        b = problems.targets(family, A[:, 0], rng)
+        spec = problems.Spec(A, b, family, problems.ALL_LOSSES[family], intercept=True)
+    values = spec.b[:, 1] if family == "Cox" else spec.b
+    values[:10] = {"Logistic": -1, "Multinomial": np.arange(10) % 2}.get(family, 0)
+    values[0] = values[0] if separates else 1 + (family == "Multinomial")
+    return spec
+
+
+@pytest.mark.parametrize("family", OPEN)
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize(
+    ("penalty", "settings"),
+    [
+        (None, {}),
+        ("L1", {"lam": 0.01, "weights": np.array([1, 1, 1, 1, 0.0])}),
+        ("GroupL2", {"lam": 0.01, "groups": 2, "weights": np.array([1, 1, 0.0])}),
+        ("Box", {"lower": -np.inf, "upper": 3.0}),
+        ("MCP", {"lam": 0.001, "gamma": 3.0}),
+    ],
+)
+def test_partial_separation_names_the_column(family, store, penalty, settings):
+    for separates in (True, False):
+        spec = with_dummy(family, separates)
+        spec.penalty, spec.settings = penalty, settings
+        result = quietly(solve, problems.build(spec, STORES[store]))
+        assert judges.is_separable(spec, result.x) == separates
+        assert result.status == ("unbounded" if separates else "converged")
+        assert ("by column 4 (" in result.message) == separates
+
+
+@pytest.mark.parametrize("family", OPEN)
+def test_partial_separation_on_devices(family, device):
+    assert quietly(solve, problems.build(with_dummy(family), device.dense)).status == "unbounded"
+
+
+@pytest.mark.parametrize("family", OPEN)
+def test_a_ridge_or_a_bound_in_the_way_gives_a_minimiser(family):
+    spec = with_dummy(family)
+    for spec.penalty, spec.settings in (
+        ("SquaredL2", {"lam": 1e-6}),
+        ("Box", {"lower": -9.0, "upper": 9.0}),
+    ):
+        problems.assert_optimal(spec, solve(problems.build(spec)))
+
+
+def test_a_level_without_a_column_of_its_own():
+    spec = with_dummy("Logistic")
+    spec.A[:, 4] = 1 - spec.A[:, 4]
+    assert "by column 4 (" in quietly(solve, problems.build(spec)).message
+
+
+def test_thousands_of_free_columns():
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((20_000, 1600), density=0.01, rng=rng)
+    A, b = scipy.sparse.hstack([A, np.arange(20_000)[:, None] < 5]), rng.choice([-1, 1], 20_000)
+    for first, ending in ((1, "by column 1600 ("), (-1, "Converged")):
+        b[:5] = first, 1, 1, 1, 1
+        model = LinearModel(A, b, losses.Logistic(), intercept=True)
+        assert ending in quietly(solve, Problem(model)).message
+
+
+def test_nearly_separable_data_converges():
+    A = np.random.default_rng(0).standard_normal((2000, 3))
+    b = np.sign(A[:, 0])
+    b[np.argsort(abs(A[:, 0]))[:10:2]] *= -1
+    spec = problems.Spec(A, b, "Logistic", intercept=True)
+    result = solve(problems.build(spec))
+    problems.assert_optimal(spec, result)
+    assert result.x[0] > 100
+
+
+def test_a_class_of_no_weight():
+    spec = problems.make_joint("Multinomial", intercept=True)
+    spec.weights = 1.0 * (spec.b != 1)
+    assert "an intercept runs off" in quietly(solve, problems.build(spec)).message
+    path = quietly(solve_path, problems.build(spec), n_lams=10, min_ratio=0.3)
+    assert {result.status for result in path.results} == {"unbounded"}
+
+
+@pytest.mark.parametrize("kind", ["mcp", "scad"])
+def test_a_folded_path_that_comes_to_separate(kind):
+    spec = problems.make("Logistic", kind, m=60, n=100, density=1, intercept=True)
+    with pytest.warns(ConvergenceWarning, match="separable"):
+        path = solve_path(problems.build(spec), n_lams=15)
+    for spec.settings["lam"], result in zip(path.lams, path.results, strict=True):
+        assert result.status == (
+            "unbounded" if judges.is_separable(spec, result.x) else "converged"
+        )
+    assert path.results[0].converged and not path.results[-1].converged
+
+
+@pytest.mark.parametrize("family", OPEN)
+def test_a_path_with_a_free_column_that_separates(family):
+    spec = with_dummy(family)
+    spec.penalty, spec.settings = "L1", {"lam": 1.0, "weights": np.array([1, 1, 1, 1, 0.0])}
+    path = quietly(solve_path, problems.build(spec), n_lams=30, tol=1e-3)
+    assert all("by column 4 (" in result.message for result in path.results)
+
+
+@pytest.mark.parametrize("kind", [SparseClassifier, SparseClassifierCV])
+def test_estimators_name_the_level_once(kind):
+    spec = with_dummy("Logistic")
+    frame = pd.DataFrame({"size": spec.A[:, 0], "ward": np.where(spec.A[:, 4], "icu", "other")})
+    with pytest.warns(ConvergenceWarning, match="by columns? .*ward=icu") as caught:
+        fit = kind(penalty_weights={"ward": 0}).fit(frame, spec.b)
+    assert len(caught) == 1 and not fit.converged_
+
+
+def powers():
+    t = np.linspace(0, 1, 200)
+    noise = 0.01 * np.random.default_rng(0).standard_normal(200)
+    return t[:, None] ** np.arange(15), np.sin(25 * t) + noise
+
+
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("intercept", [False, True])
+def test_least_squares_matches_lstsq_at_a_condition_of_1e10(store, intercept):
+    A, b = powers()
+    expected = np.linalg.lstsq(A, b)[0]
+    result = solve(
+        Problem(
+            LinearModel(STORES[store](A[:, intercept:]), b, losses.Squared(), intercept=intercept)
+        )
+    )
+    assert result.converged and result.n_iter < 30
+    assert result.objective == pytest.approx(np.mean((A @ expected - b) ** 2) / 2, rel=1e-6)
+    np.testing.assert_allclose(result.x, expected[intercept:], atol=1e-5 * abs(expected).max())
+
+
+def test_several_outputs_do_too():
+    A, b = powers()
+    b = np.c_[b, b[::-1]]
+    expected = np.linalg.lstsq(A, b)[0]
+    x = solve(Problem(LinearModel(A, b, losses.Squared()))).x
+    np.testing.assert_allclose(x, expected, atol=1e-5 * abs(expected).max())
+
+
+def test_a_method_that_cannot_get_there_does_not_say_converged():
+    problem = Problem(LinearModel(*powers(), losses.Squared()))
+    assert not quietly(solve, problem, methods.ipnm(), tol=0.1, max_iter=30).converged
+
+
+@pytest.mark.parametrize("alone", [0.0, 1.0])
+def test_one_huge_target_hides_no_other(alone):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((50, 8)) + 2, rng.standard_normal(50)
+    A[0], A[:, 0] = 0, 0
+    A[0, 0], b[0] = alone, 1e10
+    x = solve(Problem(LinearModel(A, b, losses.Squared()))).x
+    np.testing.assert_allclose(x[1:], np.linalg.lstsq(A[1:, 1:], b[1:])[0], atol=1e-5)
+
+
+def test_light_rows_decide_what_heavy_ones_leave_open():
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((50, 8)), rng.standard_normal(50)
+    roots = np.where(np.arange(50) < 3, 1e8, 1.0)
+    x = solve(Problem(LinearModel(A, b, losses.Squared(), weights=roots**2))).x
+    np.testing.assert_allclose(x, np.linalg.lstsq(roots[:, None] * A, roots * b)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(20, 100), (100, 3000)])
+def test_a_faint_ridge_picks_the_shortest_fit(shape):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal(shape) * rng.uniform(0.3, 3, shape[1]), rng.standard_normal(shape[0])
+    expected, plain = np.linalg.pinv(A) @ b, LinearModel(A, b, losses.Squared())
+    for result in (
+        solve(Problem(LinearModel(A, b, losses.Squared(), ridge=1e-13))),
+        solve_path(Problem(plain, penalties.SquaredL2(1)), np.geomspace(1, 1e-13, 9)).results[-1],
+    ):
+        np.testing.assert_allclose(result.x, expected, atol=1e-3 * abs(expected).max())
+
+
+HOLDING = ["l1", "positive", "elastic", "ridge", "group", "sparse_group", "box"]
+CONVEX = ["Squared", "Logistic", "SquaredHinge", "Poisson", "Huber", "Gamma", "Tweedie", "Quantile"]
+
+
+def assert_gaps_bound_the_error(spec):
+    problem = problems.build(spec)
+    last = solve(problem, tol=1e-9)
+    least = judges.least_objective(spec, last.x, last.intercept)
+    assert 0 <= last.gap <= 1e-7 * max(abs(last.objective), 1) and "gap" in repr(last)
+    for limit in range(4):
+        early = quietly(solve, problem, max_iter=limit)
+        assert early.objective - least <= early.gap
+
+
+@pytest.mark.parametrize("loss", CONVEX)
+@pytest.mark.parametrize("penalty", HOLDING)
+@pytest.mark.parametrize("intercept", [False, True])
+def test_gaps(loss, penalty, intercept):
+    rng = np.random.default_rng(0)
+    more = {"weights": rng.integers(3, size=60) * 1.0, "offset": rng.normal(0, 0.3, 60)}
+    assert_gaps_bound_the_error(problems.make(loss, penalty, intercept=intercept, **more))
+
+
+@pytest.mark.parametrize("family", problems.JOINT[:6])
+@pytest.mark.parametrize("penalty", ["l1", "elastic", "group"])
+def test_gaps_of_joint_models(family, penalty):
+    weights = np.random.default_rng(0).uniform(0.01, 1, 60)
+    assert_gaps_bound_the_error(
+        problems.make_joint(family, penalty, intercept=True, weights=weights)
+    )
+
+
+@pytest.mark.parametrize("penalty", ["l1", "elastic", "group"])
+@pytest.mark.parametrize("loss", ["Squared", "Logistic"])
+def test_gaps_along_a_path(loss, penalty, place):
+    problem = problems.build(problems.make(loss, penalty, n=400, intercept=True), place.dense)
+    loose, tight = (solve_path(problem, n_lams=12, min_ratio=0.3, tol=t) for t in (1e-2, 1e-8))
+    for rough, exact in zip(loose.results, tight.results, strict=True):
+        assert rough.objective - exact.objective <= rough.gap < 0.1 * rough.objective
+        assert exact.gap < 1e-7 * exact.objective
+
+
+def test_where_there_is_no_gap():
+    spec = problems.make()
+    for problem in (
+        *(
+            problems.build(problems.make(*kind))
+            for kind in (("Tukey",), ("Squared", "mcp"), ("Squared", "none"))
+        ),
+        Problem(LinearModel(spec.A, spec.b, LogCosh()), penalties.L1(0.1)),
+        Problem(LinearModel(spec.A, spec.b, losses.Squared()), AbsoluteCubed(0.1)),
+        Problem(SmoothFunction(1, lambda x: x @ x, lambda x: 2 * x), penalties.L1(1.0)),
+    ):
+        result = solve(problem)
+        assert result.gap is None and "gap" not in repr(result)
