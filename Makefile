@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python -m
+PYTEST = OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(RUN) pytest -q -n 2 --dist loadgroup
 
-.PHONY: demo test lint bench-env
+.PHONY: demo test test-cupy lint bench-env
 
 demo: $(VENV)/has-sklearn
 	$(RUN) sbcpn_xp demo
 
 test: $(VENV)/has-test $(VENV)/has-standin
-	OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(RUN) pytest -q -n 2 --dist loadgroup
+	$(PYTEST) -m "not bed and not gpu"
+
+# CuPy's real core on a CPU. The first run compiles some thousand kernels into .kernels.
+test-cupy: $(VENV)/has-test $(VENV)/has-standin
+	$(PYTEST) -m bed
 
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(RUN) ruff check .

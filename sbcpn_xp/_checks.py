@@ -12,6 +12,7 @@ import array_api_compat
 import numpy as np
 
 from ._backend import Array, Backend, HostArray, HostBackend, backend_of, is_dask, is_sparse
+from ._containers import unwrapped
 
 
 def number(
@@ -82,6 +83,7 @@ def real_array(name: str, value: Any) -> Array:
         return value
     if isinstance(value, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array. Fill or drop its masked entries first.")
+    value = unwrapped(value)
     if is_sparse(value):
         raise TypeError(f"{name} is sparse. Pass it as a dense array: {name}.toarray().")
     if is_dask(value):

@@ -8,10 +8,11 @@ Neither conjugates nor a product are needed.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
-from ._backend import Array
+from ._backend import Array, fused, namespace
 from ._cached import cached_property
 from ._smooth.columns import ColumnSizes
 from ._smooth.samples import RowLosses
@@ -46,21 +47,23 @@ class Duality:
     @cached_property
     def _balancing(self) -> Array:
         """The most that a slope must shrink, as a share, for the slopes to sum to zero."""
-        has_intercept = not isinstance(self.sizes.intercept, float) or self.sizes.intercept
-        return self.rows.balancing() if has_intercept else 0.0
+        return self.rows.balancing() if self._has_intercept else 0.0
+
+    @property
+    def _has_intercept(self) -> bool:
+        return not isinstance(self.sizes.intercept, float) or self.sizes.intercept > 0
 
     @cached_property
     def blur(self) -> Array:
         """For each unit of a column's norm, how far that and rounding can move its gradient."""
         return (self._balancing + _ROUNDING * self.term.backend.eps) * self.slope_size
 
-    def gaps(self, most_share: Array = 1.0) -> Array:
+    def gaps(self, most_share: Array | None = None) -> Array:
         """Infinity where there is none. ``most_share`` is what groups outside the block bear."""
         backend, term, x, xp = self.term.backend, self.term, self.x, self.term.backend.xp
         blur = self.blur * self.sizes.norms
-        excess = xp.maximum(self.value - self.rows.samples.least_value()[..., None], 0.0)
-        power = 2 if self.rows.samples.loss._quadratic else 1  # There the cost is known exactly.
-        gaps = xp.full_like(excess, math.inf)
+        excess = self.value - self.rows.samples.least_value()[..., None]
+        is_exact, gaps = self.rows.samples.loss._quadratic, []
         if self.ridge or term.has_ridge:
             pulls = xp.abs(term.violation(x, self.gradient, None)) + blur
             far = xp.full_like(x, backend.huge)
@@ -68,23 +71,35 @@ class Duality:
             falls = xp.where(
                 held | (pulls == 0), 0.0, pulls * (pulls / (term.convexity + self.ridge))
             )
-            gaps = self._balancing**power * excess + backend.sum(falls)[..., None] / 2
+            slack = backend.sum(falls)[..., None] / 2
+            gaps.append(_total(excess, xp.ones_like(slack), self._balancing, slack, is_exact))
         if (share := term.dual_share(self.gradient, blur)) is not None:
-            share = xp.minimum(share, most_share)
+            share = share if most_share is None else xp.minimum(share, most_share)
             slack = term.dual_slack(x, share * self.gradient, share * blur)[..., None]
             if self.ridge:
                 slack = slack + (1 - share) ** 2 * self.ridge / 2 * backend.dot(x, x)[..., None]
-            shrunk = (1 - share + share * self._balancing) ** power * excess + slack
-            gaps = xp.minimum(gaps, xp.where(share > 0, shrunk, math.inf))
-        return (xp.maximum(gaps, 0.0) + self._rounding())[..., 0]
+            gaps.append(_total(excess, share, self._balancing, slack, is_exact))
+        return (functools.reduce(xp.minimum, gaps) + self._rounding())[..., 0]
 
     def _rounding(self) -> Array:
         """That of the objective, and of the predictions that it was computed from."""
         backend, xp = self.term.backend, self.term.backend.xp
-        reach = backend.dot(self.sizes.norms, xp.abs(self.x))[..., None]
-        reach = reach + self.sizes.intercept * backend.sum(xp.abs(self.intercepts))[..., None]
         sizes = (
             xp.abs(self.value)
-            + (self.term.value(self.x) + self.ridge * backend.dot(self.x, self.x))[..., None]
+            + self.slope_size * backend.dot(self.sizes.norms, xp.abs(self.x))[..., None]
         )
-        return _ROUNDING * backend.eps * (sizes + self.slope_size * reach)
+        sizes = sizes + self.term.value(self.x)[..., None]
+        if self.ridge:
+            sizes = sizes + self.ridge * backend.dot(self.x, self.x)[..., None]
+        if self._has_intercept:
+            levels = self.sizes.intercept * backend.sum(xp.abs(self.intercepts))[..., None]
+            sizes = sizes + self.slope_size * levels
+        return _ROUNDING * backend.eps * sizes
+
+
+@fused
+def _total(excess: Array, share: Array, balancing: Array, slack: Array, is_exact: bool) -> Array:
+    """The loss's part of the gap, which for a quadratic one is known exactly, and the penalty's."""
+    xp, lost = namespace(excess), 1 - share + share * balancing
+    gap = (lost * lost if is_exact else lost) * xp.maximum(excess, 0.0) + xp.maximum(slack, 0.0)
+    return xp.where(share > 0, gap, math.inf)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._backend import Array, namespace
+from ._backend import Array, Backend, fused, namespace, plus_times
 from ._cached import cached_property
 from ._smooth.base import SlopeSizes
 from ._smooth.columns import ColumnSizes
@@ -27,8 +27,8 @@ class Floors(NamedTuple):
     kinked: Array
     # For the others. It is far below tol, since nothing gives them a scale of their own.
     free: Array
-    # The share of its norm by which a centred column still counts: its mean's rounding.
-    mean_share: Array
+    # What a centred column keeps for each unit of its whole norm: its mean's rounding.
+    of_means: Array
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,7 @@ class Tolerance:
         free = larger(least, 1e-3 * tol * now)
         if slopes.cancellation is not None:  # The run has stopped gaining, as at a perfect fit.
             free = larger(free, 1e-6 * tol * slopes.null)
-        divisor = namespace(now).where(least > 0, least, 1.0) if stacked else least or 1.0
-        return Floors(least, free, min(tol, 2 * eps) * now / divisor)
+        return Floors(least, free, min(tol, 2 * eps) * now)
 
 
 @dataclass
@@ -97,21 +96,24 @@ class Stationarity:
     @cached_property
     def residual_vector(self) -> Array:
         """The paper's ``G(x) = x - prox(x - gradient)``."""
-        xp, v = self.term.backend.xp, self.x - self.gradient
-        moved = self.term.prox(v, 1.0)
-        # Where x dwarfs the gradient, the plain difference would round to a false zero.
-        return xp.where(moved == self.x, self.violation, self.x - moved)
+        moved = self.term.prox(self.x - self.gradient, 1.0)
+        return _residual(self.x, moved, self.violation)
 
     @cached_property
     def residual(self) -> float:
         return math.hypot(self.term.backend.norm(self.residual_vector), self._level)
 
     @cached_property
+    def _sizes(self) -> list[float]:
+        """The worst group's error, and the violation's squared norm with unit columns."""
+        backend, scaled = self.term.backend, self.violation / self.units
+        return backend.fetch(self._plain_errors(), backend.dot(scaled, scaled))
+
+    @cached_property
     def scaled_norm(self) -> float:
         """The violation's norm with unit columns, by which progress is judged."""
-        scaled = self.violation / self.units
         intercept = self._level / (self.columns.intercept or 1.0)
-        return math.hypot(math.sqrt(float(self.term.backend.dot(scaled, scaled))), intercept)
+        return math.hypot(math.sqrt(self._sizes[1]), intercept)
 
     @cached_property
     def intercept_error(self) -> float:
@@ -124,7 +126,7 @@ class Stationarity:
         """The distance from stationarity as a multiple of what the tolerance allows."""
         if self.tolerance.atol is not None:
             return _ratio(self.residual, self.tolerance.atol)
-        return self._error(self._plain_errors())
+        return self._error(self._sizes[0])
 
     def centred_error(self) -> float:
         """The same for centred columns, so that a large mean does not loosen the test."""
@@ -155,19 +157,21 @@ class Stationarity:
         columns, take = self.columns, self.block.take
         if columns.means is None:
             return self._least_allowed(take(columns.norms))
-        return self._least_allowed(
-            take(columns.spreads) + self.floors.mean_share * take(columns.norms)
-        )
+        norms = self.term.groups.norms(take(columns.norms))
+        return plus_times(self._least_allowed(take(columns.spreads)), self.floors.of_means, norms)
 
     def _least_allowed(self, effects: Array) -> Array:
-        floors = self.floors
-        floor = floors.kinked + self.term.kinkless * (floors.free - floors.kinked)
-        return floor * self.term.groups.norms(effects) + self.term.backend.tiny
+        floors, term = self.floors, self.term
+        floor = floors.kinked + term.kinkless * (floors.free - floors.kinked)
+        return plus_times(
+            term.backend.tiny, floor, term.groups.norms(effects) if term.groups.joined else effects
+        )
 
     def _errors(self, violation: Array, gradient: Array, least: Array) -> Array:
-        backend, norms = self.term.backend, self.term.groups.norms
-        allowed = backend.xp.maximum(self.tolerance.tol * norms(gradient), least)
-        return backend.max(norms(violation) / allowed)
+        backend, groups = self.term.backend, self.term.groups
+        if groups.joined:
+            violation, gradient = groups.norms(violation), groups.norms(gradient)
+        return backend.max(_errors(backend, violation, gradient, least, self.tolerance.tol))
 
     def residuals(self) -> Array:
         """``residual`` for each point of a stack."""
@@ -196,7 +200,21 @@ class Stationarity:
         return passes & (self._centred_errors() <= 1)
 
     def is_exact(self) -> bool:
-        return not self.term.backend.count(self.violation) and self.intercept_error <= 1
+        is_small = self.tolerance.atol is not None or self.error <= 1
+        return (
+            is_small and not self.term.backend.count(self.violation) and self.intercept_error <= 1
+        )
+
+
+@fused
+def _residual(x: Array, moved: Array, violation: Array) -> Array:
+    # Where x dwarfs the gradient, the plain difference would round to a false zero.
+    return namespace(x).where(moved == x, violation, x - moved)
+
+
+@fused
+def _errors(backend: Backend, violation: Array, gradient: Array, least: Array, tol: float) -> Array:
+    return backend.xp.abs(violation) / backend.xp.maximum(tol * backend.xp.abs(gradient), least)
 
 
 def _ratio(size: float, allowed: float) -> float:

@@ -121,9 +121,9 @@ class LinearModel:
             f"{self.loss!r}, intercept={self._intercept}, ridge={self._ridge})"
         )
 
-    def _home(self, x0: Any) -> tuple[Backend, bool]:
-        """Where the data is, and whether it is sure to work elsewhere."""
-        return self._matrix.backend, self._matrix.portable
+    def _home(self, x0: Any) -> tuple[Backend, float]:
+        """Where the data is, and a product's cost there; or 0 if it may not work elsewhere."""
+        return self._matrix.backend, self._matrix.product_cost if self._matrix.portable else 0.0
 
     def _parts(self, backend: Backend) -> tuple[Matrix, Samples, Array]:
         """The matrix, the rows' data and the columns' norms, on ``backend``."""
@@ -167,8 +167,8 @@ class SmoothFunction:
             if not (callable(given) or (given is None and name == "hessian_product")):
                 raise TypeError(f"{name} must be a function; got {given!r:.80}.")
 
-    def _home(self, x0: Any) -> tuple[Backend, bool]:
-        return backend_of(x0), False
+    def _home(self, x0: Any) -> tuple[Backend, float]:
+        return backend_of(x0), 0.0
 
     def _smooth(self, backend: Backend, origin: Array) -> Smooth:
         callables = Callables(backend, self.n, self.value, self.gradient, self.hessian_product)

@@ -165,6 +165,7 @@ def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: An
     """
     scale = _final_step(estimator, "scale_", "a fitted SparseRegressor or SparseRegressorCV").scale_
     predictions = estimator.predict(X, **({} if offset is None else {"offset": offset}))
+    predictions, y = (HostBackend().asarray(_checks.real_array("y", v)) for v in (predictions, y))
     rows, outputs = len(predictions), predictions.shape[1] if predictions.ndim == 2 else None
     residuals = _checks.table("y", y, rows, outputs, "row of X", HostBackend()) - predictions
     if np.ndim(scale):

@@ -294,7 +294,7 @@ class WorkingSet(Sampler):
         held = last is not None and last.holds(suspects)
         if last and held and last.count <= (1 + 2 * spare) * len(suspects) + 50:
             return last.groups, _Stage.SETTLED
-        scores = iterate.backend.to_host(survey.margins / iterate.group_units)
+        scores = survey.margins / iterate.group_units
         support = int(np.count_nonzero(scores[suspects] == math.inf))
         size = max(least, math.ceil(self.growth * support))
         if len(suspects) > size:

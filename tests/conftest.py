@@ -1,4 +1,4 @@
-"""The places where arrays can live: NumPy, array-api-strict's device1, the stand-in, a GPU."""
+"""The places where arrays can live: NumPy, array-api-strict's device1, CuPy's test bed, a GPU."""
 
 import importlib
 import os
@@ -11,27 +11,33 @@ import scipy.sparse
 
 from sbcpn_xp._backend import backend_of
 
-from . import standin
+from . import cpu_cuda
+
+# A process can have the test bed or a real GPU, and must choose before CuPy is imported.
+ON_A_GPU = bool(os.getenv("SBCPN_XP_NEED_GPU"))
+OBSTACLE = "a real GPU is being tested" if ON_A_GPU else cpu_cuda.obstacle()
+if not OBSTACLE:
+    cpu_cuda.install()
 
 
-def _missing(reason, required):
-    (pytest.fail if required else pytest.skip)(reason)
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "bed_cupy" in item.fixturenames:
+            item.add_marker(pytest.mark.bed)
 
 
 @pytest.fixture
-def fake_cupy():
-    """The stand-in. It cannot share a process with a GPU in use, so there it needs asking for."""
-    if standin.wheel() is None:
-        _missing("the stand-in needs CuPy's wheel: install the extra 'standin'", os.getenv("CI"))
-    if standin.wheel()["has_gpu"] and not os.getenv("SBCPN_XP_STANDIN"):
-        _missing("the real GPU is tested; set SBCPN_XP_STANDIN=1 for the stand-in", os.getenv("CI"))
-    return standin.install()
+def bed_cupy():
+    if OBSTACLE:
+        (pytest.fail if os.getenv("CI") and not ON_A_GPU else pytest.skip)(OBSTACLE)
+    return cpu_cuda.install()
 
 
 @pytest.fixture
 def real_cupy():
-    if not (standin.wheel() and standin.wheel()["has_gpu"]) or os.getenv("SBCPN_XP_STANDIN"):
-        _missing("CuPy finds no GPU, or the stand-in was asked for", os.getenv("SBCPN_XP_NEED_GPU"))
+    if not ON_A_GPU:
+        pytest.skip("set SBCPN_XP_NEED_GPU=1 to test on a real GPU")
     return importlib.import_module("cupy")
 
 
@@ -59,28 +65,28 @@ def _place(request):
     if request.param == "strict":
         device = array_api_strict.Device("device1")
         return Place("strict", lambda x: array_api_strict.asarray(x, device=device), False)
-    cupy = request.getfixturevalue("fake_cupy" if request.param == "standin" else "real_cupy")
+    cupy = request.getfixturevalue("bed_cupy" if request.param == "bed" else "real_cupy")
     return Place(request.param, cupy.asarray)
 
 
-GPU = pytest.param("gpu", marks=pytest.mark.gpu)
+BED, GPU = pytest.param("bed", marks=pytest.mark.bed), pytest.param("gpu", marks=pytest.mark.gpu)
 
 
-@pytest.fixture(params=["numpy", "strict", "standin", GPU])
+@pytest.fixture(params=["numpy", "strict", BED, GPU])
 def place(request):
     return _place(request)
 
 
-@pytest.fixture(params=["strict", "standin", GPU])
+@pytest.fixture(params=["strict", BED, GPU])
 def device(request):
     return _place(request)
 
 
-@pytest.fixture(params=["numpy", "standin", GPU])
+@pytest.fixture(params=["numpy", BED, GPU])
 def sparse_place(request):
     return _place(request)
 
 
-@pytest.fixture(params=["standin", GPU])
+@pytest.fixture(params=[BED, GPU])
 def cuda(request):
     return _place(request)

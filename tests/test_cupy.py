@@ -1,13 +1,13 @@
-"""The selector, its errors, and the budgets that suit a GPU, proved on the stand-in."""
+"""The selector, its errors, and where data goes, on CuPy's test bed."""
 
-import ast
-import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
@@ -15,21 +15,19 @@ import sbcpn_xp
 from sbcpn_xp import (
     BackendError,
     LinearModel,
-    Method,
     Problem,
     SmoothFunction,
     available_backends,
     losses,
     penalties,
-    sampling,
     solve,
     solve_path,
-    subsolvers,
 )  # fmt: skip
+from sbcpn_xp._backend import backend_of, selection
 from sbcpn_xp._cli import main
 
 from . import problems
-from .standin import gpu, wheel
+from .cpu_cuda import meter
 
 PACKAGE = Path(sbcpn_xp.__file__).parent
 
@@ -45,13 +43,21 @@ def test_import_leaves_the_optional_packages_alone():
 
 
 @pytest.mark.parametrize("store", problems.STORES.values())
-@pytest.mark.parametrize("name", ["cupy", "auto"])
-def test_host_data_is_solved_on_the_device_and_comes_back(cuda, store, name):
+def test_host_data_is_solved_on_the_device_and_comes_back(cuda, store):
     spec = problems.make(intercept=True)
-    result = solve(problems.build(spec, store), backend=name, x0=np.ones(20))
+    result = solve(problems.build(spec, store), backend="cupy", x0=np.ones(20))
     assert result.backend == "cupy" and type(result.x) is np.ndarray
     problems.assert_optimal(spec, result)
     assert available_backends() == ["numpy", "cupy"]
+
+
+def test_auto_moves_only_what_repays_the_move(cuda):
+    for m, n, expected in ((60, 20, "numpy"), (1000, 1000, "numpy"), (2000, 2000, "cupy")):
+        A = np.random.default_rng(0).standard_normal((m, n))
+        problem = Problem(LinearModel(A, A[:, 0], losses.Squared()), penalties.L1(0.5))
+        assert solve(problem, backend="auto").backend == expected
+    small = problems.build(problems.make(), cuda.dense)
+    assert solve(small, backend="auto").backend == "cupy"
 
 
 def test_device_data_can_be_solved_on_the_host(cuda):
@@ -79,28 +85,28 @@ def test_device_matrices_with_repeats_are_summed_and_left_alone(cuda, kind, inde
     np.testing.assert_array_equal(cuda.host(A.data), data)
 
 
-def test_data_moves_once(fake_cupy):
+def test_data_moves_once(bed_cupy):
     spec = problems.make("Logistic", m=400, n=150)
     for run in (
         solve,
         lambda problem, **options: solve_path(problem, n_lams=5, min_ratio=0.1, **options),
     ):
-        with gpu.counting() as counts:
+        with meter.counting() as counts:
             run(problems.build(spec), backend="cupy")
         assert spec.A.nbytes < counts.uploaded < 1.2 * spec.A.nbytes
 
 
-def test_data_stays_on_its_own_gpu(fake_cupy):
+def test_data_stays_on_its_own_gpu(bed_cupy):
     spec = problems.make()
-    with fake_cupy.cuda.Device(1):
-        A, b = fake_cupy.asarray(spec.A), fake_cupy.asarray(spec.b)
+    with bed_cupy.cuda.Device(1):
+        A, b = bed_cupy.asarray(spec.A), bed_cupy.asarray(spec.b)
     problem = Problem(LinearModel(A, b, losses.Squared()), penalties.L1(0.1))
     for backend in (None, "cupy", "auto", "numpy"):
         result = solve(problem, backend=backend)
         assert result.x.device.id == 1 and "nonzeros" in repr(result)
     assert solve_path(problem, n_lams=2).coefficients.device.id == 1
     with pytest.raises(ValueError, match=r"b is held by cupy on GPU 0.*one device"):
-        LinearModel(A, fake_cupy.asarray(spec.b), losses.Squared())
+        LinearModel(A, bed_cupy.asarray(spec.b), losses.Squared())
     with pytest.raises(ValueError, match="one device"):
         LinearModel(spec.A, b, losses.Squared())
 
@@ -114,10 +120,23 @@ def test_host_only_code_is_refused_but_auto_leaves_it_on_the_host(cuda):
         assert solve(problem, backend="auto").backend == "numpy"
 
 
-def test_out_of_memory_says_what_to_do(fake_cupy, monkeypatch):
-    monkeypatch.setattr(gpu, "largest_array", 1000)
-    with pytest.raises(MemoryError, match=r"GPU 0 is out of memory.*float32"):
-        solve(problems.build(problems.make()), backend="cupy")
+def test_out_of_memory_says_what_to_do(bed_cupy):
+    pool = bed_cupy.get_default_memory_pool()
+    pool.free_all_blocks()
+    pool.set_limit(pool.total_bytes() + 1000)
+    try:
+        with pytest.raises(MemoryError, match=r"GPU 0 is out of memory.*float32"):
+            solve(problems.build(problems.make(m=4000, n=100)), backend="cupy")
+    finally:
+        pool.set_limit(0)
+
+
+def without_a_compiler(patch, cupy):
+    def fails(*_, **__):
+        raise RuntimeError("Failed to find CUDA headers")
+
+    selection._run_a_kernel.cache_clear()
+    patch.setattr(cupy, "ElementwiseKernel", fails)
 
 
 @pytest.mark.parametrize(
@@ -127,10 +146,12 @@ def test_out_of_memory_says_what_to_do(fake_cupy, monkeypatch):
         (lambda patch, cupy: patch.setattr(cupy, "__version__", "13.6.0"), "too old"),
         (lambda patch, cupy: patch.setattr(cupy, "is_available", lambda: False), "NVIDIA driver"),
         (lambda patch, cupy: patch.setitem(sys.modules, "cupy.cublas", None), r"\[ctk\]"),
+        (lambda patch, cupy: patch.setitem(sys.modules, "cupy.cuda.cufft", None), r"\[ctk\]"),
+        (without_a_compiler, r"CUDA headers.*\[ctk\]"),
     ],
 )
-def test_a_backend_that_cannot_run_never_falls_back(fake_cupy, monkeypatch, fault, advice):
-    fault(monkeypatch, fake_cupy)
+def test_a_backend_that_cannot_run_never_falls_back(bed_cupy, monkeypatch, fault, advice):
+    fault(monkeypatch, bed_cupy)
     problem = problems.build(problems.make())
     with pytest.raises(BackendError, match=advice):
         solve(problem, backend="cupy")
@@ -138,13 +159,12 @@ def test_a_backend_that_cannot_run_never_falls_back(fake_cupy, monkeypatch, faul
     assert solve(problem, backend="auto").backend == "numpy"
 
 
-def test_the_real_wheel_either_passes_the_check_or_says_why_not(fake_cupy):
+def test_the_real_wheel_either_passes_the_check_or_says_why_not(bed_cupy):
     run = run_python(
         "import sys, sbcpn_xp._cli as c; sys.exit(c.main(['check', '--backend', 'cupy']))"
     )
-    assert (run.returncode, "no usable GPU" in run.stderr) == (
-        (0, False) if wheel()["has_gpu"] else (2, True)
-    )
+    assert (run.returncode, "no usable GPU" in run.stderr) in ((0, False), (2, True))
+    assert run.returncode or shutil.which("nvidia-smi")
 
 
 def test_the_check_command(cuda, capsys):
@@ -162,117 +182,64 @@ def test_feedback_makes_no_implicit_conversion(device, capsys):
     assert all(device.backend().owns(x) for _, x in seen) and "objective" in capsys.readouterr().err
 
 
-def inner_counts(monkeypatch, subsolver, problem, sampler=None):
-    """Array calls and syncs for each inner iteration of a solve on the stand-in."""
-    totals, original = np.zeros(2), type(subsolver).solve
-
-    def counted(self, subproblem):
-        with gpu.counting() as counts:
-            y = original(self, subproblem)
-        totals[:] += counts.calls, counts.syncs
-        return y
-
-    with monkeypatch.context() as patch:
-        patch.setattr(type(subsolver), "solve", counted)
-        result = solve(
-            problem, Method(sampler or sampling.Full(), subsolver=subsolver), backend="cupy"
-        )
-    return totals / result.history["inner_iterations"].sum()
+@pytest.mark.parametrize("size", [1, 2, 7, 64])
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_the_cosine_transform(cuda, size, precision):
+    backend, x = cuda.backend(precision), np.random.default_rng(0).standard_normal(size)
+    for inverse in (False, True):
+        expected = scipy.fft.dct(x, 3 if inverse else 2, norm="ortho")
+        found = backend.dct(backend.asarray(x), inverse)
+        np.testing.assert_allclose(cuda.host(found), expected, atol=30 * backend.eps)
 
 
-def slow_problem(penalty, n=80, store=np.asarray):
-    spec = problems.make(penalty=penalty, m=100, n=n, fraction=0.002)
-    spec.A = spec.A + 0.5 * np.roll(spec.A, 1, axis=1)
-    return problems.build(spec, store)
+def test_a_strided_matrix_is_copied_once(bed_cupy):
+    data = bed_cupy.asarray(np.random.default_rng(0).standard_normal((300, 401)))
+    model = LinearModel(data[:, :-1], data[:, -1], losses.Squared())
+    with meter.counting() as counts:
+        model._matrix.rmatvec(data[:, -1].copy())
+    assert counts.launches == 2
 
 
-@pytest.mark.parametrize("store", problems.STORES.values())
-@pytest.mark.parametrize(
-    ("subsolver", "penalty"),
-    [(subsolvers.CG(), "ridge"), (subsolvers.FISTA(), "l1"), (subsolvers.FISTA(), "group")],
-)
-def test_one_sync_for_five_iterations_at_most(fake_cupy, monkeypatch, subsolver, penalty, store):
-    assert inner_counts(monkeypatch, subsolver, slow_problem(penalty, store=store))[1] <= 1 / 5
+def test_uploads_pin_little_memory(bed_cupy):
+    A, backend = np.arange(2.0**23 + 2048).reshape(-1, 1024), backend_of(bed_cupy.zeros(1))
+    for host in (A, A.T):
+        with meter.counting() as counts:
+            there = backend.asarray(host)
+        assert counts.largest_pinned <= 2**25 and counts.uploaded == A.nbytes
+        np.testing.assert_array_equal(there.get(), host)
 
 
-@pytest.mark.parametrize("penalty", ["l1", "group", "box"])
-def test_newton_cg_on_faces_keeps_the_sync_budget_too(fake_cupy, monkeypatch, penalty):
-    monkeypatch.setattr("sbcpn_xp.subsolvers._auto.expected_cost", lambda _: np.inf)
-    assert inner_counts(monkeypatch, subsolvers.Auto(), slow_problem(penalty))[1] <= 1 / 5
+def test_a_canonical_matrix_is_shared_and_then_multiplied_by_rows(cuda):
+    A = cuda.sparse(problems.make().A).tocsc()
+    matrix = LinearModel(A, np.ones(60), losses.Squared())._matrix
+    assert matrix.entries.data.data.ptr == A.data.data.ptr
+    with meter.counting() as counts:
+        for _ in range(20):
+            matrix.matvec(cuda.dense(np.ones(20)))
+    assert counts.kernels["transposed sparse product"] <= 3
 
 
-@pytest.mark.parametrize("penalty", ["l1", "labelled"])
-@pytest.mark.parametrize("subsolver", [subsolvers.FISTA(max_iter=20), subsolvers.SSN(max_iter=1)])
-@pytest.mark.filterwarnings("ignore::sbcpn_xp.ConvergenceWarning")
-def test_array_calls_do_not_grow_with_size(fake_cupy, penalty, subsolver):
-    def calls(n):
-        problem = problems.build(problems.make(penalty=penalty, m=30, n=n), scipy.sparse.csr_array)
-        with gpu.counting() as counts:
-            result = solve(
-                problem, Method(sampling.Full(), subsolver=subsolver), backend="cupy", max_iter=1
-            )
-        return counts.calls / result.history["inner_iterations"].sum()
+@pytest.mark.parametrize(("store", "copies"), [(np.asarray, 1), (scipy.sparse.csc_array, 2)])
+def test_the_device_holds_few_copies(bed_cupy, store, copies):
+    spec, pool = problems.make(m=1500, n=1500, fraction=0.6), bed_cupy.get_default_memory_pool()
+    problem, peak = problems.build(spec, store), [before := pool.used_bytes()]
 
-    assert calls(6000) <= 1.2 * calls(300)
+    class Watch(bed_cupy.cuda.MemoryHook):
+        def malloc_postprocess(self, **_):
+            peak[0] = max(peak[0], pool.used_bytes())
 
-
-def test_costs_come_from_the_backend(fake_cupy):
-    problem, method = slow_problem("l1"), Method(sampling.Full())
-    host, device = (
-        solve(problem, method, backend=b).history["inner_iterations"] for b in ("numpy", "cupy")
-    )
-    assert host.tolist() != device.tolist()
+    with Watch():
+        assert solve(problem, backend="cupy").converged
+    size = spec.A.nbytes if copies == 1 else 12 * np.count_nonzero(spec.A)
+    assert size <= peak[0] - before <= (copies + 0.3) * size
 
 
-def test_every_name_that_we_use_is_in_the_real_wheel(fake_cupy):
-    names, used = wheel()["names"], set()
-    for path in PACKAGE.rglob("*.py"):
-        tree = ast.parse(path.read_text())
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Attribute):
-                found = re.search(r"(?:^|\.)((?:xp|cupyx?)(?:\.\w+)+)$", ast.unparse(node))
-                used |= {found[1]} if found else set()
-            elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("cupy"):
-                used |= {f"{node.module}.{alias.name}" for alias in node.names}
-    pairs = [name.rpartition(".")[::2] for name in used if "__" not in name]
-    assert len(pairs) > 50
-    assert [(owner, name) for owner, name in pairs if name not in names.get(owner, {name})] == []
-    assert {owner for owner, _ in pairs} <= set(names)
+def test_cholesky_refuses_nan(cuda):
+    backend = cuda.backend()
+    assert backend.cholesky(backend.asarray([[2.0, np.nan], [np.nan, 2.0]])) is None
 
 
-class TestPlantedFaults:
-    """The stand-in catches each kind of fault that a GPU would."""
-
-    @pytest.fixture
-    def backend_class(self, fake_cupy):
-        from sbcpn_xp._backend.cuda import CudaBackend
-
-        return CudaBackend
-
-    @pytest.mark.parametrize(
-        ("fault", "error", "text"),
-        [
-            (lambda self, x: np.asarray(x).sum(), TypeError, "Implicit conversion"),
-            (lambda self, x: self.xp.sum(x * np.ones(x.shape)), TypeError, "Unsupported type"),
-            (lambda self, x: self.xp.errstate(), AttributeError, "errstate"),
-            (lambda self, x: self.xp.sum(x, initial=0.0), TypeError, "takes only"),
-        ],
-        ids=["host leak", "host operand", "NumPy-only name", "NumPy-only keyword"],
-    )
-    def test_host_habits(self, backend_class, monkeypatch, fault, error, text):
-        monkeypatch.setattr(backend_class, "sum", fault)
-        with pytest.raises(error, match=text):
-            solve(problems.build(problems.make()), backend="cupy")
-
-    def test_an_unchecked_cholesky(self, backend_class, monkeypatch):
-        backend = backend_class()
-        indefinite = backend.asarray([[1.0, 2.0], [2.0, 1.0]])
-        assert backend.cholesky(indefinite) is None
-        monkeypatch.setattr("cupyx.errstate", lambda **_: np.errstate())
-        assert backend.cholesky(indefinite) is not None
-
-    def test_a_sync_in_a_loop(self, backend_class, monkeypatch):
-        monkeypatch.setattr(
-            backend_class, "choose", lambda self, flag, a, b: a if flag else b + 0 * a
-        )
-        assert inner_counts(monkeypatch, subsolvers.FISTA(), slow_problem("l1"))[1] > 1
+@pytest.mark.parametrize("penalty", ["group", "labelled"])
+def test_group_sums_use_no_atomics(bed_cupy, penalty):
+    problem = problems.build(problems.make(penalty=penalty, n=90))
+    np.testing.assert_array_equal(*(solve(problem, backend="cupy").x for _ in range(2)))

@@ -1,33 +1,41 @@
 """Matrices on a real cluster of two worker processes."""
 
+import copy
 import itertools
 import os
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster
+import sparse as pydata
+import xarray
+from distributed import Client, LocalCluster, futures_of, wait
+from sklearn.base import clone
 
 from sbcpn_xp import ConvergenceWarning, LinearModel, losses, solve, solve_path
+from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV
 from sbcpn_xp.operators import _chunks
 
 from . import problems
+from .test_device_estimators import case
 
 pytestmark = pytest.mark.xdist_group("dask")
-M, N = 400, 900
+M, N, BUDGET = 400, 900, "sbcpn_xp.fetch-budget"
+LOCAL = {
+    "n_workers": 2,
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+}
 
 
 @pytest.fixture(scope="module")
 def client():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with LocalCluster(**LOCAL) as cluster, Client(cluster) as client:
         yield client
 
 
@@ -66,9 +74,9 @@ def test_answers_equal_those_in_memory_in_tens_of_round_trips(
 ):
     fetched, stacked = [], _chunks.stacked
     monkeypatch.setattr(
-        _chunks, "stacked", lambda p, b: fetched.append(p[0].shape[1]) or stacked(p, b)
+        _chunks, "stacked", lambda *a: fetched.append((part := stacked(*a)).shape[1]) or part
     )
-    with dask.config.set({"sbcpn_xp.fetch-budget": budget}):
+    with dask.config.set({BUDGET: budget}):
         agrees(spec_of(loss, penalty), store)
     assert 3 <= len(trips) <= 40
     assert bool(fetched) == bool(budget) and max(fetched, default=0) <= N / 3
@@ -130,16 +138,151 @@ def test_paths_progress_and_the_time_limit(client, capsys):
         solve(problems.build(spec, dense), max_time=0)
 
 
-def test_cupy_chunks_take_the_same_path(cuda):
-    spec = spec_of("Logistic", n=100)
+@pytest.mark.bed
+@pytest.mark.parametrize("budget", ["1 GB", 0])
+def test_cupy_chunks_cross_process_boundaries(bed_cupy, budget):
+    spec = spec_of("Logistic", n=200)
 
     def on_gpu(A):
-        return dense(A, (130, -1)).map_blocks(cuda.dense, meta=cuda.dense(np.empty((0, 0))))
+        meta = bed_cupy.empty((0, 0))
+        return dense(A, (50, -1)).map_blocks(bed_cupy.asarray, meta=meta)
 
-    with dask.config.set(scheduler="synchronous"):
+    options = LOCAL | {"preload": "tests.cpu_cuda"}
+    with LocalCluster(**options) as cluster, Client(cluster), dask.config.set({BUDGET: budget}):
         result = solve(problems.build(spec, on_gpu))
-        problems.assert_optimal(spec, result, x=cuda.host(result.x))
+        problems.assert_optimal(spec, result, x=result.x.get())
         problems.assert_optimal(spec, solve(problems.build(spec, sparse), backend="cupy"))
+
+
+def test_sparse_chunks_weigh_what_they_hold():
+    chunk = _chunks.join("float64", None, scipy.sparse.csr_array(np.ones((100, 100))))
+    assert 120_000 < dask.sizeof.sizeof(chunk) < 121_000
+
+
+@pytest.mark.parametrize("store", [dense, sparse])
+def test_small_chunks_are_joined_where_they_are(client, store):
+    spec = spec_of()
+    A = store(spec.A, (4, -1)).map_blocks(copy.copy).persist()
+    wait(A)
+    holders = [workers[0] for workers in client.who_has(futures_of(A)).values()]
+    matrix = LinearModel(A, spec.b, losses.Squared())._matrix
+    assert sorted(matrix._pieces.heights) == sorted(4 * holders.count(w) for w in set(holders))
+    agrees(spec, lambda _: A)
+
+
+@pytest.mark.parametrize("family", problems.JOINT[:4])
+@pytest.mark.parametrize("store", [dense, sparse])
+def test_joint_models(client, family, store):
+    spec = problems.make_joint(family, m=M, n=8, fraction=0.4, intercept=True)
+    problems.assert_optimal(spec, solve(problems.build(spec, store), tol=1e-4), tol=1e-4)
+
+
+@pytest.mark.parametrize("budget", ["1 GB", 0])
+def test_a_paths_round_trips(trips, budget):
+    spec = spec_of()
+    with dask.config.set({BUDGET: budget}):
+        path = solve_path(problems.build(spec, dense), min_ratio=0.05)
+    expected = solve_path(problems.build(spec), min_ratio=0.05)
+    np.testing.assert_allclose(path.coefficients, expected.coefficients, atol=1e-5)
+    assert len(trips) <= 25
+
+
+def frame(A):
+    return dd.from_pandas(pd.DataFrame(A).add_prefix("x"), npartitions=3)
+
+
+FORMS = {
+    "array": dense,
+    "sparse": sparse,
+    "pydata": lambda A: dense(A, (130, -1)).map_blocks(pydata.COO),
+    "frame": frame,
+    "xarray": lambda A: xarray.DataArray(dense(A)),
+}
+
+
+@pytest.fixture
+def nothing_gathered(monkeypatch):
+    for kind in (da.Array, dd.DataFrame):
+        compute = kind.compute
+        monkeypatch.setattr(
+            kind, "compute", lambda x, f=compute, **k: f(x, **k) if x.ndim == 1 else 1 / 0
+        )
+    monkeypatch.setattr("sbcpn_xp.operators._dask.DaskMatrix.row_chunks", None)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_stays_on_the_workers(client, nothing_gathered, form):
+    spec = spec_of(n=30)
+    agrees(spec, FORMS[form])
+    X, estimator = FORMS[form](spec.A), SparseRegressorCV(standardize=True, scoring="r2")
+    expected, fit = clone(estimator).fit(spec.A, spec.b), estimator.fit(X, da.from_array(spec.b))
+    np.testing.assert_allclose(fit.predict(X), expected.predict(spec.A), atol=1e-5)
+    assert fit.score(X, spec.b) == pytest.approx(expected.score(spec.A, spec.b))
+    assert hasattr(fit, "feature_names_in_") == (form == "frame")
+
+
+def test_pydata_sparse_in_memory():
+    spec = spec_of(n=30)
+    for kind in (pydata.COO, pydata.GCXS):
+        agrees(spec, kind.from_numpy)
+        assert SparseRegressor(alpha=0.01).fit(kind.from_numpy(spec.A), spec.b).coef_.any()
+
+
+@pytest.mark.parametrize(
+    "name", ["Tweedie", "logistic CV", "one against the rest", "Cox", "outputs"]
+)
+def test_other_estimators(client, nothing_gathered, name):
+    estimator, X, y, weights = case(name, M)
+    expected = clone(estimator).fit(X, y, weights)
+    np.testing.assert_allclose(estimator.fit(dense(X), y, weights).coef_, expected.coef_, atol=1e-4)
+
+
+@pytest.mark.parametrize("folds", [5, 10])
+def test_round_trips_do_not_grow_with_the_folds(trips, folds):
+    spec = spec_of()
+    SparseRegressorCV(cv=folds, min_ratio=0.05).fit(dense(spec.A), spec.b)
+    assert len(trips) <= 40
+
+
+def test_what_cannot_stay_is_gathered_with_a_warning(client):
+    spec = spec_of(n=5)
+    with pytest.warns(UserWarning, match=r"X \(0.016 MB\) was gathered.*robust.*losses.Huber"):
+        SparseRegressor("huber", alpha=0.1).fit(dense(spec.A), spec.b)
+    table = pd.DataFrame({"size": spec.A[:, 0], "kind": np.where(spec.b > 0, "high", "low")})
+    with pytest.warns(UserWarning, match="MB.*gathered.*get_dummies"):
+        fit = SparseRegressor(alpha=0.1).fit(dd.from_pandas(table, npartitions=2), spec.b)
+    assert "kind=high" in fit.coef_names_
+
+
+def kill_a_holder(client):
+    holder = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
+    os.kill(client.run(os.getpid)[holder], 9)
+
+
+def test_a_worker_lost_in_cross_validation(client):
+    spec, calls = spec_of(), itertools.count()
+
+    def score(estimator, X, y):
+        if next(calls) == 3:
+            kill_a_holder(client)
+        return estimator.score(X, y)
+
+    fit = SparseRegressorCV(scoring=score, min_ratio=0.05).fit(dense(spec.A), spec.b)
+    expected = SparseRegressorCV(scoring="r2", min_ratio=0.05).fit(spec.A, spec.b)
+    np.testing.assert_allclose(fit.coef_, expected.coef_, atol=1e-5)
+    client.wait_for_workers(2)
+
+
+def test_lost_data_that_was_scattered(client):
+    spec = spec_of(n=30)
+    parts = client.scatter(np.split(spec.A, 2), hash=False)
+    A = da.concatenate([da.from_delayed(part, (M // 2, 30), float) for part in parts])
+    problem = problems.build(spec, lambda _: A)
+    for pid in client.run(os.getpid).values():
+        os.kill(pid, 9)
+    with pytest.raises(RuntimeError, match=r"lost a chunk.*scattered.*from_zarr"):
+        solve(problem)
+    client.wait_for_workers(2)
 
 
 def test_a_lost_worker_costs_time_and_not_the_answer(client):
@@ -147,10 +290,9 @@ def test_a_lost_worker_costs_time_and_not_the_answer(client):
 
     def kill_one(state):
         if next(calls) == 1:
-            holder = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
-            os.kill(before[holder], 9)
+            kill_a_holder(client)
 
-    with dask.config.set({"sbcpn_xp.fetch-budget": 0}):
+    with dask.config.set({BUDGET: 0}):
         result = solve(problems.build(spec, sparse), callback=kill_one)
     problems.assert_optimal(spec, result)
     client.wait_for_workers(2)

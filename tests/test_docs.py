@@ -28,7 +28,7 @@ def blocks(page):
 def test_code_blocks_run(page, request, capsys):
     plt.switch_backend("Agg")
     if 'backend="cupy"' in "".join(blocks(page)):
-        request.getfixturevalue("fake_cupy")
+        request.getfixturevalue("bed_cupy")
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)

@@ -18,8 +18,8 @@ from sbcpn_xp.estimators import SparseRegressorCV
 from sbcpn_xp.operators._dense import DenseMatrix
 
 from . import problems
+from .cpu_cuda import meter
 from .random_problems import check_path, path_recipe
-from .standin import gpu
 
 KINDS = [k for k in (*problems.PENALTIES, *problems.WEIGHTED) if k != "none" and "box" not in k]
 
@@ -216,12 +216,12 @@ def test_a_paths_passes_over_the_matrix_and_its_products(loss, shape, ceilings, 
 
 
 @pytest.mark.parametrize(("loss", "share"), [("Squared", 0.04), ("Logistic", 0.15)])
-def test_a_paths_array_calls_on_a_device(fake_cupy, loss, share):
+def test_a_paths_array_calls_on_a_device(bed_cupy, loss, share):
     problem, calls = problems.build(problems.make(loss, m=200, n=400, intercept=True)), []
     for callback in (None, lambda _: False):
-        with gpu.counting() as counts:
+        with meter.counting() as counts:
             solve_path(problem, min_ratio=0.1, backend="cupy", callback=callback)
-        calls.append(counts.calls)
+        calls.append(counts.launches)
     assert calls[0] <= share * calls[1], calls
 
 

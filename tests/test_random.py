@@ -124,5 +124,15 @@ def test_an_offset_adds_to_the_rounding_of_a_perfect_fit():
     assert check(Recipe.drawn(1001387))[0].converged
 
 
+def test_a_level_that_all_classes_share_does_not_loosen_the_test():
+    check_path(path_recipe(1002605))
+
+
 def test_a_wave_never_certifies_infinity():
     check_path(path_recipe(1000056))
+
+
+# A free column's mean; a perfect fit beside a ridge; and columns that no row of weight touches.
+@pytest.mark.parametrize("seed", [1011279, 1006298, 1005671, 1004537, 1011955])
+def test_columns_with_no_scale_of_their_own(seed):
+    assert check(Recipe.drawn(seed))[0].converged

@@ -82,7 +82,7 @@ def test_a_broken_signature_is_noticed(new):
 def test_the_released_manual_still_runs(page, request, capsys):
     plt.switch_backend("Agg")
     if 'backend="cupy"' in PROGRAMS[page]:
-        request.getfixturevalue("fake_cupy")
+        request.getfixturevalue("bed_cupy")
     exec(compile(PROGRAMS[page], page, "exec"), {"__name__": "__main__"})
     plt.close("all")
     assert capsys.readouterr().out

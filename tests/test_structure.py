@@ -22,6 +22,7 @@ HANDED_OUT = {"Context", "Subproblem"}
 LAYERS = [
     {"_cached", "_public", "_run"},
     {"_backend"},
+    {"_containers"},
     {"_checks"},
     {"operators", "losses", "_terms", "_progress"},
     {"penalties", "_smooth"},

@@ -1,6 +1,7 @@
 """The only layer that names NumPy's, SciPy's or CuPy's device routines."""
 
 from .base import Array, Backend, HostArray, namespace
+from .fusion import fused, plus_times
 from .host import HostBackend
 from .selection import (
     BackendError,
@@ -20,7 +21,9 @@ __all__ = [
     "available_backends",
     "backend_named",
     "backend_of",
+    "fused",
     "is_dask",
     "is_sparse",
     "namespace",
+    "plus_times",
 ]

@@ -45,7 +45,7 @@ class Costs:
     factor_call: float
     # Whether reading a scalar costs no more than any other call.
     free_syncs: bool
-    # Iterations that CG and FISTA run between two looks at their progress.
+    # The most iterations that CG and FISTA run between two looks at their progress.
     check_every: int
     # Entries of the largest dense temporary: a chunk of rows, or a matrix to factor.
     chunk_entries: int
@@ -108,6 +108,7 @@ class Backend:
     def asarray(self, x: Any) -> Array:
         """``x`` as floats on this backend, copied only where it must be."""
         if self.owns(x):
+            x = x if type(x) is np.ndarray else detached(x)
             return x if x.dtype == self.dtype else self.xp.astype(x, self.dtype)
         host = np.asarray(to_host(x), dtype=self.precision)
         return self.xp.asarray(host, dtype=self.dtype, device=self.device)
@@ -169,6 +170,18 @@ class Backend:
 
     def norm(self, x: Array) -> float:
         """The Euclidean norm, safe from overflow and underflow."""
+        return self._root(float(self.dot(x, x)), x)
+
+    def norms(self, *vectors: Array) -> list[float]:
+        """Several, for the price of one sync."""
+        squares = self.fetch(*(self.dot(x, x) for x in vectors))
+        return [self._root(square, x) for square, x in zip(squares, vectors, strict=True)]
+
+    def _root(self, square: float, x: Array) -> float:
+        if self.tiny / self.eps**2 < square < math.inf:
+            return math.sqrt(square)
+        if not (square or self.count(x)):
+            return 0.0
         unit = self.largest(x) + self.tiny
         scaled = x / unit
         return float(unit * self.xp.sqrt(self.dot(scaled, scaled)))
@@ -307,9 +320,16 @@ class Backend:
         raise self._lacks("Sparse matrices")
 
 
+def detached(x: Any) -> Any:
+    """A PyTorch tensor without its record of gradients, which a solve would only swell."""
+    return x.detach() if array_api_compat.is_torch_array(x) else x
+
+
 def to_host(x: Any) -> HostArray:
+    if array_api_compat.is_jax_array(x):
+        return np.asarray(x)
     if array_api_compat.is_cupy_array(x):
         return np.asarray(x.get())
     if array_api_compat.is_array_api_obj(x) and not array_api_compat.is_numpy_array(x):
-        return np.from_dlpack(x, device="cpu")
+        return np.from_dlpack(detached(x), device="cpu")
     return np.asarray(x)

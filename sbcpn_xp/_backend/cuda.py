@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,8 +15,14 @@ import cupyx
 import cupyx.scipy.sparse
 import numpy as np
 
+from . import cuda_dct, cuda_fusion  # noqa: F401
 from .base import Array, Backend, Costs, HostArray, Map
 from .host import HostBackend
+
+# An upload pins as much host memory, rounded up to a power of two, and the pool keeps it.
+_SLAB_BYTES = 2**25
+# The products from a matrix's columns after which a copy by rows pays: cuSPARSE prefers those.
+_PRODUCTS_BY_COLUMNS = 3
 
 
 class CudaBackend(Backend):
@@ -48,10 +57,27 @@ class CudaBackend(Backend):
         self.device.synchronize()
 
     def asarray(self, x: Any) -> Array:
-        if not isinstance(x, cupy.ndarray):
-            x = HostBackend(self.precision).asarray(x)
         with cupy.cuda.Device(self.device.id):
-            return cupy.asarray(x, dtype=self.dtype)
+            if not isinstance(x, cupy.ndarray):
+                return _uploaded(HostBackend(self.precision).asarray(x))
+            x = cupy.asarray(x, dtype=self.dtype)
+            # Each product would copy a strided matrix.
+            return x if x.ndim < 2 or x.flags.c_contiguous or x.flags.f_contiguous else x.copy()
+
+    def fetch(self, *scalars: Array) -> list[float]:
+        if len(scalars) == 1:
+            return [float(scalars[0])]
+        gathered = cupy.empty(len(scalars), self.dtype)
+        _gather(len(scalars))(*map(self._scalar, scalars), gathered, size=1)
+        values: list[float] = gathered.get().tolist()
+        return values
+
+    def _scalar(self, x: Array) -> Array:
+        return x.astype(self.dtype, copy=False).reshape(1)
+
+    def where_true(self, mask: Array) -> HostArray:
+        # A byte for each entry costs less than the launches and the second sync of a search.
+        return np.flatnonzero(mask.get())
 
     def index(self, indices: HostArray) -> Array:
         return cupy.asarray(indices)
@@ -70,12 +96,25 @@ class CudaBackend(Backend):
         return x
 
     def segment_sums(self, labels: HostArray, count: int) -> Map:
-        targets = self.index(labels)
+        # Atomic adds would make two equal solves differ.
+        n, width = len(labels), len(labels) // count
+        if np.array_equal(labels, np.arange(count).repeat(width)):
+            return lambda values: values.reshape(*values.shape[:-1], count, width).sum(axis=-1)
+        starts, order = (
+            np.append(0, np.bincount(labels, minlength=count).cumsum()),
+            np.argsort(labels, kind="stable"),
+        )
+        members = self.csc(
+            self.full(n, 1.0), self.index(order.astype(np.int32)), self.index(starts), n
+        )
+        product = self.sparse_products(members)[1]
 
         def sums(values: Array) -> Array:
-            total = self.full((count, *values.shape[:-1]))
-            cupy.add.at(total, targets, values.T)
-            return total.T
+            return (
+                product(values.T).T
+                if values.ndim < 3
+                else sums(values.reshape(-1, n)).reshape(*values.shape[:-1], count)
+            )
 
         return sums
 
@@ -88,18 +127,24 @@ class CudaBackend(Backend):
                 upper = cupy.linalg.cholesky(matrix).T
         except np.linalg.LinAlgError:
             return None
+        if not math.isfinite(float(upper[-1, -1])):  # cuSOLVER may succeed on NaN.
+            return None
         return lambda rhs: solve_triangular(upper, solve_triangular(upper, rhs, trans="T"))
 
     def dct(self, x: Array, inverse: bool) -> Array:
-        from cupyx.scipy.fft import dct
-
-        return dct(x, type=3 if inverse else 2, norm="ortho")
+        return cuda_dct.dct(x, inverse)
 
     def to_csc(self, matrix: Any) -> Any:
         if not cupyx.scipy.sparse.issparse(matrix):
             host = HostBackend(self.precision).to_csc(matrix)
-            arrays = (cupy.asarray(a) for a in (host.data, host.indices, host.indptr))
-            return self.csc(next(arrays), next(arrays), next(arrays), host.shape[0])
+            # CuPy's conversions use cuSPARSE only for short indices.
+            kind = np.int32 if max(host.nnz, *host.shape) < 2**31 else np.int64
+            rows, starts = (
+                _uploaded(a.astype(kind, copy=False)) for a in (host.indices, host.indptr)
+            )
+            return self.csc(_uploaded(host.data), rows, starts, host.shape[0])
+        if matrix.format == "csc" and matrix.dtype == self.dtype and matrix.has_canonical_format:
+            return self.csc(matrix.data, matrix.indices, matrix.indptr, matrix.shape[0])
         # A copy, since CuPy puts a matrix into canonical form in place.
         own = matrix.copy()
         own.data = own.data.astype(self.dtype, copy=False)
@@ -116,10 +161,10 @@ class CudaBackend(Backend):
 
     def sparse_columns(self, csc: Any, starts: HostArray, indices: HostArray) -> Any:
         kept = np.concatenate([[0], np.cumsum(starts[indices + 1] - starts[indices])])
-        new_starts = self.index(kept)
-        positions = cupy.arange(int(kept[-1]))
-        positions += self.index(starts[indices] - kept[:-1])[_column_of(positions, new_starts)]
-        return self.csc(csc.data[positions], csc.indices[positions], new_starts, csc.shape[0])
+        data, rows = (cupy.empty(int(kept[-1]), a.dtype) for a in (csc.data, csc.indices))
+        new_starts, sources = (self.index(a.astype(rows.dtype)) for a in (kept, starts[indices]))
+        _gather_columns(csc.data, csc.indices, new_starts, sources, data, rows)
+        return self.csc(data, rows, new_starts, csc.shape[0])
 
     def sparse_products(self, csc: Any) -> tuple[Map, Map]:
         m, n = csc.shape
@@ -127,19 +172,63 @@ class CudaBackend(Backend):
             return lambda x: self.full((m, *x.shape[1:])), lambda u: self.full((n, *u.shape[1:]))
         transposed = csc.T
         transposed.has_canonical_format = True
-        return csc.__matmul__, transposed.__matmul__
+        forward, uses = [csc], itertools.count()
+
+        def matvec(x: Array) -> Array:
+            if next(uses) == _PRODUCTS_BY_COLUMNS:
+                forward[0] = csc.tocsr()
+                forward[0].has_canonical_format = True
+            return forward[0] @ x
+
+        return matvec, transposed.__matmul__
 
     def sparse_row_chunks(self, csc: Any, height: int) -> Iterator[Array]:
         m, n = csc.shape
-        columns = _column_of(cupy.arange(csc.data.shape[0]), csc.indptr.astype(np.int64))
+        starts = csc.indptr.astype(csc.indices.dtype, copy=False)
         for start in range(0, m, height):
-            rows = min(height, m - start)
-            # Entries of other chunks land in two spare rows, which needs no mask and so no sync.
-            chunk = self.full((rows + 2, n))
-            targets = cupy.minimum(cupy.maximum(csc.indices - (start - 1), 0), rows + 1)
-            chunk[targets, columns] = csc.data
-            yield chunk[1:-1]
+            chunk = self.full((min(height, m - start), n))
+            _scatter_rows(csc.data, csc.indices, starts, start, chunk)
+            yield chunk
 
 
-def _column_of(positions: Array, starts: Array) -> Array:
-    return cupy.searchsorted(starts, positions, side="right") - 1
+def _uploaded(host: HostArray) -> Array:
+    if host.nbytes <= _SLAB_BYTES:
+        return cupy.asarray(host)
+    if host.flags.f_contiguous and not host.flags.c_contiguous:
+        return _uploaded(host.T).T
+    whole, height = cupy.empty(host.shape, host.dtype), max(_SLAB_BYTES // host[0].nbytes, 1)
+    for start in range(0, len(host), height):
+        whole[start : start + height].set(np.ascontiguousarray(host[start : start + height]))
+    return whole
+
+
+@functools.cache
+def _gather(count: int) -> Any:
+    inputs = ", ".join(f"raw T in{k}" for k in range(count))
+    code = "".join(f"out[{k}] = in{k}[0];" for k in range(count))
+    return cupy.ElementwiseKernel(inputs, "raw T out", code, "sbcpn_xp_gather")
+
+
+# Finds the column of entry i, by bisection.
+_COLUMN = """
+ptrdiff_t column = 0;
+for (ptrdiff_t end = starts.size() - 1; end - column > 1;) {
+    const ptrdiff_t middle = (column + end) / 2;
+    if (starts[middle] <= i) column = middle; else end = middle;
+}
+"""
+_gather_columns = cupy.ElementwiseKernel(
+    "raw T data, raw I rows, raw I starts, raw I sources",
+    "T value, I row",
+    _COLUMN
+    + "const ptrdiff_t j = sources[column] + i - starts[column];\nvalue = data[j]; row = rows[j];",
+    "sbcpn_xp_gather_columns",
+)
+_scatter_rows = cupy.ElementwiseKernel(
+    "T value, I row, raw I starts, int64 first",
+    "raw T chunk",
+    f"if (row >= first && row - first < chunk.shape()[0]) {{{_COLUMN}"
+    "chunk[(row - first) * chunk.shape()[1] + column] = value; }",
+    "sbcpn_xp_scatter_rows",
+    reduce_dims=False,
+)

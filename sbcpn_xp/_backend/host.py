@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -56,7 +55,7 @@ class HostBackend(Backend):
         return x.copy()
 
     def dot(self, u: Array, v: Array) -> Array:
-        if v.ndim > 1:
+        if v.ndim > 1 or u.ndim > 1:
             return np.vecdot(u, v)
         return u.dot(v) if len(u) <= _LONGEST_SERIAL_DOT else np.einsum("i,i", u, v)
 
@@ -83,11 +82,6 @@ class HostBackend(Backend):
 
     def floats(self, mask: Array) -> Array:
         return mask.astype(self.dtype)
-
-    def norm(self, x: Array) -> float:
-        square = float(self.dot(x, x))
-        in_range = self.tiny / self.eps**2 < square < math.inf
-        return math.sqrt(square) if in_range else super().norm(x)
 
     def take(self, x: Array, indices: Array) -> Array:
         return x[indices]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
+import math
 import sys
 from typing import Any
 
@@ -14,6 +16,9 @@ from .base import Backend, namespace
 from .host import HostBackend
 
 _INSTALL = "Install the extra for your CUDA version: sbcpn_xp[cuda12] or sbcpn_xp[cuda13]."
+# A solve takes some forty products, beside which a GPU needs 10 ms for launches and the time of
+# three products for the transfer. From here on that is under half of the host's time.
+_WORTH_A_GPU = 1e-3
 
 
 class BackendError(RuntimeError):
@@ -46,7 +51,7 @@ def backend_of(data: Any) -> Backend:
 
         return CudaBackend(data.device, precision)
     foreign = array_api_compat.is_array_api_obj(data) and not array_api_compat.is_numpy_array(data)
-    if foreign and not is_dask(data):
+    if foreign and not (is_dask(data) or array_api_compat.is_pydata_sparse_array(data)):
         return Backend(namespace(data), array_api_compat.device(data), precision)
     return HostBackend(precision)
 
@@ -68,14 +73,22 @@ def _why_no_cupy() -> str | None:
             "is new enough for your CuPy's CUDA version, and that CUDA_VISIBLE_DEVICES allows it."
         )
     try:
-        for module in ("cupy.cublas", "cupyx.cusparse", "cupyx.scipy.linalg"):
+        for module in ("cupy.cublas", "cupy.cuda.cufft", "cupyx.cusparse", "cupyx.scipy.linalg"):
             importlib.import_module(module)
-    except ImportError as error:
+        _run_a_kernel(cupy)
+    except (ImportError, RuntimeError, OSError, cupy.cuda.compiler.CompileException) as error:
         return (
-            f"CuPy cannot load the CUDA libraries ({error}). Install them with "
+            f"CuPy cannot use the CUDA libraries or compile a kernel ({error}). Install them with "
             'pip install "cupy-cuda12x[ctk]" or "cupy-cuda13x[ctk]", or install the CUDA Toolkit.'
         )
     return None
+
+
+@functools.cache
+def _run_a_kernel(cupy: Any) -> None:
+    """It needs NVRTC and CUDA's headers, which no import shows."""
+    probe = cupy.ElementwiseKernel("float32 x", "float32 y", "y = x + 1", "sbcpn_xp_probe")
+    probe(cupy.zeros(1, "float32")).get()
 
 
 def available_backends() -> list[str]:
@@ -83,13 +96,15 @@ def available_backends() -> list[str]:
     return ["numpy"] if _why_no_cupy() else ["numpy", "cupy"]
 
 
-def backend_named(name: object, home: Backend, portable: bool = True) -> Backend:
+def backend_named(name: object, home: Backend, product_cost: float = math.inf) -> Backend:
     """The backend that ``name`` means for data held by ``home``.
 
-    ``"auto"`` leaves a problem that is not ``portable`` where it is.
+    ``"auto"`` moves it only if a product with it takes long enough there, in rough seconds.
     """
     if name == "auto":
-        name = "cupy" if portable and not _why_no_cupy() else None
+        name = "cupy" if product_cost >= _WORTH_A_GPU and not _why_no_cupy() else None
+    if name is None and home.name == "jax.numpy" and product_cost:
+        name = "numpy"  # JAX compiles each operation anew for each new size of a block.
     if name is None or name == home.name:
         return home
     if name == "numpy":

@@ -58,8 +58,9 @@ class Family:
 
     def _stack_size(self) -> int:
         (m, n), costs = self._matrix.shape, self._backend.costs
-        fitting = costs.factor_entries // 256 // max(m, n)
-        most = max(1, min(fitting, _SMALL // (m * n)) if costs.free_syncs else fitting)
+        remote = self._matrix.is_remote
+        most = costs.factor_entries // (8 if remote else 256) // max(m, n)
+        most = max(1, min(most, _SMALL // (m * n)) if costs.free_syncs and not remote else most)
         return -(-self.count // -(-self.count // most))
 
     def lambda_max(self) -> float:

@@ -19,14 +19,18 @@ class Hessians(ABC):
         self.backend: Backend = working.members.backend
         self.count, self.size = int(weights.shape[0]), working.block.size
         self.totals, self.means = self.backend.sum(weights)[:, None], None
-        if working.members.intercept:
+        if working.members.intercept and working.members.is_quadratic:  # The weights are its own.
+            known = working.block.take(working.members.sizes.means)
+            self.means = known + self.backend.full((self.count, 1))
+        elif working.members.intercept:
             self.means = self.columns.rmatvec(weights) / self.totals
 
     @property
     def spectral(self) -> bool:
         """Whether its eigenvectors, or those on the rows, are within reach."""
         (m, n), entries = self.columns.shape, self.backend.costs.factor_entries
-        return self.count * m * n <= entries and self.working.members.samples.loss.convex and m < n
+        fits = self.count * m * n <= entries and self.columns.is_at_hand
+        return fits and self.working.members.samples.loss.convex and m < n
 
     def owners(self, problems: int) -> HostArray:
         return np.arange(self.count).repeat(problems // self.count)
@@ -65,7 +69,7 @@ class ByProducts(Hessians):
 
     def roots(self) -> Array:
         """The stack of dense ``B`` with ``Q = B' B``, for weights that are not negative."""
-        rows = next(self.columns.row_chunks(self.columns.shape[0]))[None, :, :]
+        rows = self.columns.dense()[None, :, :]
         rows = rows if self.means is None else rows - self.means[:, None, :]
         return self.backend.xp.sqrt(self.weights)[:, :, None] * rows
 
@@ -76,25 +80,12 @@ class Formed(Hessians):
     def __init__(self, working: WorkingSet, weights: Array, earlier: Formed | None = None) -> None:
         super().__init__(working, weights)
         if self.count > 1:
-            self.matrices = self._together()
+            self.matrices = self.columns.grams(weights, self.means)
             return
         means = None if self.means is None else self.means[0, :]
         matrix = self._extended(earlier, weights[0, :], means) if earlier else None
         matrix = self.columns.gram(weights[0, :], means) if matrix is None else matrix
         self.matrices = matrix[None, :, :]
-
-    def _together(self) -> Array:
-        backend, xp = self.backend, self.backend.xp
-        dense = next(self.columns.row_chunks(self.columns.shape[0]))
-        # Near the means is near enough: what is left of them cancels few digits.
-        centre = None if self.means is None else xp.mean(self.means, axis=0)
-        dense = backend.transposed(dense if centre is None else dense - centre)
-        scaled = xp.reshape(self.weights[:, None, :] * dense, (-1, dense.shape[1]))
-        matrices = xp.reshape(scaled @ dense.T, (self.count, self.size, self.size))
-        if centre is not None:
-            left = self.means - centre
-            matrices -= (self.totals * left)[:, :, None] * left[:, None, :]
-        return matrices
 
     def _extended(self, earlier: Formed, weights: Array, means: Array | None) -> Array | None:
         backend, xp = self.backend, self.backend.xp

@@ -76,7 +76,9 @@ class Members:
     @property
     def longest_wave(self) -> int:
         """The most ``lam``s whose gradients and predictions fit in a temporary."""
-        return self.backend.costs.factor_entries // 8 // (self.count * max(self.matrix.shape))
+        # A cluster's round trips are dear, and its client holds no matrix.
+        entries = self.backend.costs.factor_entries // (2 if self.matrix.is_remote else 8)
+        return entries // (self.count * max(self.matrix.shape))
 
     @cached_property
     def rank(self) -> int:

@@ -86,7 +86,7 @@ class Survey:
             blur = xp.max(duality.blur / stack.factors) * _largest(norms)
             blur = stack.working.block.put(blur, zeros)
             share = members.term.dual_share(_ends(stack, high, low), blur)
-        return duality.gaps(1.0 if share is None else xp.min(share))
+        return duality.gaps(None if share is None else xp.min(share))
 
     @cached_property
     def _values(self) -> Array:

@@ -133,6 +133,9 @@ class Waves:
         members, began, scouted = self._members, time.perf_counter(), self._may_scout(lams[0])
         self._scout_pause = max(self._scout_pause - 1, 0)
         working = self._working_set(float(lams[-1]), scouts.spare(members) if scouted else _SPARE)
+        if scouted and not scouts.can_reach(working):
+            self._largest_scouted = 0
+            return None
         gram = self._gram_on(working) if not scouted or scouts.needs_gram(working) else None
         if scouted:
             scouting = scouts.scout(working, self._trail.last, lams, gram)

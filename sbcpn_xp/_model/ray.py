@@ -17,14 +17,14 @@ class Ray:
     """The points ``x + alpha * d``, where ``d`` leads to the subproblem's answer ``target``."""
 
     def __init__(self, view: BlockView, subproblem: Subproblem, target: Array) -> None:
-        self._view, self._target, self.mu = view, target, subproblem.mu
+        self._view, self._target, self._subproblem = view, target, subproblem
         backend, term = view.backend, view.term
         self._d = d = target - view.y
         intercept_step = subproblem.intercept_step(d)
         intercept_slope = float(np.dot(intercept_step, view.stationarity.intercept_gradient))
         data_slope, smooth_slope, self._penalty_change, length = backend.fetch(
-            backend.dot(view.data_gradient, d),
-            backend.dot(view.gradient, d),
+            (data := backend.dot(view.data_gradient, d)),
+            data if view.gradient is view.data_gradient else backend.dot(view.gradient, d),
             term.change(view.y, target),
             backend.dot(d, d),
         )
@@ -39,6 +39,10 @@ class Ray:
         self.slope = self._smooth_slope + self._penalty_change
         self._intercept_step = intercept_step
         self._changes: dict[float, float] = {}
+
+    @property
+    def mu(self) -> float:
+        return self._subproblem.mu
 
     def _repair_penalty_change(self, subproblem: Subproblem) -> None:
         """Take a change that a user's values cannot resolve from the subproblem's optimality."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from .._backend import Array
+from .._backend import Array, Backend, fused, plus_times
 from .._cached import cached_property
 from .._point.iterate import BlockView
 from .._run import Effort, Run
@@ -40,6 +40,22 @@ class Choice:
     mu: float | None = None
 
 
+@fused
+def _positive(backend: Backend, diagonal: Array, shift: Array, metric: Array) -> Array:
+    return backend.xp.maximum(diagonal + shift, backend.eps * metric)
+
+
+@fused
+def _squares(
+    backend: Backend, violation: Array, gradient: Array, x: Array, stiffness: Array, plain: bool
+) -> tuple[Array, Array]:
+    """The terms of the squared sizes of a violation, and of its rounding."""
+    blur = backend.eps * (backend.xp.abs(gradient) + stiffness * backend.xp.abs(x))
+    if plain:
+        return violation * violation, blur * blur
+    return violation * (violation / stiffness), blur * (blur / stiffness)
+
+
 class Subproblem:
     """``min_y  gradient'(y - centre) + (y - centre)' H (y - centre) / 2 + g(y)``.
 
@@ -57,7 +73,7 @@ class Subproblem:
 
         self.shift = choice.eta + (0.0 if choice.zero else view.separable.ridge)
         if choice.relative_eta:
-            self.shift = self.shift + choice.relative_eta * view.metric
+            self.shift = plus_times(self.shift, choice.relative_eta, view.metric)
         self._least_shift = self.shift
         if concave := choice.concave and view.separable.concave:
             self.shift = self.shift + concave.second_derivative(self.centre)
@@ -99,7 +115,7 @@ class Subproblem:
 
     def product(self, v: Array) -> Array:
         """``H @ v``."""
-        return self.hessian.product(v) + self.shift * v
+        return plus_times(self.hessian.product(v), self.shift, v)
 
     def prox(self, v: Array, step: Array) -> Array:
         """The prox of ``g`` on the block. A vector ``step`` must be constant within groups."""
@@ -108,8 +124,9 @@ class Subproblem:
     @cached_property
     def diagonal(self) -> Array:
         """A positive stand-in for the diagonal of ``H``."""
-        least = self.backend.eps * self._view.metric
-        return self.backend.xp.maximum(self.hessian.diagonal() + self._least_shift, least)
+        return _positive(
+            self.backend, self.hessian.diagonal(), self._least_shift, self._view.metric
+        )
 
     @cached_property
     def stiffness(self) -> Array:
@@ -131,9 +148,15 @@ class Subproblem:
 
     @cached_property
     def _sizes(self) -> list[float]:
-        xp = self.backend.xp
-        blur = self.backend.eps * (xp.abs(self.gradient) + self.stiffness * xp.abs(self.centre))
-        return self.backend.fetch(self.squared_size(self.start_violation), self.squared_size(blur))
+        terms = _squares(
+            self.backend,
+            self.start_violation,
+            self.gradient,
+            self.centre,
+            self.stiffness,
+            self.paper_test,
+        )
+        return self.backend.fetch(*map(self.backend.sum, terms))
 
     @property
     def start_size(self) -> float:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend import Array, HostArray
+from .._backend import Array, HostArray, fused
 from .._cached import cached_property
 from .._duality import Duality, has_gap
 from .._optimality import Stationarity, Tolerance
@@ -17,7 +17,8 @@ from .._terms.base import Term
 from .._terms.groups import Block
 from .separable import Separable
 
-# With fewer groups than this, picking out those that matter costs more than it saves.
+# With fewer groups than this, picking out those that matter costs more than it saves. On a
+# device it always does.
 _FEW_GROUPS = 2_000
 
 
@@ -44,14 +45,14 @@ class Iterate:
         self._recompute_scalars()
 
     def _recompute_scalars(self) -> None:
-        self.objective = self.smooth.value() + float(self.separable.value_with(self.term, self.x))
+        self.objective = self.smooth.value_plus(self.separable.value_with(self.term, self.x))
         self.slopes = self.smooth.slope_sizes()
         self._floors = self.tolerance.floors(self.slopes, self.backend.eps)
         self._scalars_hold = True
 
     @cached_property
-    def group_units(self) -> Array:
-        return self.term.groups.norms(self.smooth.sizes.units)
+    def group_units(self) -> HostArray:
+        return self.backend.to_host(self.term.groups.norms(self.smooth.sizes.units))
 
     def _forget(self) -> None:
         self._data_gradient = self._view = self._survey = None
@@ -178,10 +179,12 @@ class Survey:
         if term.smooth:
             idle = (iterate.smooth.sizes.norms == 0) & (x == 0) & (gradient == 0)
             margins = backend.xp.where(idle, 0.0, margins)
-        self.margins = margins
-        self.suspects = backend.where_true(~(margins <= 0))
+        self.margins = backend.to_host(margins)
+        self.suspects = np.flatnonzero(~(self.margins <= 0))
         count = term.groups.count
-        few = count > _FEW_GROUPS and 0 < len(self.suspects) < count / 2
+        few = (
+            backend.costs.free_syncs and count > _FEW_GROUPS and 0 < len(self.suspects) < count / 2
+        )
         self.block = term.groups.block(self.suspects if few else None)
         self.stationarity = iterate.stationarity(
             self.block, self.block.take(x), self.block.take(gradient)
@@ -192,6 +195,11 @@ class Survey:
         if self.block.groups is None:
             return self.stationarity
         return iterate.stationarity(iterate.term.groups.block(), iterate.x, self.gradient)
+
+
+@fused
+def _scaled_squares(factor: float, x: Array) -> Array:
+    return factor * x * x
 
 
 class BlockView:
@@ -228,7 +236,7 @@ class BlockView:
         """A rough diagonal of the Hessian, constant within groups, that gives shifts a unit."""
         units = self.stationarity.units
         if not self.term.groups.joined:
-            return self.typical_curvature * units * units
+            return _scaled_squares(self.typical_curvature, units)
         # A harmonic mean, so that a group's large columns do not drown its small ones.
         return self.typical_curvature / self.term.groups.levelled(1 / (units * units))
 

@@ -121,6 +121,9 @@ class Smooth(ABC):
     @abstractmethod
     def restrict(self, block: Block) -> SmoothBlock: ...
 
+    def value_plus(self, other: Array) -> float:
+        return self.value() + float(other)
+
     def predictions(self) -> Array | None:
         """Those of all rows, if ``f`` is a sum over rows."""
         return None

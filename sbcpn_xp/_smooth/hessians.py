@@ -12,7 +12,7 @@ import numpy as np
 from .._backend import Array, Backend, HostArray
 from .._backend.base import Map
 from .._cached import cached_property
-from ..operators._base import Matrix, StoredMatrix
+from ..operators._base import Matrix
 
 
 class Elimination(NamedTuple):
@@ -220,7 +220,7 @@ class GramHessian(Hessian):
     @property
     def root_height(self) -> float:
         columns = self.gram.columns
-        usable = self.semidefinite and isinstance(columns, StoredMatrix)
+        usable = self.semidefinite and columns.is_at_hand
         return columns.shape[0] if usable else math.inf
 
     @property

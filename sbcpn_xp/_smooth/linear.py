@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, fused, namespace, plus_times
+from .._cached import cached_property
 from .._terms.groups import Block
 from ..operators._base import Matrix
 from .base import Line, SlopeSizes, Smooth, SmoothBlock
@@ -40,13 +41,13 @@ class LinearSmooth(Smooth):
 
     def _fit_null_model(self, origin: Array) -> None:
         self._fit_intercept(self.backend.full(self.matrix.shape[0]))
-        slopes = self.fit.slope_size()
+        slopes, sensitivity = self.fit.sizes(self._terms())
         # Slopes that are only the intercept's rounding error measure nothing.
-        self.null_is_flat = slopes <= 4 * self.backend.eps * self.fit.sensitivity(self._terms())
+        self.null_is_flat = slopes <= 4 * self.backend.eps * sensitivity
         self.null_slope_size = 0.0 if self.null_is_flat else slopes
         if self.null_is_flat and self.backend.count(origin):
             self.start_at(origin)
-            self.null_slope_size = self.fit.slope_size()
+            self.null_slope_size = self.fit.sizes()[0]
 
     def _terms(self) -> Array:
         """The sizes that set the predictions' rounding."""
@@ -72,7 +73,10 @@ class LinearSmooth(Smooth):
         self._predict(z)
 
     def _predict(self, z: Array) -> None:
-        self.fit = self.samples.at(self.samples.shifted(z) + self.samples.per_row(self.intercept))
+        z = self.samples.shifted(z)
+        self.fit = self.samples.at(
+            z + self.samples.per_row(self.intercept) if self.sizes.intercept else z
+        )
         self.reach = self.peak = self.backend.norm(self.fit.z)
 
     def predictions(self) -> Array:
@@ -84,6 +88,9 @@ class LinearSmooth(Smooth):
     def value(self) -> float:
         return self.fit.value()
 
+    def value_plus(self, other: Array) -> float:
+        return sum(self.backend.fetch(self.backend.sum(self.fit.values), other))
+
     def gradient(self) -> Array:
         return self.matrix.rmatvec(self.fit.slopes)
 
@@ -91,14 +98,13 @@ class LinearSmooth(Smooth):
         return float(self.backend.sum(self.fit.slopes)) if self.sizes.intercept else 0.0
 
     def slope_sizes(self, x: Array | None = None) -> SlopeSizes:
-        backend, fit, cancellation = self.backend, self.fit, None
+        backend, errors = self.backend, [self._terms()]
         if x is not None:
             signs = backend.asarray(np.random.default_rng(0).choice([-1.0, 1.0], x.shape[0]))
             terms = backend.xp.abs(self.matrix.matvec(signs * x))
-            terms = terms + self.samples.per_row(abs(self.intercept))
-            cancellation = fit.sensitivity(terms)
-        null = self.null_slope_size, self.null_is_flat
-        return SlopeSizes(fit.slope_size(), *null, fit.sensitivity(self._terms()), cancellation)
+            errors.append(terms + self.samples.per_row(abs(self.intercept)))
+        now, *moves = self.fit.sizes(*errors)
+        return SlopeSizes(now, self.null_slope_size, self.null_is_flat, *moves)
 
     def restrict(self, block: Block) -> SmoothBlock:
         return LinearBlock(self, block)
@@ -140,6 +146,9 @@ class LinearBlock(SmoothBlock):
 
     def hessian(self, row_weights: Array | None, intercept_shift: float) -> Hessian:
         weights = self.fit.curvatures if row_weights is None else row_weights
+        return GramHessian(self._gram(weights), intercept_shift)
+
+    def _gram(self, weights: Array) -> WeightedGram:
         if self.gram is None or self.gram.weights is not weights:
             squares = None
             if weights is self.samples.weight_vector or not self.columns.stored:
@@ -149,23 +158,37 @@ class LinearBlock(SmoothBlock):
             self.gram = WeightedGram(
                 self.columns, weights, self.smooth.sizes.intercept > 0, squares
             )
-        return GramHessian(self.gram, intercept_shift)
+        return self.gram
 
     def _mean(self, weights: Array) -> float:
-        xp = self.backend.xp
-        total = xp.sum(self.samples.weight_vector) + self.backend.tiny
-        return float(xp.sum(xp.abs(weights)) / total)
+        return float(self.backend.sum(self.backend.xp.abs(weights))) / self._total_weight
+
+    @cached_property
+    def _total_weight(self) -> float:
+        weights = self.samples.weights
+        total = (
+            weights * self.samples.targets.shape[0]
+            if isinstance(weights, float)
+            else self.backend.sum(weights)
+        )
+        return float(total) + self.backend.tiny
 
     def typical_curvature(self) -> float:
         if self.smooth.quadratic:
             return 1.0
+        if self.gram and self.gram.weights is self.fit.curvatures and self.gram.semidefinite:
+            return (
+                self.gram.total / self._total_weight or self._mean(self.fit.safe_curvatures) or 1.0
+            )
         typical = self._mean(self.fit.curvatures) or self._mean(self.fit.safe_curvatures)
         if not self.smooth.weighs_rows:  # Nothing else holds back the steps of a confident misfit.
             typical = max(typical, 0.01 * self._mean(self.fit.slopes))
         return typical or self.samples.loss.curvature_bound or 1.0
 
     def line(self, d: Array, intercept_step: Array) -> Line:
-        dz = self.columns.matvec(d) + self.samples.per_row(intercept_step)
+        dz = self.columns.matvec(d)
+        if self.smooth.sizes.intercept:
+            dz = dz + self.samples.per_row(intercept_step)
         return LinearLine(self, dz, intercept_step)
 
     def lipschitz(self) -> float:
@@ -191,28 +214,44 @@ class LinearBlock(SmoothBlock):
         return 1.05 * math.sqrt(float(backend.dot(v, v))) + ones
 
 
+@fused
+def _magnitudes(values: Array, slopes: Array, z: Array) -> Array:
+    return namespace(z).abs(values) + namespace(z).abs(slopes * z)
+
+
 class LinearLine(Line):
     def __init__(self, block: LinearBlock, dz: Array, intercept_step: Array) -> None:
         self._block, self._dz, self._intercept_step = block, dz, intercept_step
         self._start = block.fit
         self._trial = 0.0, self._start
+        self._noise: float | None = None
         if block.smooth.quadratic:
             self.bend = float(block.backend.dot(dz, block.samples.weights * dz))
 
     def _at(self, alpha: float) -> RowLosses:
         if alpha != self._trial[0]:
-            self._trial = alpha, self._block.samples.at(self._start.z + alpha * self._dz)
+            self._trial = alpha, self._block.samples.at(plus_times(self._start.z, alpha, self._dz))
         return self._trial[1]
 
     def value_change(self, alpha: float, y: Array) -> float:
-        return float(self._block.backend.sum(self._at(alpha).values - self._start.values))
+        backend = self._block.backend
+        change = backend.sum(self._at(alpha).values - self._start.values)
+        if self._noise is not None:
+            return float(change)
+        found, self._noise = backend.fetch(change, self._sum_of_magnitudes())
+        return found
 
     def slope_change(self, alpha: float, y: Array) -> float:
         return float(self._block.backend.dot(self._at(alpha).slopes - self._start.slopes, self._dz))
 
+    def _sum_of_magnitudes(self) -> Array:
+        fit = self._start
+        return self._block.backend.sum(_magnitudes(fit.values, fit.slopes, fit.z))
+
     def noise(self) -> float:
-        backend, fit, xp = self._block.backend, self._start, self._block.backend.xp
-        return 8 * backend.eps * float(xp.sum(xp.abs(fit.values) + xp.abs(fit.slopes * fit.z)))
+        if self._noise is None:
+            self._noise = float(self._sum_of_magnitudes())
+        return 8 * self._block.backend.eps * self._noise
 
     def accept(self, alpha: float, y: Array) -> None:
         block, smooth, fit = self._block, self._block.smooth, self._at(alpha)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend import Array, HostArray
 from .._cached import cached_property
-from ..operators._base import StoredMatrix
+from ..operators._base import Matrix, StoredMatrix
 from ..operators._outputs import OutputsMatrix
 from .classes import ClassLosses
 from .hessians import Elimination, Hessian
@@ -132,9 +132,13 @@ class OutputsHessian(Hessian):
         trusted = 16 * backend.eps if columns.stored else 0.05
         return xp.maximum(squares - xp.square(columns.rmatvec(weights)) / totals, trusted * squares)
 
+    def _is_formed_from(self, parent: Matrix) -> bool:
+        """What classes share needs the entries; all else only Gram matrices."""
+        return parent.is_at_hand or (parent.is_remote and self._classes is None)
+
     def matrix_cost(self, size: int) -> float:
         parent, outputs, costs = self._columns.parent, self._columns.outputs, self.backend.costs
-        if not isinstance(parent, StoredMatrix):
+        if not self._is_formed_from(parent):
             return super().matrix_cost(size)
         if size == self.size and "_matrix" in vars(self):
             return 0.0
@@ -151,7 +155,7 @@ class OutputsHessian(Hessian):
     @cached_property
     def _matrix(self) -> Array:
         parent, backend, xp = self._columns.parent, self.backend, self.backend.xp
-        if not isinstance(parent, StoredMatrix):
+        if not (isinstance(parent, StoredMatrix) and self._is_formed_from(parent)):
             return super().matrix()
         outputs = self._columns.owners[1]
         centre = None if self._means is None else self._columns.for_columns(self._means)

@@ -15,6 +15,11 @@ from .output_hessians import OutputsHessian
 
 
 class OutputsSmooth(LinearSmooth):
+    def _predict(self, z: Array) -> None:
+        # A level that all classes share would only add to the rounding.
+        self.intercept = self.samples.reported(self.intercept)
+        super()._predict(z)
+
     def intercept_gradient(self) -> Array:
         if not self.sizes.intercept:
             return 0.0

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .._backend import Array, Backend, HostArray
+from .._backend import Array, Backend, HostArray, fused
 from .._cached import cached_property
 from ..losses import Loss
 from ..operators._base import Matrix
@@ -38,6 +38,7 @@ class Samples:
 
     # Whether each prediction has a loss of its own.
     elementwise: ClassVar[bool] = True
+    _operands = "backend", "loss", "targets", "weights", "has_zeros"
 
     def at(self, z: Array) -> RowLosses:
         return RowLosses(self, z)
@@ -94,7 +95,18 @@ class Samples:
 
     @cached_property
     def weight_vector(self) -> Array:
-        return self.weights + self.backend.full(self.targets.shape[-1])
+        if isinstance(self.weights, float):
+            return self.backend.full(self.targets.shape[-1], self.weights)
+        return self.weights
+
+    @cached_property
+    def weight_roots(self) -> Array:
+        return self.backend.xp.sqrt(self.backend.xp.maximum(self.weights, self.backend.tiny))
+
+    @fused
+    def formula(self, z: Array, name: str) -> Array:
+        """The loss's method of that name, weighted."""
+        return self.weighted(getattr(self.loss, name)(z, self.targets))
 
     def weighted(self, values: Array) -> Array:
         if self.has_zeros:  # A row that does not count may overflow.
@@ -153,28 +165,27 @@ class RowLosses:
 
     @cached_property
     def values(self) -> Array:
-        return self.samples.weighted(self.samples.loss.value(self.z, self.samples.targets))
+        return self.samples.formula(self.z, "value")
 
     @cached_property
     def slopes(self) -> Array:
-        return self.samples.weighted(self.samples.loss.derivative(self.z, self.samples.targets))
+        return self.samples.formula(self.z, "derivative")
 
     @cached_property
     def curvatures(self) -> Array:
         samples = self.samples
         if samples.loss._quadratic:
             return samples.weight_vector
-        return samples.weighted(samples.loss.second_derivative(self.z, samples.targets))
+        return samples.formula(self.z, "second_derivative")
 
     @cached_property
     def safe_curvatures(self) -> Array:
-        samples = self.samples
-        return samples.weighted(samples.loss._safe_curvature(self.z, samples.targets))
+        return self.samples.formula(self.z, "_safe_curvature")
 
     def blended_curvatures(self, blend: Array) -> Array:
         """From the second derivatives, at 0, to the safe curvatures, at 1."""
         share = self.samples.loss._safe_share(self.z, self.samples.targets, blend)
-        return self.curvatures + share * (self.safe_curvatures - self.curvatures)
+        return _blended(self.curvatures, self.safe_curvatures, share)
 
     def hessian_product(self, v: Array) -> Array:
         return self.curvatures * v
@@ -204,27 +215,27 @@ class RowLosses:
     def value(self) -> float:
         return float(self.samples.backend.sum(self.values))
 
-    def slope_size(self) -> float:
-        return self._unweighted_norm(self.slopes)
+    def sizes(self, *errors: Array) -> list[float]:
+        """The slopes' size; and how far each of these errors in the predictions can move it."""
+        backend, weights = self.samples.backend, self.samples.weights
+        weighted = self.slopes, *(self.curvatures * error for error in errors)
+        # Each is sqrt(sum(w * v**2)) from w * v, safe from overflow and underflow.
+        if isinstance(weights, float):
+            return [norm / math.sqrt(weights) for norm in backend.norms(*weighted)]
+        return backend.norms(*(v / self.samples.weight_roots for v in weighted))
 
     def slope_sizes(self, slopes: Array | None = None) -> Array:
-        """The same for each row of a stack. Overflow gives infinity, and underflow zero."""
+        """The slopes' size for each row of a stack. Overflow gives infinity, and underflow zero."""
         backend, weights, xp = self.samples.backend, self.samples.weights, self.samples.backend.xp
         slopes = self.slopes if slopes is None else slopes
         if isinstance(weights, float):
             return xp.sqrt(backend.dot(slopes, slopes) / weights)
         return xp.sqrt(backend.dot(slopes, slopes / xp.maximum(weights, backend.tiny)))
 
-    def sensitivity(self, errors: Array) -> float:
-        """How far ``slope_size`` can move with these errors in the predictions."""
-        return self._unweighted_norm(self.curvatures * errors)
 
-    def _unweighted_norm(self, weighted: Array) -> float:
-        """``sqrt(sum(w * v**2))`` from ``w * v``, safe from overflow and underflow."""
-        backend, weights = self.samples.backend, self.samples.weights
-        if isinstance(weights, float):
-            return backend.norm(weighted) / math.sqrt(weights)
-        return backend.norm(weighted / backend.xp.sqrt(backend.xp.maximum(weights, backend.tiny)))
+@fused
+def _blended(start: Array, end: Array, share: Array) -> Array:
+    return start + share * (end - start)
 
 
 def _first_intercept(samples: Samples, z: Array) -> float:

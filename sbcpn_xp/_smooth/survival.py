@@ -10,7 +10,7 @@ from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
 from .._terms.groups import Block
 from ..losses._risk_sets import Events, RiskSets, TimeOrder
-from ..operators._base import Matrix, StoredMatrix
+from ..operators._base import Matrix
 from . import margins
 from .base import SmoothBlock
 from .columns import ColumnSizes
@@ -108,7 +108,7 @@ class RiskHessian(Hessian):
 
     def _image(self, z: Array) -> Array:
         # Centred scores give the same, without the rounding of a large mean.
-        z = z - self.backend.sum(z)[..., None] / z.shape[-1]
+        z = z - self.backend.dot(z, self._gram.weights)[..., None] / (self._gram.total or 1.0)
         return self._columns.rmatvec(self._fit.hessian_product(z))
 
     def product(self, v: Array) -> Array:
@@ -122,7 +122,7 @@ class RiskHessian(Hessian):
 
     def matrix(self) -> Array:
         columns, (m, n) = self._columns, self._columns.shape
-        if not isinstance(columns, StoredMatrix):
+        if not columns.is_at_hand:
             return super().matrix()
         width = max(self.backend.costs.chunk_entries // m, 8)
         parts = (columns.columns(np.arange(j, min(j + width, n))) for j in range(0, n, width))
@@ -130,7 +130,7 @@ class RiskHessian(Hessian):
         return (rows + rows.T) / 2
 
     def matrix_cost(self, size: int) -> float:
-        if not isinstance(self._columns, StoredMatrix):
+        if not self._columns.is_at_hand:
             return super().matrix_cost(size)
         products = self._columns.stack_cost(size) * size / self.size
         return products + size * self._passes + 40 * self.backend.costs.call

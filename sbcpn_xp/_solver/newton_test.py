@@ -64,6 +64,7 @@ class NewtonTest:
         )
         misses = np.abs(slopes) / np.where(bends > 0, bends, np.inf)
         usual = np.median(np.abs(z - np.median(z)) + misses)
+        usual += math.sqrt(self._backend.eps) * np.median(np.abs(z))
         usual = usual if rows.samples.loss._quadratic else min(usual, 1.0)
         total = weights.sum() / rows.samples.outputs
         sizes: HostArray = np.maximum(np.abs(self._x), usual * math.sqrt(total) / self._units)
@@ -113,7 +114,7 @@ class NewtonTest:
         """The coordinates that no bound holds, and that something pulls at."""
         model, backend = self._model, self._backend
         free = model.term.face(model.centre, model.start_violation, model.centre).free
-        matters = backend.to_host(self._iterate.smooth.sizes.varies) | (self._ridges > 0)
+        matters = backend.to_host(self._iterate.smooth.sizes.varies) | (self._ridges * self._x != 0)
         return np.flatnonzero(backend.to_host(free) & matters)
 
     @cached_property
@@ -233,7 +234,7 @@ class NewtonTest:
             lambda v: hessian.product(v) + ridges * v,
             lambda r: inverse * r,
             rhs,
-            lambda _p, _r, rz: rz - target,
+            lambda _p, _r, rz, _start: rz - target,
             _MOST_CG_ITERATIONS,
         )
         return _Step(self._host(d), blur)

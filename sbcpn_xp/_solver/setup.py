@@ -59,8 +59,8 @@ def checked_options(
 def backends(problem: Any, name: Any, x0: Any) -> tuple[Backend, Backend]:
     """Where the problem's data is, and where to solve it."""
     _checks.instance("problem", problem, Problem, "Problem(model, penalty)")
-    home, portable = problem.smooth._home(x0)
-    return home, backend_named(name, home, portable)
+    home, product_cost = problem.smooth._home(x0)
+    return home, backend_named(name, home, product_cost)
 
 
 def start(

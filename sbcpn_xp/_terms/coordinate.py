@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 
-from .._backend import Array, HostArray
+from .._backend import Array, HostArray, fused
 from .base import Face, Jacobian, Term, l1_violation, soft_threshold
 from .groups import Block, Groups
 
 
 class CoordinateTerm(Term):
     """``l1``, ``l2``, ``lower`` and ``upper`` are each a float, an array, or ``None`` if absent."""
+
+    _operands = "backend", "_l1", "_l2", "_lower", "_upper", "_even"
 
     def __init__(
         self,
@@ -54,28 +56,36 @@ class CoordinateTerm(Term):
         even = isinstance(halved, float)
         return halved * self.backend.dot(u, v) if even else self.backend.dot(u, halved * v)
 
+    @fused
+    def _sizes(self, y: Array, x: Array | None) -> Array:
+        """The L1 norm's terms at ``y``, less any at ``x``."""
+        size = self.backend.xp.abs
+        return self._l1 * (size(y) if x is None else size(y) - size(x))
+
     def value(self, x: Array) -> Array:
         if self._l1 is None:
             return self._ridge(x, x) if self._l2 is not None else self.backend.full(x.shape[:-1])
-        total = self.backend.sum(self._l1 * self.backend.xp.abs(x))
+        total = self.backend.sum(self._sizes(x, None))
         return total if self._l2 is None else self._ridge(x, x) + total
 
     def change(self, x: Array, y: Array) -> Array:
-        xp = self.backend.xp
         if self._l1 is None:
             return self._ridge(y - x, y + x)
-        total = self.backend.sum(self._l1 * (xp.abs(y) - xp.abs(x)))
+        total = self.backend.sum(self._sizes(y, x))
         return total if self._l2 is None else total + self._ridge(y - x, y + x)
 
+    @fused
     def project(self, x: Array) -> Array:
         xp = self.backend.xp
         x = x if self._lower is None else xp.maximum(x, self._lower)
         return x if self._upper is None else xp.minimum(x, self._upper)
 
+    @fused
     def prox(self, v: Array, step: Array) -> Array:
         v = v if self._l1 is None else soft_threshold(v, step * self._l1)
         return self.project(v / (1 + step * self._l2) if self._l2 is not None else v)
 
+    @fused
     def _between_kinks(self, x: Array) -> Array:
         free = x == x if self._l1 is None else x != 0
         if not (self._l1 is None or self._even):
@@ -87,6 +97,7 @@ class CoordinateTerm(Term):
         moving = self.backend.floats(self._between_kinks(self.prox(v, step)))
         return Jacobian(moving / (1 + step * self._l2) if self._l2 is not None else moving)
 
+    @fused
     def violation(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
         v = gradient + self._l2 * x if self._l2 is not None else gradient
@@ -94,6 +105,7 @@ class CoordinateTerm(Term):
         v = v if self._lower is None else xp.where(x <= self._lower, xp.minimum(v, 0.0), v)
         return v if self._upper is None else xp.where(x >= self._upper, xp.maximum(v, 0.0), v)
 
+    @fused
     def margins(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
         lower, upper = self._lower, self._upper
@@ -111,17 +123,18 @@ class CoordinateTerm(Term):
     def dual_share(self, gradient: Array, blur: Array) -> Array | None:
         if self.has_ridge:
             return None
-        xp = self.backend.xp
-        if self._lower is None and self._upper is None:
-            pulls = xp.abs(gradient) + blur
-        else:
-            lower, upper = self._bounds(gradient)
-            down = xp.where(xp.isinf(lower), blur + gradient, 0.0)
-            pulls = xp.maximum(down, xp.where(xp.isinf(upper), blur - gradient, 0.0))
-        if self._l1 is None:
-            return self.backend.floats(self.backend.max(pulls) <= 0)[..., None]
-        shares = xp.where(pulls > self._l1, self._l1 / pulls, 1.0)
-        return self.backend.min(shares)[..., None]
+        return self.backend.min(self._dual_shares(gradient, blur))[..., None]
+
+    @fused
+    def _dual_shares(self, gradient: Array, blur: Array) -> Array:
+        xp, l1 = self.backend.xp, 0.0 if self._l1 is None else self._l1
+        down, up = blur + gradient, blur - gradient
+        if self._lower is not None:
+            down = xp.where(xp.isinf(self._lower + xp.zeros_like(blur)), down, 0.0)
+        if self._upper is not None:
+            up = xp.where(xp.isinf(self._upper + xp.zeros_like(blur)), up, 0.0)
+        pulls = xp.maximum(down, up)
+        return xp.where(pulls > l1, l1 / pulls, 1.0)
 
     def _bounds(self, like: Array) -> tuple[Array, Array]:
         zeros = self.backend.xp.zeros_like(like)
@@ -156,26 +169,32 @@ class CoordinateTerm(Term):
         )
         return self.backend.to_host(xp.stack([down, up]))
 
+    @fused
+    def _sides(self, x: Array, violation: Array) -> tuple[Array, Array, Array]:
+        """Which are off their kinks, which move, and the side of zero that each keeps to."""
+        xp, inside, side = self.backend.xp, self._between_kinks(x), x
+        if self._l1 is not None:
+            side = xp.copysign(1.0, xp.where(x == 0, -violation, x))
+            side = side if self._even else xp.where(self._l1 > 0, side, 0.0)
+        return inside, inside | (violation != 0), side
+
+    @fused
+    def _on_side(self, y: Array, side: Array) -> Array:
+        return self.project(y if self._l1 is None else self.backend.xp.where(y * side < 0, 0.0, y))
+
+    @fused
+    def _inverse(self, diagonal: Array, free: Array) -> Array:
+        return self.backend.floats(free) / (diagonal if self._l2 is None else diagonal + self._l2)
+
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
-        xp, l2 = self.backend.xp, self._l2
-        inside = self._between_kinks(x)
-        free = inside | (violation != 0)
+        l2, (inside, free, side) = self._l2, self._sides(x, violation)
         curvature = (lambda p: l2 * p) if l2 is not None else None
-        side = None if self._l1 is None else xp.copysign(1.0, xp.where(x == 0, -violation, x))
-        if not (self._l1 is None or self._even):
-            side = xp.where(self._l1 > 0, side, 0.0)
-
-        def project(y: Array) -> Array:
-            return self.project(y if side is None else xp.where(y * side < 0, 0.0, y))
-
         inverses: list[Array] = []
 
         def precondition(r: Array) -> Array:
             if not inverses:  # Solves by factors never ask for it.
-                inverses.append(
-                    self.backend.floats(free) / (diagonal if l2 is None else diagonal + l2)
-                )
+                inverses.append(self._inverse(diagonal, free))
             return inverses[0] * r
 
-        edges = None if self.smooth else project
+        edges = None if self.smooth else lambda y: self._on_side(y, side)
         return Face(precondition, curvature, edges, free, inside)

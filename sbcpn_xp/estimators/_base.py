@@ -21,8 +21,9 @@ from .._solver.result import ConvergenceWarning, Result
 from ..losses import Loss
 from ..operators._base import StoredMatrix
 from ..operators._convert import as_matrix
+from ..operators._host_view import HostView
 from ..penalties import Penalty, RowL2
-from . import _frames, _summary
+from . import _frames, _placed, _summary
 from ._penalty import ignored_arguments, penalty_of
 from ._spreads import standard_deviations
 from ._task import Task, shares_of
@@ -97,15 +98,22 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         return _summary.summary(self)
 
+    def _opened(self, X: Any, is_robust: bool = False) -> Any:
+        return _placed.opened(X, self.categorical is not None, is_robust)
+
     def _validated(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
         _checks.flag("standardize", self.standardize)
         for text in ignored_arguments(self):
             warn(text)
+        y, weights = _placed.on_host(y), _placed.on_host(weights)
         frame, self._levels = _frames.as_frame(X), None
         checks |= {"accept_sparse": ["csc", "csr"], "dtype": FLOATS}
         if frame is None and self.categorical is not None:
             raise ValueError("categorical names columns, so X must be a data frame.")
-        if frame is None or (self.categorical is None and _frames.is_all_numbers(frame)):
+        if isinstance(X, HostView):
+            validate_data(self, _placed.outline(X), y, skip_check_array=True)
+            y = check_X_y(np.zeros((X.shape[0], 1)), y, estimator=self, **checks)[1]
+        elif frame is None or (self.categorical is None and _frames.is_all_numbers(frame)):
             X, y = validate_data(self, X, y, **checks)
         else:
             validate_data(self, X, y, skip_check_array=True)
@@ -136,6 +144,8 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         matrix = as_matrix(X, HostBackend())
         assert isinstance(matrix, StoredMatrix)
         host, rows = matrix.backend, X.shape[0]
+        there = matrix.matrix if isinstance(matrix, HostView) else matrix
+        backend = backend_named(self.backend, there.backend, there.product_cost * there.portable)
         offset = None if offset is None else _checked_offset(offset, rows, len(targets), host)
         shares_columns = self.penalty == "row_l2" or isinstance(self.penalty, RowL2)
         if joint is None and len(targets) > 1 and (shares_columns or np.ndim(offset) == 2):
@@ -144,10 +154,11 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
             spreads = standard_deviations(matrix, shares_of(weights, rows))
         settings = (
             _checks.flag("fit_intercept", self.fit_intercept),
-            backend_named(self.backend, host),
+            backend,
         )
         return Task(
             matrix,
+            matrix.placed(backend),
             targets,
             weights,
             offset,
@@ -215,11 +226,20 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
                 results |= dict(zip(found.members.tolist(), found.results(backend), strict=True))
         return [results[i] for i in range(count)]
 
+    def _on_host(self, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
+        """The arguments of ``score``, such that predictions and targets meet on the host."""
+        is_known = self._known_scores is not None and X is self._known_scores[0]
+        X = X if is_known else _placed.opened(X, self._levels is not None)
+        return X, _placed.on_host(y), _placed.on_host(weights)
+
     def _scores(self, X: Any, offset: Any = None) -> HostArray:
         if self._known_scores is not None and X is self._known_scores[0] and offset is None:
             return self._known_scores[1]
         check_is_fitted(self)
-        if self._levels is None:
+        X = _placed.opened(X, self._levels is not None)
+        if isinstance(X, HostView) and self._levels is None:
+            validate_data(self, _placed.outline(X), skip_check_array=True, reset=False)
+        elif self._levels is None:
             X = validate_data(
                 self, X, accept_sparse=["csr", "csc", "coo"], dtype=FLOATS, reset=False
             )
@@ -228,7 +248,8 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         else:
             validate_data(self, X, skip_check_array=True, reset=False)
             X = _frames.encoded(frame, self._levels)
-        scores: HostArray = X @ self.coef_.T + self.intercept_
+        products = X.matvec(self.coef_).T if isinstance(X, HostView) else X @ self.coef_.T
+        scores: HostArray = products + self.intercept_
         if offset is None:
             return scores
         offset = _checked_offset(offset, len(scores), scores[0].size, HostBackend())
@@ -237,5 +258,6 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
 
 
 def _checked_offset(offset: Any, rows: int, outputs: int, host: Backend) -> Any:
+    offset = _placed.on_host(offset)
     width = outputs if np.shape(offset)[1:] > (1,) and outputs > 1 else None
     return _checks.table("offset", offset, rows, width, "row of X", host)

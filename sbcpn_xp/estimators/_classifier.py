@@ -13,6 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .. import _checks, losses
 from .._backend import HostArray
+from . import _placed
 from ._base import SparseEstimator
 from ._cv import CrossValidated
 from ._help import explain
@@ -51,6 +52,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
 
     def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Task, HostArray]:
         # scikit-learn would turn pandas's nullable labels into floats.
+        y = _placed.on_host(y)
         kinds: Any = getattr(y, "dtypes", None)
         kind = kinds.iloc[0] if hasattr(kinds, "iloc") else kinds
         X, y, weights = self._validated(X, y, sample_weight)
@@ -92,6 +94,11 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
             raise ValueError(f'class_weight must be "balanced", a mapping or None, not {given!r}.')
         return (factors[places] * (1 if weights is None else weights)).astype(dtype)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of the predictions."""
+        return float(super().score(*self._on_host(X, y, sample_weight)))
+
+    @_placed.answers_in_place
     def decision_function(self, X: Any, offset: Any = None) -> HostArray:
         """The score of each class; for two classes, that of the second over the first."""
         scores = self._scores(X, offset)
@@ -99,6 +106,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
             scores = np.diff(scores)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
+    @_placed.answers_in_place
     def predict(self, X: Any, offset: Any = None) -> HostArray:
         scores = self.decision_function(X, **_given(offset))
         best = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
@@ -106,6 +114,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         return labels
 
     @available_if(_has_chances)  # type: ignore[untyped-decorator]
+    @_placed.answers_in_place
     def predict_log_proba(self, X: Any, offset: Any = None) -> HostArray:
         scores = self._scores(X, offset)
         scores = np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores
@@ -113,6 +122,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         return logs
 
     @available_if(_has_chances)  # type: ignore[untyped-decorator]
+    @_placed.answers_in_place
     def predict_proba(self, X: Any, offset: Any = None) -> HostArray:
         """Each class's probability. Those against the rest are scaled to sum to one."""
         probabilities: HostArray = np.exp(self.predict_log_proba(X, **_given(offset)))
@@ -148,7 +158,7 @@ class SparseClassifier(_Classifier):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
         """``X`` is an array, a sparse matrix or a data frame. ``offset`` adds to the scores."""
-        task = self._task(X, y, sample_weight, offset)[0]
+        task = self._task(self._opened(X), y, sample_weight, offset)[0]
         penalty = self._penalty(task, self.alpha, default=0.01)
         self._fit(task, penalty, self._warm_starts(task), self.progress)
         return self
@@ -188,6 +198,7 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
         """``groups`` labels rows that folds keep together. ``offset`` adds to the scores."""
+        X = self._opened(X)
         task, labels = self._task(X, y, sample_weight, offset)
         self._fit_best(task, X, labels, groups, sample_weight)
         return self

@@ -11,6 +11,7 @@ from .. import _checks
 from .._backend import HostArray, HostBackend
 from ..losses import Cox
 from ..losses._risk_sets import Events, RiskSets
+from . import _placed
 from ._base import SparseEstimator
 from ._concordance import concordance
 from ._cv import CrossValidated
@@ -19,6 +20,7 @@ from ._task import Task
 
 
 def _times_and_events(y: Any) -> HostArray:
+    y = _placed.on_host(y)
     if (names := getattr(getattr(y, "dtype", None), "names", None)) and len(names) == 2:
         # scikit-survival puts the event first.
         y = np.transpose([y[name] for name in sorted(names, key=lambda n: y.dtype[n].kind == "b")])
@@ -63,10 +65,12 @@ class _Cox(SparseEstimator):
         self._log_hazards = np.append(-np.inf, np.logaddexp.accumulate(steps[rows]))
         return self
 
+    @_placed.answers_in_place
     def predict(self, X: Any, offset: Any = None) -> HostArray:
         """The risk score: the logarithm of each row's factor on the baseline hazard."""
         return self._scores(X, offset)
 
+    @_placed.answers_in_place
     def predict_survival(self, X: Any, times: Any, offset: Any = None) -> HostArray:
         """The chance of outliving each of ``times``, with a row for each row of ``X``."""
         scores, times = self._scores(X, offset), np.atleast_1d(_checks.parameter("times", times))
@@ -77,6 +81,7 @@ class _Cox(SparseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's concordance: 1 if risk scores order the events rightly, and 0.5 by chance."""
+        X, y, sample_weight = self._on_host(X, y, sample_weight)
         scores, host = self.predict(X), HostBackend()
         b = _checks.table("y", _times_and_events(y), len(scores), 2, "row of X", host)
         weights = np.ones(len(b)) if sample_weight is None else sample_weight
@@ -110,7 +115,7 @@ class SparseCox(_Cox):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
         """``y`` has two columns, the times and 1 for an event; or is scikit-survival's array."""
-        task = self._task(X, y, sample_weight, offset)
+        task = self._task(self._opened(X), y, sample_weight, offset)
         penalty = self._penalty(task, self.alpha, default=0.01)
         self._fit(task, penalty, self._warm_starts(task), self.progress)
         return self._finish(task)
@@ -155,6 +160,7 @@ class SparseCoxCV(_Cox, CrossValidated):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
         """``y`` is as for ``SparseCox``. ``groups`` labels rows that folds keep together."""
+        X = self._opened(X)
         task = self._task(X, y, sample_weight, offset)
         is_structured = getattr(getattr(y, "dtype", None), "names", None)
         self._fit_best(task, X, y if is_structured else _times_and_events(y), groups, sample_weight)

@@ -16,8 +16,9 @@ from .. import _checks
 from .._backend import HostArray
 from .._progress import Bar
 from .._solver.result import ConvergenceWarning
+from ..operators._host_view import HostView
 from ..penalties import Penalty
-from . import _frames
+from . import _frames, _placed
 from ._base import SparseEstimator, warn
 from ._folds import Folds, Scorer
 from ._grid import Grid, choices, mean_and_error
@@ -62,6 +63,7 @@ class CrossValidated(SparseEstimator):
             raise ValueError(f'select must be "best" or "1se", not {self.select!r}.')
         if self.n_jobs is not None and not _checks.integer("n_jobs", self.n_jobs, -(2**31)):
             raise ValueError("n_jobs must not be 0. Pass None, a number of threads, or -1 for all.")
+        groups, weights = _placed.on_host(groups), _placed.on_host(weights)
         splits, scorer = self._splits(X, y, groups), self._scorer(X, y, weights)
         least, penalty, folds, grid = self._search(task, splits, scorer)
         for _ in range(_MOST_SHARPENINGS if self.loss == "quantile" else 0):
@@ -104,7 +106,10 @@ class CrossValidated(SparseEstimator):
         return least, penalty, folds, grid
 
     def _splits(self, X: Any, y: HostArray, groups: Any) -> list[tuple[Any, Any]]:
-        splitter, rows = self.cv, X if hasattr(X, "shape") else np.empty((len(y), 1))
+        splitter, rows = (
+            self.cv,
+            X if hasattr(X, "shape") and not isinstance(X, HostView) else np.empty((len(y), 1)),
+        )
         strata = self._strata(y)
         even, y = strata is not None, y if strata is None else strata
         if groups is None:
@@ -123,7 +128,11 @@ class CrossValidated(SparseEstimator):
 
         def score(rows: HostArray, x: HostArray, intercepts: HostArray, z: HostArray) -> float:
             if id(rows) not in held_out:
-                held_out[id(rows)] = _frames.take_rows(X, rows)
+                held_out[id(rows)] = (
+                    _placed.take_rows(X, rows)
+                    if isinstance(X, HostView)
+                    else _frames.take_rows(X, rows)
+                )
             model, flat = copy.copy(self), len(x) == 1 and not is_classifier(self)
             model.coef_, model.intercept_ = (x[0], intercepts[0]) if flat else (x, intercepts)
             # The scores are known, and hold the offset, which a scorer could not pass.

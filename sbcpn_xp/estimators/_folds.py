@@ -175,7 +175,7 @@ class Folds:
 
     def _threads(self, n_jobs: int | None) -> int:
         backend = self._task.backend
-        if not backend.costs.free_syncs:
+        if not backend.costs.free_syncs or self._task.data.is_remote:
             return 1
         if n_jobs is not None:
             return int(effective_n_jobs(n_jobs))

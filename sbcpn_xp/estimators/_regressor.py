@@ -12,7 +12,7 @@ from .._backend import HostArray
 from .._solver.driver import solve
 from .._solver.result import Result
 from ..penalties import Penalty
-from . import _quantile, _robust
+from . import _placed, _quantile, _robust
 from ._base import SparseEstimator, warn
 from ._cv import CrossValidated
 from ._help import explain
@@ -34,6 +34,10 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         tags.target_tags.multi_output = not self._has_log_link()
         return tags
 
+    @property
+    def _is_robust(self) -> bool:
+        return isinstance(self.loss, str) and self.loss in _robust.ROBUST
+
     def _has_log_link(self) -> bool:
         if isinstance(self.loss, losses.Loss):
             return self.loss._log_link
@@ -41,6 +45,7 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
 
     def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Task, HostArray]:
         """Also each output's unit in the task."""
+        y = _placed.on_host(y)
         shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
         checks = {"y_numeric": True, "multi_output": len(shape) == 2 and shape[1] > 1}
         X, y, weights = self._validated(X, y, sample_weight, **checks)
@@ -111,6 +116,11 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
             )
         return self
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The coefficient of determination of the predictions."""
+        return float(super().score(*self._on_host(X, y, sample_weight)))
+
+    @_placed.answers_in_place
     def predict(self, X: Any, offset: Any = None) -> HostArray:
         """The linear prediction plus any ``offset``; for counts and amounts, its exponential."""
         scores = self._scores(X, offset)
@@ -151,7 +161,7 @@ class SparseRegressor(_Regressor):
 
         If ``y`` has several columns, ``coef_`` has a row for each.
         """
-        task, units = self._task(X, y, sample_weight, offset)
+        task, units = self._task(self._opened(X, self._is_robust), y, sample_weight, offset)
         starts = self._warm_starts(task)
         starts = None if starts is None else starts / units[:, None]
         self._fit(task, self._penalty(task, self.alpha), starts, self.progress)
@@ -194,6 +204,7 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
         """``groups`` labels rows that folds keep together. ``offset`` adds to the scores."""
+        X = self._opened(X, self._is_robust)
         task, units = self._task(X, y, sample_weight, offset)
         self._fit_best(
             task, X, task.targets[0] if len(units) == 1 else task.targets.T, groups, sample_weight

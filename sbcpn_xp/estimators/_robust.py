@@ -100,7 +100,7 @@ def _fitted(
 ) -> tuple[float, HostArray, HostArray]:
     """One output's scale, its residuals from a robust start, and its inliers."""
     shares = task.shares
-    start = robust_start(task.data, columns, y, shares, task.intercept, task.backend)
+    start = robust_start(task.data, columns, y, shares, task.intercept, task.placed)
     if start.tied >= 0.5:
         warn(
             f"Most of the targets ({start.tied:.0%}) are equal, so a robust loss may take all "

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Backend, HostArray
+from .._backend import HostArray
 from .._family.family import Family
 from .._problem import LinearModel, Problem
 from .._solver import setup
@@ -88,8 +88,9 @@ def robust_start(
     y: HostArray,
     shares: HostArray,
     intercept: bool,
-    backend: Backend,
+    placed: StoredMatrix,
 ) -> Start:
+    """``placed`` is the matrix on the backend that solves."""
     y = y - medians(y, shares) if intercept else y
     values, places = np.unique(y, return_inverse=True)
     masses = np.bincount(places, shares)
@@ -104,7 +105,7 @@ def robust_start(
     if remote is not None:
         shares = shares * ~remote / (shares @ ~remote)
     unit = float(medians(np.abs(y), shares * (y != 0))) / GAUSSIAN_MAD
-    search = _Search(matrix, columns, y / unit, shares, intercept, backend)
+    search = _Search(matrix, columns, y / unit, shares, intercept, placed)
     residuals, scale = search.best()
     return Start(unit * residuals, unit * (scale if scale > _EXACT else _NOMINAL), tied, remote)
 
@@ -134,19 +135,24 @@ class _Search:
         y: HostArray,
         shares: HostArray,
         intercept: bool,
-        backend: Backend,
+        placed: StoredMatrix,
     ) -> None:
+        backend = placed.backend
         self._y, self._shares, self._columns, self._backend = y, shares, columns, backend
         spreads = columns.spreads
         if not intercept:  # A constant column then stands in for it.
             spreads = np.where(spreads > 0, spreads, np.sqrt(matrix.column_squares(shares)))
-        scaled = ScaledMatrix(matrix, 1 / np.where(spreads > 0, spreads, np.inf))
+        factors = 1 / np.where(spreads > 0, spreads, np.inf)
+        scaled, there = (
+            ScaledMatrix(matrix, factors),
+            ScaledMatrix(placed, backend.asarray(factors)),
+        )
         self._rows, self._intercept = float(distinct_rows(scaled, y, shares)), intercept
         self._kept = 1.0
         self._size = np.count_nonzero(spreads) + intercept
         self._is_tall = _ROWS_PER_COEFFICIENT * self._size <= self._rows
         self._matrix = scaled
-        model = LinearModel(scaled.to(backend), y, Squared(), intercept=intercept, reduction="sum")
+        model = LinearModel(there, y, Squared(), intercept=intercept, reduction="sum")
         self._problem = Problem(model, SquaredL2(1.0) if self._is_tall else L1(1.0))
         self._options = setup.checked_options(
             None, 1e-4 if self._is_tall else 1e-7, None, 200, None, 0, None

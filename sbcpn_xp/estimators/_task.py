@@ -21,8 +21,9 @@ from ..penalties import Penalty
 
 @dataclass(eq=False)
 class Task:
-    # On the host, and in the data's units.
+    # In the data's units: for arrays on the host, and on the backend that solves.
     data: StoredMatrix
+    placed: StoredMatrix
     # A row for each row of coefficients.
     targets: HostArray
     weights: HostArray | None
@@ -66,9 +67,7 @@ class Task:
     def part(self, problem: int) -> Task:
         if self.problems == 1:
             return self
-        part = replace(self, targets=self.targets[problem : problem + 1])
-        part.matrix = self.matrix
-        return part
+        return replace(self, targets=self.targets[problem : problem + 1])
 
     def on_host(self, x: Array, intercepts: Array) -> tuple[HostArray, HostArray]:
         """A problem's point, or a stack of them, with a row of coefficients for each output."""
@@ -133,8 +132,11 @@ class Task:
 
     @cached_property
     def matrix(self) -> Matrix:
-        matrix = ScaledMatrix(self.data, self.factors) if self.standardize else self.data
-        return matrix if self.backend.same_place(matrix.backend) else matrix.to(self.backend)
+        return (
+            ScaledMatrix(self.placed, self.backend.asarray(self.factors))
+            if self.standardize
+            else self.placed
+        )
 
     def problem(self, penalty: Penalty, target: int = 0) -> Problem:
         return Problem(self.model(self.loss, self.counted, target), penalty)

@@ -53,6 +53,8 @@ class Matrix(Operator):
     backend: Backend
     # Whether it holds its entries, so that fewer columns mean cheaper products.
     stored = False
+    # Whether a cluster holds them.
+    is_remote = False
     # Whether ``to`` is known to work for every backend.
     portable = True
     # Whether its products and ``column_squares`` also take a stack of vectors, as an array's rows.
@@ -63,6 +65,11 @@ class Matrix(Operator):
     @abstractmethod
     def to(self, backend: Backend) -> Matrix:
         """The same matrix on another backend."""
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether its entries can be read at about the cost of a product."""
+        return isinstance(self, StoredMatrix) and not self.is_remote
 
     @property
     def product_cost(self) -> float:
@@ -140,6 +147,15 @@ class StoredMatrix(Matrix):
     is_dense = True
 
     @abstractmethod
+    def to(self, backend: Backend) -> StoredMatrix: ...
+
+    def placed(self, backend: Backend) -> StoredMatrix:
+        """Itself if it is on ``backend`` already, and else a copy there."""
+        is_there = backend.same_place(self.backend) and backend.precision == self.backend.precision
+        with backend.running():
+            return self if is_there else self.to(backend)
+
+    @abstractmethod
     def columns(self, indices: HostArray) -> StoredMatrix: ...
 
     @abstractmethod
@@ -158,16 +174,37 @@ class StoredMatrix(Matrix):
         raise NotImplementedError
 
     def centred_squares(self, weights: Array, means: Array) -> Array:
+        squares, drifts = self.deviations(weights, means)
+        # The means' own rounding would pass for a spread.
+        return self.backend.xp.maximum(squares - drifts * drifts / self.backend.sum(weights), 0.0)
+
+    def deviations(self, weights: Array, centre: Array) -> tuple[Array, Array]:
+        """The weighted squares and sums of the columns less ``centre``."""
         backend, start, squares, drifts = self.backend, 0, 0.0, 0.0
         for chunk in self.row_chunks(max(backend.costs.chunk_entries // self.shape[1], 1)):
-            centred, part = chunk - means, weights[start : start + chunk.shape[0]]
+            centred, part = chunk - centre, weights[start : start + chunk.shape[0]]
             squares, drifts = squares + part @ (centred * centred), drifts + part @ centred
             start += chunk.shape[0]
-        # The means' own rounding would pass for a spread.
-        return backend.xp.maximum(squares - drifts * drifts / backend.sum(weights), 0.0)
+        return squares, drifts
+
+    def grams(self, weights: Array, means: Array | None) -> Array:
+        """A stack of ``gram``s, for each row of ``weights`` and of the ``means`` by those."""
+        backend, xp, (m, n), count = self.backend, self.backend.xp, self.shape, weights.shape[0]
+        if count == 1 or count * m * n > backend.costs.factor_entries:
+            centres = [None if means is None else means[i, :] for i in range(count)]
+            return xp.stack([self.gram(weights[i, :], c) for i, c in enumerate(centres)])
+        # Near the means is near enough: what is left of them cancels few digits.
+        centre = None if means is None else xp.mean(means, axis=0)
+        dense = backend.transposed(self.dense() if centre is None else self.dense() - centre)
+        scaled = xp.reshape(weights[:, None, :] * dense, (-1, m))
+        matrices = xp.reshape(scaled @ dense.T, (count, n, n))
+        if centre is not None:
+            left = means - centre
+            matrices -= (backend.sum(weights)[:, None] * left)[:, :, None] * left[:, None, :]
+        return matrices
 
     def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
-        """These rows of ``gram(weights, centre)``. Any ``centre`` must be the weighted means."""
+        """These rows of ``gram(weights, centre)``."""
         part = self.columns(indices).dense().T
         if centre is not None:
             part = part - self.backend.take(centre, self.backend.index(indices))[:, None]

@@ -1,4 +1,4 @@
-"""What a Dask worker does with one chunk of rows. Vectors come and go as host arrays."""
+"""What a Dask worker does with one chunk of rows. Only host arrays come and go."""
 
 from __future__ import annotations
 
@@ -10,9 +10,30 @@ import scipy.sparse
 
 from .. import _checks
 from .._backend import Backend, HostArray, HostBackend, backend_named, backend_of, is_sparse
-from ._base import Matrix, StoredMatrix
+from .._containers import unwrapped
+from ._base import StoredMatrix
 from ._dense import DenseMatrix
 from ._sparse import SparseMatrix
+
+
+class Held:
+    """A chunk that Dask would weigh wrongly, or could not send. A pickle goes through the host."""
+
+    def __init__(self, entries: Any) -> None:
+        self.entries = entries
+
+    def __sizeof__(self) -> int:
+        chunk = self.entries
+        parts = (chunk.data, chunk.indices, chunk.indptr) if is_sparse(chunk) else (chunk,)
+        return sum(int(part.nbytes) for part in parts)
+
+
+def _held(matrix: StoredMatrix) -> Any:
+    return matrix.entries if type(matrix.entries) is np.ndarray else Held(matrix.entries)
+
+
+def _entries(chunk: Any) -> Any:
+    return chunk.entries if isinstance(chunk, Held) else unwrapped(chunk)
 
 
 def _stored(chunk: Any, backend: Backend) -> StoredMatrix:
@@ -29,21 +50,33 @@ def _concatenated(pieces: Sequence[Any], axis: int, backend: Backend) -> Any:
     return backend.xp.concat([backend.asarray(piece) for piece in pieces], axis=axis)
 
 
-def join(precision: str, *pieces: Any) -> Any:
-    """A row of chunks as one, in the form that products and column gathers want."""
+def _check_shape(chunk: Any, expected: tuple[int, int]) -> None:
+    if tuple(chunk.shape) != expected:
+        raise ValueError(
+            f"A has a chunk of shape {tuple(chunk.shape)} where {expected} was declared. "
+            "Correct the array's chunks."
+        )
+
+
+def join(precision: str, shapes: list[tuple[int, int]] | None, *pieces: Any) -> Any:
+    """Chunks as one, in the form that products want. With ``shapes`` they hold different rows."""
+    pieces = tuple(map(_entries, pieces))
+    for piece, shape in zip(pieces, shapes or (), strict=False):
+        _check_shape(piece, shape)
     backend = backend_of(pieces[0]).with_precision(precision)
     with backend.running():
-        whole = pieces[0] if len(pieces) == 1 else _concatenated(pieces, 1, backend)
-        return _stored(whole, backend).entries
+        whole = pieces[0] if len(pieces) == 1 else _concatenated(pieces, int(not shapes), backend)
+        return _held(_stored(whole, backend))
 
 
-def stacked(pieces: Sequence[Any], backend: Backend) -> Matrix:
-    """Chunks that the client fetched, as a matrix in its memory."""
-    return _stored(_concatenated(pieces, 0, backend), backend)
+def stacked(pieces: Sequence[Any], back: HostArray | None, backend: Backend) -> StoredMatrix:
+    """Chunks that the client fetched, as a matrix in its memory with the rows ``back``."""
+    whole = _concatenated([_entries(p) for p in pieces], 0, HostBackend(backend.precision))
+    return _stored(whole if back is None else whole[back], backend)
 
 
 def shape(chunk: Any) -> tuple[int, ...]:
-    return tuple(chunk.shape)
+    return tuple(_entries(chunk).shape)
 
 
 def add(*parts: HostArray) -> HostArray:
@@ -58,42 +91,59 @@ def apply(
     rows: HostArray | None,
     *shared: Any,
 ) -> Any:
-    if tuple(chunk.shape) != expected:
-        raise ValueError(
-            f"A has a chunk of shape {tuple(chunk.shape)} where {expected} was declared. "
-            "Correct the array's chunks."
-        )
+    _check_shape(chunk := _entries(chunk), expected)
     backend = backend_of(chunk).with_precision(precision)
     with backend.running():
-        return action(
+        found = action(
             _stored(chunk, backend), None if rows is None else backend.asarray(rows), *shared
         )
+        return _held(found) if isinstance(found, StoredMatrix) else backend.to_host(found)
 
 
-def matvec(matrix: StoredMatrix, _: None, x: HostArray) -> HostArray:
-    return matrix.backend.to_host(matrix.matvec(matrix.backend.asarray(x)))
+def _placed(matrix: StoredMatrix, x: HostArray | None) -> Any:
+    return None if x is None else matrix.backend.asarray(x)
 
 
-def rmatvec(matrix: StoredMatrix, u: Any) -> HostArray:
-    return matrix.backend.to_host(matrix.rmatvec(u))
+def matvec(matrix: StoredMatrix, _: None, x: HostArray) -> Any:
+    return matrix.matvec(_placed(matrix, x))
 
 
-def column_summary(matrix: StoredMatrix, weights: Any) -> HostArray:
-    return np.stack([matrix.backend.to_host(matrix.column_squares(weights)), matrix.column_bytes()])
+def rmatvec(matrix: StoredMatrix, u: Any) -> Any:
+    return matrix.rmatvec(u)
 
 
-def gram(matrix: StoredMatrix, weights: Any, centre: HostArray | None = None) -> HostArray:
-    backend = matrix.backend
-    return backend.to_host(
-        matrix.gram(weights, None if centre is None else backend.asarray(centre))
+def summary(matrix: StoredMatrix, weights: Any) -> Any:
+    """The columns' weighted squares and sums; and then a row of their bytes."""
+    backend, n = matrix.backend, matrix.shape[1]
+    ones = backend.full(matrix.shape[0], 1.0) if weights is None else weights
+    parts = (
+        matrix.column_squares(weights),
+        matrix.rmatvec(ones),
+        backend.asarray(matrix.column_bytes()),
     )
+    return backend.xp.concat([backend.xp.reshape(part, (-1, n)) for part in parts])
 
 
-def columns(matrix: StoredMatrix, _: None, indices: HostArray) -> Any:
-    return matrix.columns(indices).entries
+def deviations(matrix: StoredMatrix, weights: Any, centre: HostArray) -> Any:
+    return matrix.backend.xp.stack(matrix.deviations(weights, _placed(matrix, centre)))
 
 
-def moved(matrix: StoredMatrix, _: None, name: str) -> Any:
-    backend = backend_named(name, matrix.backend)
+def grams(matrix: StoredMatrix, weights: Any, centres: HostArray | None) -> Any:
+    each = [None] * weights.shape[0] if centres is None else centres
+    found = [matrix.gram(weights[i, :], _placed(matrix, c)) for i, c in enumerate(each)]
+    return matrix.backend.xp.stack(found)
+
+
+def cross(matrix: StoredMatrix, weights: Any, indices: HostArray, centre: HostArray | None) -> Any:
+    return matrix.cross(indices, weights, _placed(matrix, centre))
+
+
+def columns(matrix: StoredMatrix, _: None, indices: HostArray, to_host: bool) -> Any:
+    part = matrix.columns(indices)
+    return part.to(HostBackend(matrix.backend.precision)) if to_host else part
+
+
+def moved(matrix: StoredMatrix, _: None, name: str, precision: str) -> Any:
+    backend = backend_named(name, matrix.backend).with_precision(precision)
     with backend.running():
-        return _stored(matrix.entries, backend).entries
+        return matrix.to(backend)

@@ -9,6 +9,7 @@ import numpy as np
 from .. import _checks
 from .._backend import Backend, HostBackend, backend_of, is_dask, is_sparse
 from .._backend.memory import require_room
+from .._containers import gathered_frame, is_dask_frame, unwrapped
 from ._base import Matrix, Operator, check_adjoint
 from ._dct import CosineMatrix, SubsampledDCT
 from ._dense import DenseMatrix
@@ -51,10 +52,14 @@ def as_matrix(A: Any, targets_backend: Backend) -> Matrix:
     """``A`` on the backend that holds it. One that holds no arrays goes where the targets are."""
     if isinstance(A, Matrix):
         return A
+    A = unwrapped(A)
+    if is_dask_frame(A):
+        A = gathered_frame("A", A)
     if is_dask(A):
+        from ._cluster import pieces_of
         from ._dask import DaskMatrix
 
-        return DaskMatrix.of(A)
+        return DaskMatrix(pieces_of(A))
     if isinstance(A, Operator) or hasattr(A, "rmatvec"):
         return _by_products(A, targets_backend)
     if not is_sparse(A):

@@ -2,132 +2,152 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask
 import numpy as np
 
-from .. import _checks
-from .._backend import Array, Backend, HostArray, backend_of
+from .._backend import Array, Backend, HostArray
+from .._cached import cached_property
 from . import _chunks
-from ._base import Matrix
+from ._base import StoredMatrix
+from ._cluster import Pieces, compute, persisted, task, total
 
 # The Dask setting for the most bytes of columns that the client may fetch, and its default.
 BUDGET_SETTING, _DEFAULT_BUDGET = "sbcpn_xp.fetch-budget", "128 MiB"
-# Rough seconds for one round trip through the scheduler.
-_ROUND_TRIP = 0.05
-# Partial sums are added on the workers, this many at a time.
-_FAN_IN = 16
+# Rough seconds for one round trip through the scheduler, and for each piece's task in it.
+_ROUND_TRIP, _TASK = 0.03, 0.005
 
 
-def _task(function: Callable[..., Any], *arguments: Any) -> Any:
-    return dask.delayed(function, pure=False, traverse=False)(*arguments)
-
-
-def _compute(tasks: Sequence[Any]) -> tuple[Any, ...]:
-    # Vectors travel inside the graph, since Dask cannot recover scattered data.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-        results: tuple[Any, ...] = dask.compute(*tasks, optimize_graph=False)
-    return results
-
-
-def _total(tasks: list[Any]) -> HostArray:
-    while len(tasks) > 1:
-        tasks = [_task(_chunks.add, *tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
-    total: HostArray = _compute(tasks)[0]
-    return total
-
-
-class DaskMatrix(Matrix):
-    stored = True
+class DaskMatrix(StoredMatrix):
+    is_remote = True
     # Only the user knows whether the workers have GPUs.
     portable = False
 
-    def __init__(
-        self, chunks: Sequence[Any], heights: Sequence[int], n: int, backend: Backend
-    ) -> None:
-        self.backend, self.shape = backend, (sum(heights), n)
-        self._chunks, self._heights = dask.persist(*chunks, optimize_graph=False), heights
-        # The bytes of each column, known after the first pass over the data.
-        self._bytes = np.zeros(n)
+    def __init__(self, pieces: Pieces, column_bytes: HostArray | None = None) -> None:
+        self._pieces, self.backend, self._bytes = pieces, pieces.backend, column_bytes
+        self.shape = sum(pieces.heights), pieces.columns
+        # The last weights that the columns were summed by, with their squares and sums.
+        self._summed: tuple[HostArray | None, HostArray, HostArray] | None = None
 
-    @staticmethod
-    def of(A: Any) -> DaskMatrix:
-        if A.ndim != 2:
-            raise ValueError(
-                f"A must have two dimensions, rows by columns; its shape is {A.shape}."
-            )
-        _checks.real_dtype("A", A.dtype)
-        backend = backend_of(A._meta).with_precision(backend_of(A).precision)
-        blocks = A.to_delayed()
-        # A plain chunk is used as it is, so that the workers hold one copy.
-        plain = blocks.shape[1] == 1 and A.dtype == backend.precision and backend.owns(A._meta)
-        chunks = [
-            row[0] if plain else _task(_chunks.join, backend.precision, *row) for row in blocks
+    def _host(self, x: Array | None) -> HostArray | None:
+        return None if x is None else self.backend.to_host(x)
+
+    def _each(self, action: Callable[..., Any], per_row: Array | None, *shared: Any) -> list[Any]:
+        """One task for each piece, which gets its slice of ``per_row``, and all of ``shared``."""
+        tasks, heights, n, order, backend = self._pieces
+        slices: Sequence[Any] = [None] * len(heights)
+        if (rows := self._host(per_row)) is not None:
+            rows = rows if order is None else rows.take(order, axis=-1)
+            slices = np.split(rows, np.cumsum(heights)[:-1], axis=-1)
+        once = [
+            dask.delayed(value, pure=False, traverse=False)
+            if np.ndim(value) and len(tasks) > 4
+            else value
+            for value in shared
         ]
-        shapes = [(height, A.shape[1]) for height in A.chunks[0]]
-        if np.isnan(shapes).any():
-            chunks = dask.persist(*chunks, optimize_graph=False)
-            shapes = list(_compute([_task(_chunks.shape, chunk) for chunk in chunks]))
-        kept = [i for i, (height, _) in enumerate(shapes) if height]
-        if not kept or not shapes[kept[0]][1]:
-            raise ValueError("A has no entries. Pass at least one row and one column.")
-        heights = [shapes[i][0] for i in kept]
-        return DaskMatrix([chunks[i] for i in kept], heights, shapes[kept[0]][1], backend)
-
-    def _each(
-        self, action: Callable[..., Any], per_row: Array | None = None, *shared: Any
-    ) -> list[Any]:
-        """One task for each chunk, which gets its slice of ``per_row``, and all of ``shared``."""
-        slices: Sequence[Any] = [None] * len(self._heights)
-        if per_row is not None:
-            slices = np.split(self.backend.to_host(per_row), np.cumsum(self._heights)[:-1])
-        n, precision = self.shape[1], self.backend.precision
-        once = [dask.delayed(value, pure=False, traverse=False) for value in shared]
         return [
-            _task(_chunks.apply, action, chunk, (height, n), precision, rows, *once)
-            for chunk, height, rows in zip(self._chunks, self._heights, slices, strict=True)
+            task(_chunks.apply, action, piece, (height, n), backend.precision, part, *once)
+            for piece, height, part in zip(tasks, heights, slices, strict=True)
         ]
 
-    def _like(self, chunks: list[Any], column_bytes: HostArray, backend: Backend) -> DaskMatrix:
-        other = DaskMatrix(chunks, self._heights, len(column_bytes), backend)
-        other._bytes = column_bytes
-        return other
+    def _total(self, action: Callable[..., Any], per_row: Array | None, *shared: Any) -> Array:
+        return self.backend.asarray(total(self._each(action, per_row, *shared)))
 
-    def to(self, backend: Backend) -> Matrix:
-        return self._like(self._each(_chunks.moved, None, backend.name), self._bytes, backend)
+    @cached_property
+    def _back(self) -> HostArray | None:
+        return None if self._pieces.order is None else np.argsort(self._pieces.order)
 
-    def _fetch_budget(self) -> float:
-        setting = dask.utils.parse_bytes(dask.config.get(BUDGET_SETTING, _DEFAULT_BUDGET))
-        # However small the matrix, most of it stays on the workers.
-        return float(min(setting, self._bytes.sum() / 4))
+    def to(self, backend: Backend) -> DaskMatrix:
+        tasks = persisted(self._each(_chunks.moved, None, backend.name, backend.precision))
+        return DaskMatrix(self._pieces._replace(tasks=tasks, backend=backend), self._bytes)
+
+    def column_bytes(self) -> HostArray:
+        if self._bytes is None:
+            self.column_squares()
+        assert self._bytes is not None
+        return self._bytes
+
+    @property
+    def _overhead(self) -> float:
+        return _ROUND_TRIP + _TASK * len(self._pieces.heights)
 
     @property
     def product_cost(self) -> float:
-        return _ROUND_TRIP + self.backend.costs.dense_entry * float(self._bytes.sum()) / 8
+        return (
+            self._overhead + self.backend.costs.dense_entry * float(self.column_bytes().sum()) / 8
+        )
+
+    def stack_cost(self, count: int) -> float:
+        flops = self.backend.costs.flop * count * float(self.column_bytes().sum()) / 4
+        return self.product_cost + flops + 1e-8 * count * self.shape[0]
 
     def gram_cost(self, columns: int) -> float:
         flops = self.backend.costs.flop * self.shape[0] * columns**2
-        return _ROUND_TRIP + flops + 1e-8 * len(self._heights) * columns**2
+        return self._overhead + flops + 1e-8 * len(self._pieces.heights) * columns**2
 
     def matvec(self, x: Array) -> Array:
-        parts = _compute(self._each(_chunks.matvec, None, self.backend.to_host(x)))
-        return self.backend.asarray(np.concatenate(parts))
+        if not self.backend.count(x):
+            return self.backend.full((*x.shape[:-1], self.shape[0]))
+        z = np.concatenate(compute(self._each(_chunks.matvec, None, self._host(x))), axis=-1)
+        return self.backend.asarray(z if self._back is None else z.take(self._back, axis=-1))
+
+    def _known(self, weights: Array | None) -> tuple[Array, Array] | None:
+        """The columns' squares and sums, if the last pass was by a multiple of these weights."""
+        if self._summed is None:
+            return None
+        (last, squares, sums), now = self._summed, self._host(weights)
+        ones = np.ones(self.shape[0], self.backend.precision)
+        last, now = (ones if part is None else part for part in (last, now))
+        if last.shape != now.shape or not last.max() > 0:
+            return None
+        factor = float(now.max() / last.max())
+        if not np.allclose(now, factor * last, rtol=4 * self.backend.eps, atol=0):
+            return None
+        return self.backend.asarray(factor * squares), self.backend.asarray(factor * sums)
 
     def rmatvec(self, u: Array) -> Array:
-        return self.backend.asarray(_total(self._each(_chunks.rmatvec, u)))
+        known = self._known(u)
+        return known[1] if known else self._total(_chunks.rmatvec, u)
 
     def column_squares(self, weights: Array | None = None) -> Array:
-        squares, self._bytes = _total(self._each(_chunks.column_summary, weights))
-        return self.backend.asarray(squares)
+        if known := self._known(weights):
+            return known[0]
+        found, shape = (
+            total(self._each(_chunks.summary, weights)),
+            (*getattr(weights, "shape", ())[:-1], -1),
+        )
+        squares, sums = (part.reshape(shape) for part in np.split(found[:-1], 2))
+        kept = None if weights is None else self.backend.to_host(weights).copy()
+        self._bytes, self._summed = found[-1].astype(float), (kept, squares, sums)
+        return self.backend.asarray(squares.copy())
+
+    def deviations(self, weights: Array, centre: Array) -> tuple[Array, Array]:
+        found = self._total(_chunks.deviations, weights, self._host(centre))
+        return found[0, :], found[1, :]
 
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
-        shared = () if centre is None else (self.backend.to_host(centre),)
-        return self.backend.asarray(_total(self._each(_chunks.gram, weights, *shared)))
+        return self.grams(weights[None, :], None if centre is None else centre[None, :])[0, :, :]
 
-    def columns(self, indices: HostArray) -> Matrix:
-        parts = self._each(_chunks.columns, None, indices)
-        if self._bytes[indices].sum() > self._fetch_budget():
-            return self._like(parts, self._bytes[indices], self.backend)
-        return _chunks.stacked(_compute(parts), self.backend)
+    def grams(self, weights: Array, means: Array | None) -> Array:
+        return self._total(_chunks.grams, weights, self._host(means))
+
+    def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
+        return self._total(_chunks.cross, weights, indices, self._host(centre))
+
+    def _fetched(self, indices: HostArray) -> StoredMatrix:
+        parts = compute(self._each(_chunks.columns, None, indices, True))
+        return _chunks.stacked(parts, self._back, self.backend)
+
+    def columns(self, indices: HostArray) -> StoredMatrix:
+        sizes = self.column_bytes()
+        budget = dask.utils.parse_bytes(dask.config.get(BUDGET_SETTING, _DEFAULT_BUDGET))
+        # However small the matrix, most of it stays on the workers.
+        if sizes[indices].sum() <= min(budget, sizes.sum() / 4):
+            return self._fetched(indices)
+        tasks = persisted(self._each(_chunks.columns, None, indices, False))
+        return DaskMatrix(self._pieces._replace(tasks=tasks, columns=len(indices)), sizes[indices])
+
+    def row_chunks(self, height: int) -> Iterator[Array]:
+        return self._fetched(np.arange(self.shape[1])).row_chunks(height)

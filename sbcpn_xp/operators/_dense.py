@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._backend import Array, Backend, HostArray
-from ._base import Matrix, StoredMatrix
+from ._base import StoredMatrix
 
 
 class DenseMatrix(StoredMatrix):
@@ -15,7 +15,7 @@ class DenseMatrix(StoredMatrix):
         self.backend, self.shape = backend, (array.shape[0], array.shape[1])
         self.entries = array
 
-    def to(self, backend: Backend) -> Matrix:
+    def to(self, backend: Backend) -> StoredMatrix:
         return DenseMatrix(backend.asarray(self.entries), backend)
 
     @property

@@ -20,6 +20,7 @@ class OutputsMatrix(Matrix):
     def __init__(self, parent: Matrix, outputs: int, places: HostArray | None = None) -> None:
         self.parent, self.outputs, self._places = parent, outputs, places
         (m, n), self.backend, self.stored = parent.shape, parent.backend, parent.stored
+        self.is_remote = parent.is_remote
         self.shape = (outputs * m, outputs * n if places is None else len(places))
 
     def to(self, backend: Backend) -> Matrix:

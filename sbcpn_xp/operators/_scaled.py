@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .._backend import Array, Backend, HostArray
-from ._base import Matrix, StoredMatrix
+from ._base import StoredMatrix
 
 
 class ScaledMatrix(StoredMatrix):
     def __init__(self, parent: StoredMatrix, factors: Array) -> None:
         self.backend, self.shape, self.is_dense = parent.backend, parent.shape, parent.is_dense
-        self._parent, self._factors = parent, factors
+        self._parent, self._factors, self.is_remote = parent, factors, parent.is_remote
+        self.portable = parent.portable
 
-    def to(self, backend: Backend) -> Matrix:
-        parent = self._parent.to(backend)
-        assert isinstance(parent, StoredMatrix)
-        return ScaledMatrix(parent, backend.asarray(self._factors))
+    def to(self, backend: Backend) -> StoredMatrix:
+        return ScaledMatrix(self._parent.to(backend), backend.asarray(self._factors))
 
     @property
     def product_cost(self) -> float:
@@ -55,6 +54,10 @@ class ScaledMatrix(StoredMatrix):
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
         gram = self._parent.gram(weights, self._unscaled(centre))
         return self._factors * gram * self._factors[:, None]
+
+    def grams(self, weights: Array, means: Array | None) -> Array:
+        grams = self._parent.grams(weights, self._unscaled(means))
+        return self._factors * grams * self._factors[:, None]
 
     def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
         rows = self._parent.cross(indices, weights, self._unscaled(centre))

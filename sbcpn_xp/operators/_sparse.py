@@ -31,7 +31,7 @@ class SparseMatrix(StoredMatrix):
         self.backend, self.shape = backend, (int(csc.shape[0]), int(csc.shape[1]))
         self.entries = csc
 
-    def to(self, backend: Backend) -> Matrix:
+    def to(self, backend: Backend) -> StoredMatrix:
         return SparseMatrix(backend.to_csc(self.entries), backend)
 
     @cached_property
@@ -111,18 +111,17 @@ class SparseMatrix(StoredMatrix):
         rows, values = (self.backend.to_host(a) for a in (self.entries.indices, self.entries.data))
         return rows, np.arange(self.shape[1]).repeat(np.diff(self._starts)), values
 
-    def centred_squares(self, weights: Array, means: Array) -> Array:
-        whole = self.column_squares(weights)
-        squares = whole - self.backend.sum(weights) * means * means
+    def deviations(self, weights: Array, centre: Array) -> tuple[Array, Array]:
+        backend, whole, sums = self.backend, self.column_squares(weights), self.rmatvec(weights)
+        drifts = sums - backend.sum(weights) * centre
+        squares = whole - centre * (sums + drifts)
         # Only a column that is nearly full can have a mean that cancels its square.
-        full = self.backend.where_true(squares < (1 - _MOST_CANCELLED) * whole)
+        full = backend.where_true(squares < (1 - _MOST_CANCELLED) * whole)
         if not len(full):
-            return squares
-        index = self.backend.index(full)
-        exact = StoredMatrix.centred_squares(
-            self.columns(full), weights, self.backend.take(means, index)
-        )
-        return self.backend.put(squares, index, exact)
+            return squares, drifts
+        index = backend.index(full)
+        exact = StoredMatrix.deviations(self.columns(full), weights, backend.take(centre, index))
+        return backend.put(squares, index, exact[0]), backend.put(drifts, index, exact[1])
 
     def _sparse_gram_cost(self, share: float) -> float:
         """By a product of sparse matrices, for this share of the columns."""

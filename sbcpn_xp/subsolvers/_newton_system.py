@@ -74,12 +74,11 @@ def _by_products(
 
     reach = root.diagonal if root.vector is None else root.diagonal + root.vector * root.vector
     inverse = 1 / (1 + reach * reach * hessian.diagonal())
-    target = 1e-6 * subproblem.backend.dot(rhs, inverse * rhs)
     return conjugate_gradients(
         subproblem,
         product,
         lambda r: inverse * r,
         rhs,
-        lambda _p, _r, rz: rz - target,
+        lambda _p, _r, rz, start: rz - 1e-6 * start,
         MOST_CG_ITERATIONS,
     )[0]

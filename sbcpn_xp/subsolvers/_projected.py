@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._backend import Array
+from .._backend import Array, fused
 from .._model.subproblem import NegativeCurvature, Subproblem
 from .._terms.base import Face
 from ._base import Progress
@@ -44,8 +44,10 @@ def projected_cg(subproblem: Subproblem, start: Progress, limit: int, hasty: boo
 
 def _measures(subproblem: Subproblem, y: Array, violation: Array, *more: Array) -> list[float]:
     size = subproblem.squared_size(violation)
-    allowed = subproblem.allowance(y - subproblem.centre) + 0 * size
-    return subproblem.backend.fetch(size, allowed, *more)
+    if subproblem.paper_test:
+        return subproblem.backend.fetch(size, subproblem.allowance(y - subproblem.centre), *more)
+    size, *others = subproblem.backend.fetch(size, *more)
+    return [size, subproblem.target, *others]
 
 
 def _newton_step(
@@ -53,20 +55,30 @@ def _newton_step(
 ) -> tuple[Array, Array]:
     """A step that leaves ``wanted`` of the squared violation, and its product with ``H``."""
     backend, diagonal, project = subproblem.backend, subproblem.stiffness, face.project
-    target = 0.5 * wanted * backend.dot(violation, face.precondition(violation))
 
-    def excess(p: Array, _r: Array, rz: Array) -> Array:
+    def excess(p: Array, _r: Array, rz: Array, start: Array) -> Array:
         if project is None:
-            return rz - target
+            return _excess(rz, 0.5 * wanted, start, 0.0)
         # Once the overshoot past the face's edges outweighs the residual, the face is wrong.
-        beyond = y + p
-        beyond = beyond - project(beyond)
-        return rz - target - backend.dot(beyond, diagonal * beyond)
+        ahead = y + p
+        overshoot = backend.sum(_weighted_squares(ahead, project(ahead), diagonal))
+        return _excess(rz, 0.5 * wanted, start, overshoot)
 
     product = face_product(subproblem, face)
     p, r = conjugate_gradients(subproblem, product, face.precondition, -violation, excess, limit)
     image = -violation - r
     return p, image if face.curvature is None else image - face.curvature(p)
+
+
+@fused
+def _weighted_squares(u: Array, v: Array, weights: Array) -> Array:
+    gap = u - v
+    return gap * (weights * gap)
+
+
+@fused
+def _excess(rz: Array, share: float, start: Array, overshoot: Array) -> Array:
+    return rz - share * start - overshoot
 
 
 def _search(

@@ -5,6 +5,6 @@ only predict: the survey certifies their points, or else the stack's Newton step
 """
 
 from .dispatch import scout
-from .suitability import follows_kinks, largest_face, needs_gram, spare
+from .suitability import can_reach, follows_kinks, largest_face, needs_gram, spare
 
-__all__ = ["follows_kinks", "largest_face", "needs_gram", "scout", "spare"]
+__all__ = ["can_reach", "follows_kinks", "largest_face", "needs_gram", "scout", "spare"]

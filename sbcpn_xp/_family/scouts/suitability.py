@@ -70,7 +70,17 @@ def needs_gram(working: WorkingSet) -> bool:
         return False
     m, size = working.members.matrix.shape[0], working.block.size
     on_host = working.members.backend.costs.free_syncs
-    return m > size or (m * size > _MOST_DENSE and size < 4 * m) or not on_host
+    return (
+        m > size
+        or (m * size > _MOST_DENSE and size < 4 * m)
+        or not (on_host and working.columns.is_at_hand)
+    )
+
+
+def can_reach(working: WorkingSet) -> bool:
+    """All other scouts read the columns, which a cluster may keep."""
+    reads_gram = working.members.is_quadratic or working.term.groups.joined
+    return reads_gram or working.columns.is_at_hand
 
 
 def spare(members: Members) -> float:

@@ -1,0 +1,94 @@
+"""Data that stays where it is: on a GPU, or on a cluster."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import array_api_compat
+import numpy as np
+
+from .. import _checks
+from .._backend import HostArray, HostBackend, backend_of, is_dask
+from .._containers import gathered, gathered_frame, is_dask_frame, unwrapped
+from ..operators._base import StoredMatrix
+from ..operators._convert import as_matrix
+from ..operators._host_view import HostView
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _is_on_gpu(X: Any) -> bool:
+    return type(X).__module__.startswith(("cupy.", "cupyx.")) or array_api_compat.is_cupy_array(X)
+
+
+def on_host(values: Any) -> Any:
+    """Targets, weights and the like, for scikit-learn's checks."""
+    values = values.compute() if hasattr(values, "compute") else values
+    return values.get() if array_api_compat.is_cupy_array(values) else values
+
+
+def opened(X: Any, has_categories: bool, is_robust: bool = False) -> Any:
+    """A view of ``X`` if it can stay where it is, and else ``X`` in a form for the host."""
+    if isinstance(X, HostView):
+        return X
+    data = X if is_dask_frame(X) and has_categories else unwrapped(X)
+    if is_dask_frame(data):
+        return gathered_frame("X", data)
+    if is_dask(data) and is_robust:
+        remedy = "Pass a loss object with a scale of your own, such as losses.Huber(1.0)."
+        whole = gathered(
+            "X", X if is_dask_frame(X) else data, "a robust start reads whole columns", remedy
+        )
+        return opened(whole, has_categories)
+    if not (is_dask(data) or _is_on_gpu(data)):
+        return data
+    view = HostView(matrix := _stored(data))
+    with matrix.backend.running():
+        if not np.isfinite(view.column_squares()).all():
+            raise _checks.not_finite("X", matrix.backend)
+    view.names, view.source = list(X.columns) if is_dask_frame(X) else None, data
+    return view
+
+
+def _stored(data: Any) -> StoredMatrix:
+    if len(data.shape) != 2:
+        raise ValueError(f"X must have two dimensions, rows by columns; its shape is {data.shape}.")
+    matrix = as_matrix(data, HostBackend())
+    assert isinstance(matrix, StoredMatrix)
+    return matrix
+
+
+def outline(view: HostView) -> Any:
+    """Something with the view's columns and one row, from which scikit-learn learns their names."""
+    empty = np.empty((1, view.shape[1]))
+    if view.names is None:
+        return empty
+    return _checks.optional_package("pandas", "dask", "A Dask frame").DataFrame(
+        empty, columns=view.names
+    )
+
+
+def take_rows(view: HostView, rows: HostArray) -> Any:
+    """For a scorer. Those of a Dask array are not computed."""
+    data = view.source
+    if is_dask(data):
+        return (data.copy().compute_chunk_sizes() if np.isnan(data.shape[0]) else data)[rows]
+    with view.matrix.backend.running():
+        return (data if view.is_dense else data.tocsr())[view.matrix.backend.index(rows)]
+
+
+def answers_in_place(method: _Method) -> _Method:
+    """For a method that computes numbers from ``X``: they go to the GPU that holds it."""
+
+    @functools.wraps(method)
+    def placed(self: Any, X: Any, *arguments: Any, **options: Any) -> Any:
+        if not _is_on_gpu(X) or (self._known_scores and X is self._known_scores[0]):
+            return method(self, X, *arguments, **options)
+        found = method(self, opened(X, False), *arguments, **options)
+        backend = backend_of(X)
+        with backend.running():
+            return backend.xp.asarray(found) if found.dtype.kind in "fiub" else found
+
+    return cast(_Method, placed)
