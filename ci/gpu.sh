@@ -7,6 +7,5 @@ cuda="${1:-12}"
 python3 -m venv .venv-gpu
 python=.venv-gpu/bin/python
 $python -m pip install --quiet --editable ".[test,cuda$cuda]" "cupy-cuda${cuda}x[ctk]" threadpoolctl
-$python -m sbcpn_xp check --backend cupy
+$python -m sbcpn_xp report
 SBCPN_XP_NEED_GPU=1 $python -m pytest -q -m gpu
-$python -m benchmarks.gpu --backend cupy

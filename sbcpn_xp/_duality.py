@@ -94,7 +94,7 @@ class Duality:
         if self._has_intercept:
             levels = self.sizes.intercept * backend.sum(xp.abs(self.intercepts))[..., None]
             sizes = sizes + self.slope_size * levels
-        return _ROUNDING * backend.eps * sizes
+        return _ROUNDING * backend.eps * sizes + backend.tiny
 
 
 @fused

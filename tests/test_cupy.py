@@ -172,6 +172,13 @@ def test_the_check_command(cuda, capsys):
     assert "All agree on cupy" in capsys.readouterr().out
 
 
+def test_the_report_command(cuda, tmp_path):
+    assert main(["report", "--scale", "0.005", "--out", str(tmp_path / "report.md")]) == 0
+    lines = (tmp_path / "report.md").read_text().splitlines()
+    assert "All agree on cupy." in lines and len(lines) < 25
+    assert all(float(line.split("|")[-2]) < 1e-3 for line in lines[-4:])
+
+
 def test_feedback_makes_no_implicit_conversion(device, capsys):
     seen = []
     problem = problems.build(problems.make(), device.dense)

@@ -94,7 +94,7 @@ def test_a_step_size_that_underflows_is_no_crash():
     check(Recipe.drawn(104073))
 
 
-@pytest.mark.parametrize("seed", [100612, 209499])
+@pytest.mark.parametrize("seed", [100612, 209499, 1007194, 1009091, 1020785])
 def test_an_endless_slope_with_no_minimiser_ends(seed):
     assert check(Recipe.drawn(seed))[0].n_iter < 2000
 
@@ -126,6 +126,19 @@ def test_an_offset_adds_to_the_rounding_of_a_perfect_fit():
 
 def test_a_level_that_all_classes_share_does_not_loosen_the_test():
     check_path(path_recipe(1002605))
+
+
+def test_separation_within_bounds_in_float32():
+    assert check(Recipe.drawn(1024957))[0].status == "unbounded"
+
+
+def test_a_gap_does_not_underflow():
+    assert check(Recipe.drawn(1025795))[0].gap > 0
+
+
+@pytest.mark.parametrize("seed", [1023136, 1011197])
+def test_slopes_that_cancel_count_their_own_rounding(seed):
+    assert check(Recipe.drawn(seed))[0].converged
 
 
 def test_a_wave_never_certifies_infinity():

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .._backend import Array, HostArray
+from .._backend import Array, HostArray, fused, namespace, plus_times
 from .._backend.base import Map
 from .._cached import cached_property
 from .._terms.base import Face
@@ -21,6 +21,21 @@ from .stack import Stack
 _SMALL_FACE = 24
 # The products that CG is expected to need for a face, and the most that it gets.
 _EXPECTED_CG_ITERATIONS, _MOST_CG_ITERATIONS = 15, 100
+
+
+@fused
+def _step_lengths(rz: Array, bend: Array, target: Array) -> Array:
+    return namespace(rz).where((bend > 0) & (rz > target), rz / bend, 0.0)
+
+
+@fused
+def _advanced(p: Array, r: Array, alpha: Array, d: Array, image: Array) -> tuple[Array, Array]:
+    return p + alpha * d, r - alpha * image
+
+
+@fused
+def _turns(rz: Array, previous: Array, alpha: Array, tiny: float) -> Array:
+    return namespace(rz).where(alpha > 0, rz, 0.0) / (previous + tiny)
 
 
 @dataclass
@@ -76,7 +91,7 @@ class Systems:
     def product(self, v: Array, by: Map | None = None) -> Array:
         stretch, product = self._stretch, by or self.hessians.product
         image = product(v) if stretch is None else stretch * product(stretch * v)
-        return image if self._shift is None else image + self._shift * v
+        return image if self._shift is None else plus_times(image, self._shift, v)
 
     @cached_property
     def _added(self) -> Array:
@@ -171,22 +186,23 @@ class Systems:
         backend, xp, tiny = self.backend, self.backend.xp, self.backend.tiny
         p, r = xp.zeros_like(rhs), backend.asarray(rows[:, None]) * rhs
         direction, product = face.precondition(r), self._product_on(face)
-        rz = backend.dot(r, direction)
+        rz = backend.dot(r, direction)[:, None]
         # The face may be wrong, which makes a close solve a waste.
-        target = backend.asarray(np.clip(0.5 * wanted, 1e-2 if face.project else 0, 0.2) ** 2) * rz
+        shares = np.clip(0.5 * wanted, 1e-2 if face.project else 0, 0.2) ** 2
+        target, check = backend.asarray(shares[:, None]) * rz, 1
         for k in range(1, _MOST_CG_ITERATIONS + 1):
             image = product(direction)
             image = image if face.curvature is None else image + face.curvature(direction)
-            bend = backend.dot(direction, image)
-            alpha = xp.where((bend > 0) & (rz > target), rz / bend, 0.0)[:, None]
-            p, r = p + alpha * direction, r - alpha * image
+            bend = backend.dot(direction, image)[:, None]
+            alpha = _step_lengths(rz, bend, target)
+            p, r = _advanced(p, r, alpha, direction, image)
             z = face.precondition(r)
-            previous, rz = rz, backend.dot(r, z)
-            direction = (
-                z + (xp.where(alpha[:, 0] > 0, rz, 0.0) / (previous + tiny))[:, None] * direction
-            )
-            if k % backend.costs.check_every == 0 and not backend.count((bend > 0) & (rz > target)):
-                break
+            previous, rz = rz, backend.dot(r, z)[:, None]
+            if k == check:
+                if not backend.count((bend > 0) & (rz > target)):
+                    break
+                check += min(1 + k // 2, backend.costs.check_every)
+            direction = plus_times(z, _turns(rz, previous, alpha, tiny), direction)
         self._cg_iterations = k
         self.iterations += k
         return p

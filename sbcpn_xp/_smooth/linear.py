@@ -51,8 +51,10 @@ class LinearSmooth(Smooth):
 
     def _terms(self) -> Array:
         """The sizes that set the predictions' rounding."""
-        z, offset = self.fit.z, self.samples.offset
-        return z if offset is None else self.backend.xp.abs(z) + self.backend.xp.abs(offset)
+        z, offset, own = self.fit.z, self.samples.offset, self.samples.loss._own_rounding
+        if offset is None and not own:
+            return z
+        return abs(z) + (own if offset is None else own + abs(offset))
 
     def start_at(self, x: Array) -> None:
         self._fit_intercept(self.matrix.matvec(x))

@@ -27,6 +27,8 @@ _MOST_FAILURES = 200
 # A quadratic that takes more looks than the first is ill conditioned, as is any other loss
 # after the second.
 _SLOW = 8, 60
+# The default method goes down an endless slope in fewer looks, unless it creeps.
+_FIRST_SEARCH = 55
 # Newton's undamped steps that a run may take.
 _MOST_EXACT_STEPS = 50
 _MOST_NAMED = 8
@@ -39,6 +41,7 @@ class Judge:
         """``may_step`` says that the method is the default, which may take Newton's own steps."""
         self._run, self._limits_itself = run, limits_itself
         self._exact_steps = _MOST_EXACT_STEPS if may_step else 0
+        self._next_search = _FIRST_SEARCH if may_step else 0
         self._looks = self._last_gain = self._failures = 0
         self._first_objective = self._best_objective = math.inf
         self._best_error = self._best_norm = math.inf
@@ -53,6 +56,10 @@ class Judge:
         if status := self._settled(iterate, thrifty=True):
             return status
         self._looks, self._failures = self._looks + 1, self._failures + failed
+        if self._looks == self._next_search:
+            self._next_search *= 2
+            if self._runs_off(iterate):
+                return "unbounded"
         if self._gained(iterate):
             self._last_gain = self._looks
         idle = self._looks - self._last_gain

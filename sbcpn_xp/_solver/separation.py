@@ -104,10 +104,11 @@ class _Moves:
         x = backend.to_host(x)[free].astype(float)
         levels = np.ravel(smooth.intercept)[: self._levels] + x @ self._means
         self._point = np.concatenate([x * self._units, levels * self._total])
-        # What rounding leaves of a change that should be zero, for a move of unit length.
+        # What rounding leaves of a zero: in a move of unit length, and in a change that it causes.
         shift = float(np.max(np.abs(self._means) / self._units[:, None], initial=0.0))
         weight = float(backend.sum(samples.weight_vector)) / samples.outputs
-        self._blur = max(1e-9, 30 * backend.eps * (1 + shift * self._total)) / math.sqrt(weight)
+        self._rounding = max(1e-9, 30 * backend.eps * (1 + shift * self._total))
+        self._blur = self._rounding / math.sqrt(weight)
 
     def _product(self, forward: bool, rows: HostArray) -> HostArray:
         stack = self._backend.asarray(rows)
@@ -142,7 +143,9 @@ class _Moves:
     def _is_endless(self, move: HostArray, changes: HostArray, loose: HostArray) -> bool:
         blur = self._blur * np.linalg.norm(move)
         keeps = np.abs(changes[~loose]).max(initial=0.0) <= blur and changes.min() >= -blur
-        is_allowed = np.abs(move - move.clip(*self._allowed)).max() <= 1e-9 * np.abs(move).max()
+        is_allowed = (
+            np.abs(move - move.clip(*self._allowed)).max() <= self._rounding * np.abs(move).max()
+        )
         return bool(keeps and is_allowed and changes.max() > 100 * blur)
 
     def endless(self, loose: HostArray) -> HostArray | None:
@@ -188,7 +191,9 @@ class _Moves:
         lengths = np.linalg.norm(changes, axis=0)
         moved = (changes / np.maximum(lengths, self._blur))[:, lengths > self._blur]
         signs = np.concatenate([basis[:, ~self._sides[0]], -basis[:, ~self._sides[1]]], axis=1)
-        limits = np.concatenate([moved, np.where(np.abs(signs) > 1e-9, signs, 0.0)], axis=1)
+        limits = np.concatenate(
+            [moved, np.where(np.abs(signs) > self._rounding, signs, 0.0)], axis=1
+        )
         # Few of the constraints bind, so they are added as they are broken.
         used, shares = np.zeros(limits.shape[1], bool), np.zeros(len(basis))
         while moved.size:

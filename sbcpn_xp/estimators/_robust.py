@@ -45,7 +45,8 @@ class Stretched(RobustLoss):
 
     @property
     def _factor(self) -> float:
-        return 1 / (self.base.curvature_bound or 1.0)
+        bound = self.base.curvature_bound
+        return 1.0 if bound is None else 1 / bound
 
     def value(self, z: Array, b: Array) -> Array:
         return self._factor * self.width**2 * self.base.value((z - b) / self.width, 0.0)

@@ -20,6 +20,8 @@ class Loss(ABC):
     _flat_in_places = True
     # Whether the prediction is the logarithm of the targets' mean.
     _log_link = False
+    # The size of a prediction whose rounding equals that of the slope's own formula.
+    _own_rounding = 0.0
 
     def __init_subclass__(cls) -> None:
         # What the solver knows of a built-in loss need not hold for one that changes it.

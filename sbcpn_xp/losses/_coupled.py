@@ -93,6 +93,8 @@ class Cox(_CoupledLoss):
 
     ties: str = "efron"
 
+    _own_rounding = 1.0
+
     def __post_init__(self) -> None:
         if self.ties not in ("efron", "breslow"):
             raise ValueError(f'ties must be "efron" or "breslow", not {self.ties!r}.')

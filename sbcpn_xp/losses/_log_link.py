@@ -48,6 +48,8 @@ class Poisson(_LogLinkLoss):
 class Gamma(_LogLinkLoss):
     """``z + b exp(-z)``, for amounts ``b > 0``."""
 
+    _own_rounding = 1.0
+
     def _check_targets(self, b: Array) -> None:
         if namespace(b).any(b <= 0):
             raise ValueError(
@@ -81,6 +83,7 @@ class Tweedie(_LogLinkLoss):
     power: float
 
     _open_ended = True
+    _own_rounding = 1.0
 
     def __post_init__(self) -> None:
         _checks.set_number(self, "power", above=1, below=2)
