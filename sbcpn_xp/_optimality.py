@@ -126,7 +126,8 @@ class Stationarity:
         """The distance from stationarity as a multiple of what the tolerance allows."""
         if self.tolerance.atol is not None:
             return _ratio(self.residual, self.tolerance.atol)
-        return self._error(self._sizes[0])
+        # A block's norm is seldom asked for.
+        return self._error(self._sizes[0] if self.block.groups is None else self._plain_errors())
 
     def centred_error(self) -> float:
         """The same for centred columns, so that a large mean does not loosen the test."""

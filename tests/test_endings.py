@@ -102,7 +102,7 @@ def test_a_level_without_a_column_of_its_own():
 
 def test_thousands_of_free_columns():
     rng = np.random.default_rng(0)
-    A = scipy.sparse.random_array((20_000, 1600), density=0.01, rng=rng)
+    A = scipy.sparse.random_array((20_000, 1600), density=0.01, random_state=rng)
     A, b = scipy.sparse.hstack([A, np.arange(20_000)[:, None] < 5]), rng.choice([-1, 1], 20_000)
     for first, ending in ((1, "by column 1600 ("), (-1, "Converged")):
         b[:5] = first, 1, 1, 1, 1

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import sklearn
 from sklearn import linear_model
 from sklearn.datasets import load_iris
 from sklearn.model_selection import GridSearchCV
@@ -80,8 +81,14 @@ def test_alpha_means_what_it_means_in_scikit_learn(ours, theirs, store):
     np.testing.assert_allclose(ours.predict(store(X)), theirs.predict(X), atol=1e-5)
 
 
+def lasso_cv(count, **options):
+    """Before scikit-learn 1.7, a number of alphas had another name."""
+    name = "n_alphas" if sklearn.__version__.startswith("1.6.") else "alphas"
+    return linear_model.LassoCV(**{name: count}, **options)
+
+
 def test_cv_agrees_with_lasso_cv():
-    theirs = linear_model.LassoCV(alphas=20, **TIGHT).fit(X, Y)
+    theirs = lasso_cv(20, **TIGHT).fit(X, Y)
     ours = SparseRegressorCV(alphas=20).fit(X, Y)
     np.testing.assert_allclose(ours.alphas_, theirs.alphas_)
     np.testing.assert_allclose(2 * ours.cv_losses_, theirs.mse_path_, rtol=1e-2)
@@ -146,7 +153,7 @@ def test_the_robust_defaults_recover_what_lasso_cv_cannot(loss, share):
     A, y, signal = contaminated(share)
     ours, theirs = (
         SparseRegressorCV(loss, alphas=15).fit(A, y),
-        linear_model.LassoCV(alphas=15, tol=1e-2).fit(A, y),
+        lasso_cv(15, tol=1e-2).fit(A, y),
     )
     errors = [np.linalg.norm(fit.coef_ - signal) / np.linalg.norm(signal) for fit in (ours, theirs)]
     assert errors[0] < 0.2 < 0.7 < errors[1]

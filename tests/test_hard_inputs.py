@@ -392,7 +392,7 @@ def test_float32_meets_the_default_tolerance_and_names_its_limit(store, loss, fr
 @pytest.mark.parametrize("shape", [(200, 1_000_000), (1_000_000, 200), (300_000, 300_000)])
 def test_memory_is_of_the_order_of_the_data(shape):
     rng = np.random.default_rng(0)
-    A = sp.random_array(shape, density=2e5 / math.prod(shape), format="csr", rng=rng)
+    A = sp.random_array(shape, density=2e5 / math.prod(shape), format="csr", random_state=rng)
     model = Problem(
         LinearModel(A, rng.standard_normal(shape[0]), losses.Squared(), intercept=True), L1(1)
     )

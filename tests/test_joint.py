@@ -255,7 +255,7 @@ def test_targets_outside_the_domain(loss, b, options, remedy):
 @pytest.mark.parametrize(("family", "m", "n"), [("Multinomial", 600, 3000), ("Cox", 40_000, 50)])
 def test_memory_is_of_the_order_of_the_data_and_the_solution(family, m, n):
     rng = np.random.default_rng(0)
-    A = scipy.sparse.random_array((m, n), density=0.02, rng=rng, format="csc")
+    A = scipy.sparse.random_array((m, n), density=0.02, random_state=rng, format="csc")
     spec = problems.joint(family, A, A @ rng.normal(size=(n, 30)), rng)
     model = LinearModel(A, spec.b, problems.loss_of(spec))
     lam = 0.5 * lambda_max(Problem(model, penalties.L1(1.0)))

@@ -80,7 +80,7 @@ def test_large_sparse_matrices_go_piece_by_piece(sparse_place, monkeypatch):
 def test_threads_share_a_sparse_product(monkeypatch):
     shares = []
     monkeypatch.setattr(host, "thread_count", lambda: shares.append(3) or 3)
-    wide = scipy.sparse.random_array((500, 3000), density=0.5, format="csc", rng=0)
+    wide = scipy.sparse.random_array((500, 3000), density=0.5, format="csc", random_state=0)
     matvec, rmatvec = HostBackend().sparse_products(wide)
     x, u = RNG.standard_normal(3000), RNG.standard_normal(500)
     np.testing.assert_allclose(matvec(x), wide @ x, atol=1e-10)

@@ -247,8 +247,11 @@ class LinearLine(Line):
         return float(self._block.backend.dot(self._at(alpha).slopes - self._start.slopes, self._dz))
 
     def _sum_of_magnitudes(self) -> Array:
-        fit = self._start
-        return self._block.backend.sum(_magnitudes(fit.values, fit.slopes, fit.z))
+        fit, own = self._start, self._start.samples.loss._own_rounding
+        sizes = _magnitudes(fit.values, fit.slopes, fit.z)
+        if own:
+            sizes = sizes + own * fit.curvatures * (1 + abs(fit.z))
+        return self._block.backend.sum(sizes)
 
     def noise(self) -> float:
         if self._noise is None:

@@ -117,6 +117,9 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
             X, y = validate_data(self, X, y, **checks)
         else:
             validate_data(self, X, y, skip_check_array=True)
+            if all(isinstance(name, str) for name in frame.columns):
+                # Older versions of scikit-learn do not see a Polars frame's names.
+                self.feature_names_in_ = np.array(frame.columns, dtype=object)
             self._levels = _frames.learn_levels(frame, self.categorical)
             X, y = check_X_y(_frames.encoded(frame, self._levels), y, estimator=self, **checks)
         if weights is not None:
@@ -226,6 +229,13 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
                 results |= dict(zip(found.members.tolist(), found.results(backend), strict=True))
         return [results[i] for i in range(count)]
 
+    def _check_columns(self, X: Any, names: list[Any]) -> None:
+        known = list(getattr(self, "feature_names_in_", ()))
+        if names != known:
+            validate_data(self, X, skip_check_array=True, reset=False)
+            if known and all(isinstance(name, str) for name in names):
+                raise ValueError(f"The feature names should match those of fit, in order: {known}.")
+
     def _on_host(self, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
         """The arguments of ``score``, such that predictions and targets meet on the host."""
         is_known = self._known_scores is not None and X is self._known_scores[0]
@@ -246,7 +256,7 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         elif (frame := _frames.as_frame(X)) is None:
             raise TypeError("X must be a data frame with the columns that it had in fit.")
         else:
-            validate_data(self, X, skip_check_array=True, reset=False)
+            self._check_columns(X, frame.columns)
             X = _frames.encoded(frame, self._levels)
         products = X.matvec(self.coef_).T if isinstance(X, HostView) else X @ self.coef_.T
         scores: HostArray = products + self.intercept_

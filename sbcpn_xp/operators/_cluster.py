@@ -66,7 +66,8 @@ def pieces_of(A: Any) -> Pieces:
     if A.ndim != 2:
         raise ValueError(f"A must have two dimensions, rows by columns; its shape is {A.shape}.")
     _checks.real_dtype("A", A.dtype)
-    precision, blocks = backend_of(A).precision, A.to_delayed()
+    # Optimised, a persisted array's keys do not resolve in older versions of Dask.
+    precision, blocks = backend_of(A).precision, A.to_delayed(optimize_graph=False)
     holders, threads = _holders(A, blocks[:, 0])
     # A plain chunk is used as it is, so that the workers hold one copy.
     plain = blocks.shape[1] == 1 and A.dtype == precision and type(A._meta) is np.ndarray

@@ -19,7 +19,7 @@ _FIRST_CHECK = 5
 def _interval(subproblem: Subproblem) -> int:
     """Most solves are short. So the iterations that overshoot stay in proportion to those made."""
     every = subproblem.backend.costs.check_every
-    return min(max(_FIRST_CHECK, 3 * subproblem.effort.iterations - 8), every)
+    return min(max(_FIRST_CHECK, 2 * subproblem.effort.iterations), every)
 
 
 def conjugate_gradients(
