@@ -23,6 +23,8 @@ from sbcpn_xp.estimators import SparseRegressorCV
 from . import common
 
 JOBS = "lasso", "logistic", "100-point path", "5-fold CV"
+# Below this share of lambda_max all noise joins, and one Gram matrix takes all of the time.
+_RATIO = 0.01
 
 
 def _data(m: int, n: int, chunks: int = 8) -> tuple[Any, Any]:
@@ -38,9 +40,9 @@ def _problem(A: Any, b: Any, job: str, lam: float = 1.0) -> Problem:
 
 def _fit(A: Any, b: Any, job: str, lam: float) -> Any:
     if job == "5-fold CV":
-        return SparseRegressorCV().fit(A, b).coef_
+        return SparseRegressorCV(min_ratio=_RATIO).fit(A, b).coef_
     problem = _problem(A, b, job, lam)
-    result = solve_path(problem).results[-1] if "path" in job else solve(problem)
+    result = solve_path(problem, min_ratio=_RATIO).results[-1] if "path" in job else solve(problem)
     assert result.converged
     return result.x
 

@@ -73,7 +73,7 @@ def _loosest_thresh(case: PathCase) -> tuple[float, list[float]]:
                 break
             if found[thresh] <= ACCURACY or seconds > _CAP:
                 break
-    return min(found), list(found.values())
+    return min(found, default=_DEFAULT_THRESH), list(found.values())
 
 
 def _repeats(run: Any) -> int:
@@ -89,7 +89,11 @@ def _path_row(name: str, case: PathCase) -> dict[str, Any]:
         "glmnet": partial(glmnet, case, thresh),
         "at its default": partial(glmnet, case, _DEFAULT_THRESH),
     }
-    times = {k: 1e3 * v for k, v in common.alternate(runs, _repeats(runs["glmnet"])).items()}
+    if violations:
+        seconds = common.alternate(runs, _repeats(runs["glmnet"]))
+    else:  # It never ended, and counts at the cap.
+        seconds = dict.fromkeys(runs, _CAP) | {"sbcpn_xp": common.seconds(runs["sbcpn_xp"])}
+    times, violations = {k: 1e3 * v for k, v in seconds.items()}, violations or [np.inf]
     return {
         "data": name + " (capped)" * (violations[-1] > ACCURACY),
         "shape": "{} x {}".format(*case.X.shape),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ import cupyx
 import cupyx.scipy.sparse
 import numpy as np
 
-from . import cuda_dct, cuda_fusion  # noqa: F401
+from . import cuda_dct, cuda_fusion, cuda_kernels  # noqa: F401
 from .base import Array, Backend, Costs, HostArray, Map
 from .host import HostBackend
 
@@ -68,7 +67,7 @@ class CudaBackend(Backend):
         if len(scalars) == 1:
             return [float(scalars[0])]
         gathered = cupy.empty(len(scalars), self.dtype)
-        _gather(len(scalars))(*map(self._scalar, scalars), gathered, size=1)
+        cuda_kernels.gather(len(scalars))(*map(self._scalar, scalars), gathered, size=1)
         values: list[float] = gathered.get().tolist()
         return values
 
@@ -163,7 +162,7 @@ class CudaBackend(Backend):
         kept = np.concatenate([[0], np.cumsum(starts[indices + 1] - starts[indices])])
         data, rows = (cupy.empty(int(kept[-1]), a.dtype) for a in (csc.data, csc.indices))
         new_starts, sources = (self.index(a.astype(rows.dtype)) for a in (kept, starts[indices]))
-        _gather_columns(csc.data, csc.indices, new_starts, sources, data, rows)
+        cuda_kernels.gather_columns(csc.data, csc.indices, new_starts, sources, data, rows)
         return self.csc(data, rows, new_starts, csc.shape[0])
 
     def sparse_products(self, csc: Any) -> tuple[Map, Map]:
@@ -187,7 +186,7 @@ class CudaBackend(Backend):
         starts = csc.indptr.astype(csc.indices.dtype, copy=False)
         for start in range(0, m, height):
             chunk = self.full((min(height, m - start), n))
-            _scatter_rows(csc.data, csc.indices, starts, start, chunk)
+            cuda_kernels.scatter_rows(csc.data, csc.indices, starts, start, chunk)
             yield chunk
 
 
@@ -200,35 +199,3 @@ def _uploaded(host: HostArray) -> Array:
     for start in range(0, len(host), height):
         whole[start : start + height].set(np.ascontiguousarray(host[start : start + height]))
     return whole
-
-
-@functools.cache
-def _gather(count: int) -> Any:
-    inputs = ", ".join(f"raw T in{k}" for k in range(count))
-    code = "".join(f"out[{k}] = in{k}[0];" for k in range(count))
-    return cupy.ElementwiseKernel(inputs, "raw T out", code, "sbcpn_xp_gather")
-
-
-# Finds the column of entry i, by bisection.
-_COLUMN = """
-ptrdiff_t column = 0;
-for (ptrdiff_t end = starts.size() - 1; end - column > 1;) {
-    const ptrdiff_t middle = (column + end) / 2;
-    if (starts[middle] <= i) column = middle; else end = middle;
-}
-"""
-_gather_columns = cupy.ElementwiseKernel(
-    "raw T data, raw I rows, raw I starts, raw I sources",
-    "T value, I row",
-    _COLUMN
-    + "const ptrdiff_t j = sources[column] + i - starts[column];\nvalue = data[j]; row = rows[j];",
-    "sbcpn_xp_gather_columns",
-)
-_scatter_rows = cupy.ElementwiseKernel(
-    "T value, I row, raw I starts, int64 first",
-    "raw T chunk",
-    f"if (row >= first && row - first < chunk.shape()[0]) {{{_COLUMN}"
-    "chunk[(row - first) * chunk.shape()[1] + column] = value; }",
-    "sbcpn_xp_scatter_rows",
-    reduce_dims=False,
-)

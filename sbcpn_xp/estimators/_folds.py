@@ -116,10 +116,13 @@ class Folds:
             )
 
         pilot_fit = cache(lambda alpha: task.pilot_fit(penalty._with_lam(alpha)))
-        self._folds = _Paths(task, penalty, np.array(fitting), options(_FOLD_TOLERANCE), pilot_fit)
-        self._whole = _Paths(
-            task, penalty, None, options(_PATH_TOLERANCES[task.backend.precision]), pilot_fit
-        )
+        tight = options(_PATH_TOLERANCES[task.backend.precision])
+        self._whole = _Paths(task, penalty, None, tight, pilot_fit)
+        # On a cluster the fit on all rows goes in step with the folds, to share their round trips.
+        self._in_step = task.data.is_remote
+        weights = np.array(fitting + [task.shares] * self._in_step)
+        loose = tight if self._in_step else options(_FOLD_TOLERANCE)
+        self._folds = _Paths(task, penalty, weights, loose, pilot_fit)
         models, folds = len(task.targets), len(fitting)
         self.alphas, self.failures = np.empty(0), 0
         self.path = np.empty((0, models, n), task.backend.precision)
@@ -157,7 +160,9 @@ class Folds:
                 np.concatenate([known, np.zeros((len(alphas), *known.shape[1:]), known.dtype)]),
             )
         jobs = [
-            partial(self._whole_stack, alphas, first, stack) for stack in self._whole.family.stacks
+            partial(self._whole_stack, alphas, first, stack)
+            for stack in self._whole.family.stacks
+            if not self._in_step
         ]
         pending: dict[tuple[int, int], dict[int, tuple[HostArray, ...]]] = {}
         jobs += [
@@ -186,20 +191,21 @@ class Folds:
         )
 
     def _whole_stack(self, alphas: HostArray, first: int, stack: range) -> int:
-        task, backend = self._task, self._task.backend
-        with backend.running():
+        with self._task.backend.running():
             for found in self._whole.solve(alphas, stack):
-                rows = found.members[:, None] + np.arange(task.outputs)
-                at = first + found.places[:, None], rows
-                self.path[at], self.intercepts[at] = task.on_host(
-                    found.coefficients(), found.intercepts
-                )
-                if (last := found.places == len(alphas) - 1).any():
-                    z = backend.take(found.predictions, backend.index(last.nonzero()[0]))
-                    self.last_predictions[rows[last]] = backend.to_host(z).reshape(
-                        *rows[last].shape, -1
-                    )
+                self._record_whole(found, found.members, first)
         return 0
+
+    def _record_whole(self, found: Solutions, problems: HostArray, first: int) -> None:
+        """``problems`` has the task's problem for each solution, and is negative for a fold's."""
+        task, backend, own = self._task, self._task.backend, problems >= 0
+        rows, places = problems[:, None] + np.arange(task.outputs), first + found.places
+        x, intercepts = task.on_host(found.coefficients(), found.intercepts)
+        at = places[own, None], rows[own]
+        self.path[at], self.intercepts[at] = x[own], intercepts[own]
+        if (last := own & (places == len(self.alphas) - 1)).any():
+            z = backend.take(found.predictions, backend.index(last.nonzero()[0]))
+            self.last_predictions[rows[last]] = backend.to_host(z).reshape(*rows[last].shape, -1)
 
     def _fold_stack(
         self, alphas: HostArray, first: int, stack: range, bar: Bar, pending: dict[Any, Any]
@@ -211,7 +217,10 @@ class Folds:
                 # A fold may lack a rare class, which leaves its intercept unbounded.
                 failures += found.status not in ("converged", "unbounded")
                 self._record(found, first, pending)
-                bar.advance(len(found.places))
+                problems = found.members - len(self._held_out) * self._task.problems
+                if self._in_step:
+                    self._record_whole(found, problems, first)
+                bar.advance(int(np.count_nonzero(problems < 0)))
         return failures
 
     def _record(self, found: Solutions, first: int, pending: dict[Any, Any]) -> None:
@@ -222,6 +231,8 @@ class Folds:
         points = task.on_host(found.coefficients(), found.intercepts) if self._scorer else None
         for member, start in zip(members.tolist(), starts.tolist(), strict=True):
             (fold, problem), rows = divmod(member, task.problems), slice(start, start + length)
+            if fold == len(self._held_out):
+                break
             held_out, z = self._held_out[fold], found.predictions[rows, :]
             values, at = held_out.losses(z, problem), (first + found.places[rows], fold, problem)
             worst = np.nan_to_num(values, nan=np.inf).argmax(axis=1)

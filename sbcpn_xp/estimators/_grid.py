@@ -27,6 +27,8 @@ _MOST_DECADES = 12
 _CLEAR_FALL, _CLEAR_RISE, _REACH = 2e-3, 0.1, 4
 # Below this share of the first held-out loss, the fit is as good as perfect.
 _PERFECT = 1e-8
+# The same for classes. Once they are separated, smaller values only scale the fit up.
+_SEPARATED = 0.03
 # A matrix with more entries than this is worth running a grid in parts, to end it early.
 _LARGE = 50_000
 # In scales, how far a penalty may move a robust fit's predictions.
@@ -135,7 +137,9 @@ class Grid:
     def falls_short(self, clearly: float = _CLEAR_FALL) -> bool:
         """Whether smaller values promise a lower held-out loss."""
         excess = self._excess(self._folds.losses)
-        if len(excess) < 2 or not _PERFECT * excess[0] < excess[-1] < np.inf:
+        loss = self._task.loss
+        perfect = _SEPARATED if loss._open_ended and not loss._log_link else _PERFECT
+        if len(excess) < 2 or not perfect * excess[0] < excess[-1] < np.inf:
             return False
         earlier = excess[max(len(excess) - 1 - _REACH, 0)]
         falls = excess[-1] < (1 - clearly) * earlier and excess[-1] <= min(
