@@ -96,8 +96,7 @@ class Stationarity:
     @cached_property
     def residual_vector(self) -> Array:
         """The paper's ``G(x) = x - prox(x - gradient)``."""
-        moved = self.term.prox(self.x - self.gradient, 1.0)
-        return _residual(self.x, moved, self.violation)
+        return _residual(self.term, self.x, self.gradient, self.violation)
 
     @cached_property
     def residual(self) -> float:
@@ -208,7 +207,8 @@ class Stationarity:
 
 
 @fused
-def _residual(x: Array, moved: Array, violation: Array) -> Array:
+def _residual(term: Term, x: Array, gradient: Array, violation: Array) -> Array:
+    moved = term.prox(x - gradient, 1.0)
     # Where x dwarfs the gradient, the plain difference would round to a false zero.
     return namespace(x).where(moved == x, violation, x - moved)
 

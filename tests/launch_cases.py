@@ -7,6 +7,7 @@ import numpy as np
 from sbcpn_xp import (
     LinearModel,
     Problem,
+    available_backends,
     datasets,
     lambda_max,
     losses,
@@ -55,6 +56,7 @@ RELEASED = {
 
 if __name__ == "__main__":
     cpu_cuda.install()
+    available_backends()  # It runs a kernel, once.
     for name in RELEASED:
         with cpu_cuda.meter.counting() as counts:
             case(name)("cupy")

@@ -187,6 +187,15 @@ def test_a_paths_round_trips(trips, budget):
     assert len(trips) <= 25
 
 
+def test_the_workers_find_the_slopes_of_a_block_that_they_keep(trips):
+    spec = spec_of("Logistic", n=40)
+    spec.offset = 0.3 * np.cos(np.arange(M))
+    path = solve_path(problems.build(spec, dense), min_ratio=0.1, tol=1e-4)
+    for spec.settings["lam"], result in zip(path.lams, path.results, strict=True):
+        problems.assert_optimal(spec, result, 1e-4)
+    assert len(trips) <= 40
+
+
 def frame(A):
     return dd.from_pandas(pd.DataFrame(A).add_prefix("x"), npartitions=3)
 
@@ -241,7 +250,7 @@ def test_other_estimators(client, nothing_gathered, name):
 def test_round_trips_do_not_grow_with_the_folds(trips, folds):
     spec = spec_of()
     SparseRegressorCV(cv=folds, min_ratio=0.05).fit(dense(spec.A), spec.b)
-    assert len(trips) <= 40
+    assert len(trips) <= 30
 
 
 def test_what_cannot_stay_is_gathered_with_a_warning(client):

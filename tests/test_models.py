@@ -1,6 +1,7 @@
 """The estimators of several outputs, classes, amounts, quantiles and survival times."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -239,3 +240,12 @@ def test_refusals_name_the_remedy(estimator, y, remedy):
 def test_a_level_or_a_power_that_nothing_reads_gets_a_warning():
     with pytest.warns(UserWarning, match='only loss="quantile"'):
         SparseRegressor(quantile=0.9).fit(X, Z[:, 0])
+
+
+def test_the_grid_ends_once_the_classes_are_separated():
+    rng = np.random.default_rng(0)
+    labels = np.arange(60) % 3
+    X = rng.standard_normal((60, 100)) + 8 * np.eye(100)[labels]
+    with warnings.catch_warnings(action="error"):
+        fit = SparseClassifierCV("multinomial").fit(X, labels)
+    assert fit.alpha_ > 1e-4 * fit.alphas_[0] and fit.score(X, labels) == 1

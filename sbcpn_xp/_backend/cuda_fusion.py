@@ -95,11 +95,12 @@ def _symbolic_backend(precision: str) -> Backend:
 
 
 def _operands(thing: Any) -> tuple[str, ...] | None:
-    """The attributes to trace; ``None`` for a user's object, which may do anything."""
+    """The attributes to trace; ``None`` for an object that may do anything, as a user's may."""
     if not type(thing).__module__.startswith("sbcpn_xp."):
         return None
-    names = getattr(thing, "_operands", None)
-    return names or tuple(field.name for field in dataclasses.fields(thing))
+    if dataclasses.is_dataclass(thing) and not hasattr(thing, "_operands"):
+        return tuple(field.name for field in dataclasses.fields(thing))
+    return getattr(thing, "_operands", None)
 
 
 class _Untraceable(Exception):

@@ -77,7 +77,7 @@ class Members:
     def longest_wave(self) -> int:
         """The most ``lam``s whose gradients and predictions fit in a temporary."""
         # A cluster's round trips are dear, and its client holds no matrix.
-        entries = self.backend.costs.factor_entries // (2 if self.matrix.is_remote else 8)
+        entries = self.backend.costs.factor_entries // (3 if self.matrix.is_remote else 8)
         return entries // (self.count * max(self.matrix.shape))
 
     @cached_property

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .._backend import Array, HostArray
+from .._backend import Array, HostArray, backend_of
 from .._cached import cached_property
 from .._optimality import Floors, Stationarity
 from .._point.separable import Separable
 from .._smooth.base import SlopeSizes
-from .._smooth.samples import RowLosses
+from .._smooth.samples import RowLosses, Samples
 from .._terms.base import Term
 from .._terms.groups import Block
+from ..losses import Loss
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._outputs import OutputsMatrix
 from .members import Members
@@ -107,6 +109,14 @@ class Points:
         return Points(x, intercepts, gradient, level, size, rows)
 
 
+def _slopes(
+    loss: Loss, levels: HostArray, z: Array, targets: Array, weights: Array, offset: Array
+) -> Array:
+    backend = backend_of(z)
+    samples = Samples(backend, loss, targets, weights, has_zeros=True)
+    return samples.at(z + offset + backend.asarray(levels)).slopes
+
+
 class Stack:
     """The problems of members ``who`` at ``lams``."""
 
@@ -152,11 +162,25 @@ class Stack:
         return Stack(self.working, self.who[kept], self.lams[kept])
 
     def predictions(self, x: Array, intercepts: Array) -> Array:
-        z = self.samples.shifted(self.working.matrix.matvec(x))
+        return self._shifted(self.working.matrix.matvec(x), intercepts)
+
+    def _shifted(self, z: Array, intercepts: Array) -> Array:
+        z = self.samples.shifted(z)
         return z + self.samples.per_row(intercepts) if self.members.intercept else z
 
     def at(self, x: Array, intercepts: Array) -> Points:
-        rows = self.samples.at(self.predictions(x, intercepts))
+        samples = self.samples
+        if self.working.matrix.is_remote:  # The workers find the slopes too, which saves a trip.
+            levels = self.backend.to_host(intercepts) * self.members.intercept
+            per_row = (
+                samples.targets,
+                samples.weight_vector,
+                samples.shifted(self.backend.full(samples.targets.shape[-1])),
+            )
+            between = partial(_slopes, samples.loss, levels)
+            z, gradient = self.working.matrix.there_and_back(x, between, *per_row)
+            return self.points(x, intercepts, samples.at(self._shifted(z, intercepts)), gradient)
+        rows = samples.at(self.predictions(x, intercepts))
         return self.points(x, intercepts, rows, self.working.matrix.rmatvec(rows.slopes))
 
     def points(self, x: Array, intercepts: Array, rows: RowLosses, gradient: Array) -> Points:

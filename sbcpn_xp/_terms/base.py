@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from .._backend import Array, Backend, HostArray, fused, namespace
+from .._backend import Array, Backend, HostArray, namespace
 from .._backend.base import Map
 from .groups import Block, Groups, LabelledGroups
 
@@ -157,13 +157,11 @@ class Term(ABC):
         raise NotImplementedError
 
 
-@fused
 def soft_threshold(v: Array, threshold: Array) -> Array:
     xp = namespace(v)
     return v - xp.maximum(xp.minimum(v, threshold), -threshold)
 
 
-@fused
 def l1_violation(x: Array, gradient: Array, weight: Array) -> Array:
     xp = namespace(x)
     return xp.where(x == 0, soft_threshold(gradient, weight), gradient + xp.copysign(weight, x))

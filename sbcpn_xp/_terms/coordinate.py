@@ -85,7 +85,6 @@ class CoordinateTerm(Term):
         v = v if self._l1 is None else soft_threshold(v, step * self._l1)
         return self.project(v / (1 + step * self._l2) if self._l2 is not None else v)
 
-    @fused
     def _between_kinks(self, x: Array) -> Array:
         free = x == x if self._l1 is None else x != 0
         if not (self._l1 is None or self._even):

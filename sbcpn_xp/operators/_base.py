@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,13 @@ class Matrix(Operator):
         if self.takes_stacks:
             return product(rows)
         return self.backend.xp.stack([product(rows[i, :]) for i in range(rows.shape[0])])
+
+    def there_and_back(
+        self, x: Array, between: Callable[..., Array], *per_row: Array
+    ) -> tuple[Array, Array]:
+        """``z = A x``, and ``A' between(z, *per_row)`` for a function that acts on each row."""
+        z = self.matvec(x)
+        return z, self.rmatvec(between(z, *per_row))
 
     def dense(self) -> Array:
         """All entries. The caller must not write to them."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -110,6 +111,15 @@ def matvec(matrix: StoredMatrix, _: None, x: HostArray) -> Any:
 
 def rmatvec(matrix: StoredMatrix, u: Any) -> Any:
     return matrix.rmatvec(u)
+
+
+def there_and_back(
+    matrix: StoredMatrix, tables: Any, x: HostArray, between: Callable[..., Any], ends: HostArray
+) -> Any:
+    """The image, and after it the chunk's predictions."""
+    per_row = (tables[a:b, :] for a, b in itertools.pairwise([0, *ends.tolist()]))
+    z, image = matrix.there_and_back(_placed(matrix, x), between, *per_row)
+    return matrix.backend.xp.concat([image, z], axis=-1)
 
 
 def summary(matrix: StoredMatrix, weights: Any) -> Any:

@@ -90,8 +90,21 @@ class DaskMatrix(StoredMatrix):
     def matvec(self, x: Array) -> Array:
         if not self.backend.count(x):
             return self.backend.full((*x.shape[:-1], self.shape[0]))
-        z = np.concatenate(compute(self._each(_chunks.matvec, None, self._host(x))), axis=-1)
+        return self._joined(compute(self._each(_chunks.matvec, None, self._host(x))))
+
+    def _joined(self, parts: Sequence[HostArray]) -> Array:
+        z = np.concatenate(parts, axis=-1)
         return self.backend.asarray(z if self._back is None else z.take(self._back, axis=-1))
+
+    def there_and_back(
+        self, x: Array, between: Callable[..., Array], *per_row: Array
+    ) -> tuple[Array, Array]:
+        xp, n = self.backend.xp, self.shape[1]
+        tables = [xp.reshape(part, (-1, self.shape[0])) for part in per_row]
+        shared = self._host(x), between, np.cumsum([len(table) for table in tables])
+        parts = compute(self._each(_chunks.there_and_back, xp.concat(tables), *shared))
+        image = _chunks.add(*(part[..., :n] for part in parts))
+        return self._joined([part[..., n:] for part in parts]), self.backend.asarray(image)
 
     def _known(self, weights: Array | None) -> tuple[Array, Array] | None:
         """The columns' squares and sums, if the last pass was by a multiple of these weights."""

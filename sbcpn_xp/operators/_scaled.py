@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from .._backend import Array, Backend, HostArray
 from ._base import StoredMatrix
@@ -32,6 +32,12 @@ class ScaledMatrix(StoredMatrix):
 
     def rmatvec(self, u: Array) -> Array:
         return self._factors * self._parent.rmatvec(u)
+
+    def there_and_back(
+        self, x: Array, between: Callable[..., Array], *per_row: Array
+    ) -> tuple[Array, Array]:
+        z, image = self._parent.there_and_back(self._factors * x, between, *per_row)
+        return z, self._factors * image
 
     def _part(self, indices: HostArray) -> Array:
         return self.backend.take(self._factors, self.backend.index(indices))

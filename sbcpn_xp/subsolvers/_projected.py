@@ -97,10 +97,11 @@ def _search(
             subproblem.effort.iterations += 1
         gradient = start.gradient + image
         violation = subproblem.violation(new, gradient)
-        slope = backend.dot(start.gradient, step) + subproblem.term.change(y, new)
-        size, allowed, slope, bend = _measures(
-            subproblem, new, violation, slope, backend.dot(step, image)
+        parts = backend.dot(start.gradient, step), subproblem.term.change(y, new)
+        size, allowed, bend, *falls = _measures(
+            subproblem, new, violation, backend.dot(step, image), *parts
         )
+        slope = sum(falls)
         if bend < 0 and not subproblem.convex:
             raise NegativeCurvature(bend / (float(backend.dot(step, step)) + backend.tiny))
         if -math.inf < slope + 0.51 * bend < 0:
