@@ -117,6 +117,10 @@ class Outputs(Spec):
         worst = max(
             worst, centred.error(np.ravel(x), 0.0, tol, eps * (1 + max(abs(means) / spreads)))
         )
-        offset = self.flat().offset + (self.A.astype(WIDE) @ x).ravel()
-        ones = replace(self, A=np.ones((len(self.A), 1)), penalty=None, settings={}, ridge=0.0)
-        return max(worst, replace(ones.flat(), offset=offset).error(c, 0.0, tol, eps))
+        fitted = (self.A.astype(WIDE) @ x).ravel()
+        ones = replace(
+            self, A=np.ones((len(self.A), 1)), penalty=None, settings={}, ridge=0.0
+        ).flat()
+        # Its null model is the whole problem's: that of x = 0.
+        ones = replace(ones, offset=ones.offset + fitted, centre=ones.centre - fitted)
+        return max(worst, ones.error(c, 0.0, tol, eps))

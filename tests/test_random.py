@@ -132,6 +132,11 @@ def test_separation_within_bounds_in_float32():
     assert check(Recipe.drawn(1024957))[0].status == "unbounded"
 
 
+@pytest.mark.parametrize("seed", [2003122, 2003992])
+def test_float32_fits_whose_terms_cancel(seed):
+    assert check(Recipe.drawn(seed))[0].converged
+
+
 def test_a_gap_does_not_underflow():
     assert check(Recipe.drawn(1025795))[0].gap > 0
 
