@@ -152,7 +152,7 @@ def test_a_path_with_a_free_column_that_separates(family):
 def test_estimators_name_the_level_once(kind):
     spec = with_dummy("Logistic")
     frame = pd.DataFrame({"size": spec.A[:, 0], "ward": np.where(spec.A[:, 4], "icu", "other")})
-    with pytest.warns(ConvergenceWarning, match="by columns? .*ward=icu") as caught:
+    with pytest.warns(ConvergenceWarning, match=r"by column ward=icu\.") as caught:
         fit = kind(penalty_weights={"ward": 0}).fit(frame, spec.b)
     assert len(caught) == 1 and not fit.converged_
 

@@ -16,6 +16,8 @@ from .._smooth.margins import Margins
 # With more free coordinates than this, the null space is known only by projections on it.
 _MOST_FORMED = 1500
 _MOST_PROJECTIONS, _MOST_PRODUCTS = 5, 500
+# The most entries of the linear programme that shortens the list of columns.
+_MOST_TIDIED = 100_000
 
 
 class Moves:
@@ -35,6 +37,7 @@ class Moves:
         self._levels = samples.outputs if sizes.intercept else 0
         self._size, self._total = len(free) + self._levels, sizes.intercept or 1.0
         self._units = backend.to_host(sizes.units)[free].astype(float)
+        self._fullness = backend.to_host(sizes.norms)[free] / self._units
         self._means = np.zeros((len(free), self._levels))
         if sizes.intercept:
             means = backend.to_host(sizes.means)[free]
@@ -103,12 +106,22 @@ class Moves:
             shares = self._by_linear_programme(basis, changes[:, loose])
             if not self._is_endless(shares @ basis, shares @ changes, loose):
                 return None
-        # Without its part that changes nothing, which would name columns that do not matter.
-        move: HostArray = (
-            np.linalg.lstsq(changes.T, shares @ changes, rcond=math.sqrt(self._backend.eps))[0]
-            @ basis
+        return self._plainest(shares, basis, changes)
+
+    def _plainest(self, shares: HostArray, basis: HostArray, changes: HostArray) -> HostArray:
+        """Among the moves with the same changes, one that names few columns, and rare ones."""
+        _, sizes, turn = np.linalg.svd(np.linalg.qr(changes.T, mode="r"))
+        rank = np.count_nonzero(sizes > math.sqrt(self._backend.eps) * sizes[0])
+        move: HostArray = shares @ turn[:rank].T @ turn[:rank] @ basis
+        idle = turn[rank:] @ basis
+        if not 0 < len(idle) * self._size <= _MOST_TIDIED:
+            return move
+        # The least weighted L1 norm, by its dual: the multipliers are the idle moves' shares.
+        costs = np.append(self._fullness, np.zeros(self._levels))
+        found = scipy.optimize.linprog(
+            move, A_eq=idle, b_eq=np.zeros(len(idle)), bounds=np.c_[-costs, costs]
         )
-        return move
+        return move - found.eqlin.marginals @ idle if found.success else move
 
     def _null_space(self, kept: HostArray) -> HostArray:
         """Orthonormal rows that span the moves that leave these margins as they are."""
