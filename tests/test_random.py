@@ -116,8 +116,9 @@ def test_gaps_and_exact_steps_at_the_edges(seed):
     assert check(Recipe.drawn(seed))[0].converged
 
 
-def test_a_multinomial_recovers_from_a_confident_misfit():
-    assert check(Recipe.drawn(1000246))[0].converged
+@pytest.mark.parametrize("seed", [1000246, 2000730, 3000854, 3003025])
+def test_coupled_losses_recover_from_a_confident_misfit(seed):
+    assert check(Recipe.drawn(seed))[0].converged
 
 
 def test_an_offset_adds_to_the_rounding_of_a_perfect_fit():

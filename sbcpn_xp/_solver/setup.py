@@ -23,6 +23,9 @@ from .._terms.base import Term
 from .result import State
 
 DEFAULT_METHOD = Method()
+# At this many times the null model's loss, Cox's and the multinomial's are about piecewise linear.
+# Newton's steps would creep there, so zero is the better start.
+_HOPELESS = 10.0
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,8 @@ def placed(
         # Nothing but the penalty would ever move a coordinate that has no effect.
         x = term.project(backend.xp.where(smooth.sizes.norms > 0, x0, origin))
     null_intercept = smooth.intercept
+    is_coupled = smooth.has_rows and not smooth.weighs_rows and x0 is not None
+    hopeless = _HOPELESS * abs(smooth.value()) if is_coupled else math.inf
     if not smooth.has_rows or backend.count(x):
         smooth.start_at(x)
     usable = math.isfinite(smooth.value())
@@ -106,7 +111,9 @@ def placed(
         iterate = Iterate(smooth, term, separable, x, tolerance)
         # Where the data does not pull at zero, iterates would only approach the penalty's own
         # minimiser, with no scale to stop on.
-        if iterate.slopes.null_is_flat and x0 is not None:
+        if (iterate.slopes.null_is_flat and x0 is not None) or (
+            is_coupled and smooth.value() > hopeless
+        ):
             iterate.jump(origin, null_intercept, unless_worse=True)
         usable = math.isfinite(
             iterate.objective + float(backend.largest(iterate.survey().gradient))
