@@ -16,7 +16,6 @@ from .._point.iterate import Iterate
 from .._smooth.linear import LinearSmooth
 from .._terms.base import Term
 from .._terms.concave import Concave
-from .moves import Moves
 
 # A margin barely pulls if it pulls less than this many times the gradient that is left.
 _SLACK = 1e4
@@ -54,6 +53,8 @@ def runaways(iterate: Iterate) -> HostArray | None:
     loose = ~margins.fixed & (margins.pulls <= _barely(iterate, free))
     if not loose.any():
         return None
+    from .moves import Moves  # It loads scipy.optimize, which most programs never need.
+
     moves = Moves(smooth, margins, free, sides[:, free], iterate.x)
     move = moves.endless(loose)
     if move is None:
