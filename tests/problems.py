@@ -96,7 +96,7 @@ def joint(family, A, z, rng, **model):
     m, outputs = z.shape
     if family in ("Cox", "breslow"):
         times = rng.exponential(np.exp(-z[:, 0] / (z.std() or 1.0)))
-        times = np.ceil(times * rng.choice([3, 1e9]))
+        times = np.minimum(np.ceil(times * rng.choice([3, 1e9])), 1e30)  # Within float32.
         events = (rng.random(m) < 0.7) | (np.arange(m) == 0)
         ties = "efron" if family == "Cox" else family
         return Survival(A, np.c_[times, events], "Cox", ties, **model | {"intercept": False})
