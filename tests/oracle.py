@@ -81,8 +81,16 @@ class Spec:
 
     def groups(self):
         n, groups = self.A.shape[1], self.settings.get("groups", 1)
+        if np.isscalar(groups) and n % groups == 0:
+            return np.arange(n).reshape(-1, groups)
         labels = np.arange(n) // groups if np.isscalar(groups) else np.asarray(groups)
         return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+    def _norms(self, v):
+        groups = self.groups()
+        if isinstance(groups, np.ndarray):
+            return np.sqrt((v[groups] ** 2).sum(axis=1))
+        return np.array([np.sqrt((v[g] ** 2).sum()) for g in groups])
 
     def parts(self, x):
         """The penalty as slopes on |x_j|, a ridge, radii on the groups, and bounds."""
@@ -127,7 +135,7 @@ class Spec:
             middle = (2 * gamma * lam * t - t**2 - lam**2) / (2 * (gamma - 1))
             beyond = np.where(t < gamma * lam, middle, lam**2 * (gamma + 1) / 2)
             return np.where(t <= lam, lam * t, beyond).sum()
-        norms = np.array([np.sqrt((x[g] ** 2).sum()) for g in self.groups()])
+        norms = self._norms(x)
         return l1[t > 0] @ t[t > 0] + (l2 * x) @ x / 2 + radii[norms > 0] @ norms[norms > 0]
 
     def objective(self, x, c=0.0):
@@ -160,12 +168,14 @@ class Spec:
         )
 
     def _worst(self, x, c, each):
-        allowed = np.array([np.sqrt((each[g] ** 2).sum()) for g in self.groups()])
-        return (self.violations(x, c) / (allowed + 1e-300)).max()
+        return (self.violations(x, c) / (self._norms(each) + 1e-300)).max()
 
     def error(self, x, c, tol, eps=2.3e-16):
         """The worst violation over what ``tol`` and the rounding of ``x`` allow: at most 1."""
         x, w, A = np.asarray(x, WIDE), self.row_weights, self.A.astype(WIDE)
+        # Beside a perfect null fit a ridge alone pulls, and only an exact zero would pass.
+        if not self.rows(0 * x, c)[0].any() and (abs(A) @ abs(x)).max() < eps**1.5 * abs(c):
+            x = 0 * x
         slopes, (gradient, intercept_gradient) = self.rows(x, c)[1], self.gradient(x, c)
         blur = 16 * eps * (abs(A) @ abs(x) + abs(c) + abs(self.offset))
         with np.errstate(over="ignore"):

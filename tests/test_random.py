@@ -129,8 +129,14 @@ def test_a_level_that_all_classes_share_does_not_loosen_the_test():
     check_path(path_recipe(1002605))
 
 
-def test_separation_within_bounds_in_float32():
-    assert check(Recipe.drawn(1024957))[0].status == "unbounded"
+# Within bounds; and by a move that keeps most margins only to their rounding.
+@pytest.mark.parametrize("seed", [1024957, 7001205])
+def test_separation_in_float32(seed):
+    assert check(Recipe.drawn(seed))[0].status == "unbounded"
+
+
+def test_a_perfect_null_fit_leaves_nothing_of_a_far_start():
+    assert abs(check(Recipe.drawn(2008756))[0].x).max() < 1e-30
 
 
 @pytest.mark.parametrize("seed", [2003122, 2003992])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.optimize
@@ -18,6 +19,10 @@ _MOST_FORMED = 1500
 _MOST_PROJECTIONS, _MOST_PRODUCTS = 5, 500
 # The most entries of the linear programme that shortens the list of columns.
 _MOST_TIDIED = 100_000
+# The rounding that the linear programme forgives by itself.
+_FEASIBLE = 1e-7
+# In units of its rounding, a widening that no forgiven narrowing explains.
+_CLEAR = 1e4
 
 
 class Moves:
@@ -101,12 +106,20 @@ class Moves:
         if not len(basis):
             return None
         changes = np.concatenate([self._changes(part) for part in self._in_parts(basis)])
-        shares: HostArray = basis @ self._point
-        if not self._is_endless(shares @ basis, shares @ changes, loose):
-            shares = self._by_linear_programme(basis, changes[:, loose])
-            if not self._is_endless(shares @ basis, shares @ changes, loose):
-                return None
-        return self._plainest(shares, basis, changes)
+        for shares in self._candidates(basis, changes[:, loose]):
+            if self._is_endless(shares @ basis, shares @ changes, loose):
+                return self._plainest(shares, basis, changes)
+        return None
+
+    def _candidates(self, basis: HostArray, changes: HostArray) -> Iterator[HostArray]:
+        """Shares of the ``basis``, the cheapest first."""
+        yield basis @ self._point
+        yield self._by_linear_programme(basis, changes, 0.0)
+        if self._rounding > _FEASIBLE:
+            # A move that keeps many margins as they are does so only to their rounding.
+            shares = self._by_linear_programme(basis, changes, 0.3 * self._blur)
+            if (shares @ changes).max() > _CLEAR * self._blur:
+                yield shares
 
     def _plainest(self, shares: HostArray, basis: HostArray, changes: HostArray) -> HostArray:
         """Among the moves with the same changes, one that names few columns, and rare ones."""
@@ -138,22 +151,22 @@ class Moves:
         basis: HostArray = turn[rank:] @ candidates
         return basis
 
-    def _by_linear_programme(self, basis: HostArray, changes: HostArray) -> HostArray:
-        """The shares of the ``basis`` that widen the margins most, and narrow none."""
+    def _by_linear_programme(self, basis: HostArray, changes: HostArray, give: float) -> HostArray:
+        """The shares of the ``basis`` that widen the margins most, and narrow none by ``give``."""
         lengths = np.linalg.norm(changes, axis=0)
         moved = (changes / np.maximum(lengths, self._blur))[:, lengths > self._blur]
         signs = np.concatenate([basis[:, ~self._sides[0]], -basis[:, ~self._sides[1]]], axis=1)
-        limits = np.concatenate(
-            [moved, np.where(np.abs(signs) > self._rounding, signs, 0.0)], axis=1
-        )
+        signs = np.where(np.abs(signs) > self._rounding, signs, 0.0)
+        limits = np.concatenate([moved, signs], axis=1)
+        slack = np.append(give / lengths[lengths > self._blur], np.zeros(len(signs.T)))
         # Few of the constraints bind, so they are added as they are broken.
         used, shares = np.zeros(limits.shape[1], bool), np.zeros(len(basis))
         while moved.size:
             found = scipy.optimize.linprog(
-                -moved.sum(axis=1), -limits[:, used].T, np.zeros(used.sum()), bounds=(-1, 1)
+                -moved.sum(axis=1), -limits[:, used].T, slack[used], bounds=(-1, 1)
             )
             shares = np.zeros(len(basis)) if found.x is None else found.x
-            room = np.where(used, 0.0, shares @ limits)
+            room = np.where(used, 0.0, shares @ limits + slack)
             worst = np.argsort(room)[: 100 + 3 * len(basis)]
             if room[worst[0]] >= -1e-12:
                 break

@@ -26,6 +26,13 @@ def standard_deviations(matrix: StoredMatrix, shares: HostArray) -> HostArray:
 
 def medians(values: HostArray, shares: HostArray) -> HostArray:
     """Along the last axis. Where half of the weight lies to each side, the midpoint."""
+    if shares.ndim == 1 and (largest := shares.max()) > 0:
+        kept = shares > 0
+        if shares[kept].min() == largest:  # Sorting is several times as fast as ranking.
+            ordered = np.sort(values if kept.all() else values[..., kept], axis=-1)
+            count = ordered.shape[-1]
+            plain: HostArray = (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+            return plain
     order = np.argsort(values, axis=-1)
     passed = np.take_along_axis(np.broadcast_to(shares, values.shape), order, -1).cumsum(axis=-1)
     # The slack keeps rounding from choosing between two middle values.
