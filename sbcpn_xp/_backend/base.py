@@ -52,6 +52,8 @@ class Costs:
     factor_entries: int
     # For each pair of entries in a product of sparse matrices; 0 where that is not offered.
     sparse_pair: float = 0.0
+    # Entries of temporaries that stay in the cache; 0 where work in pieces does not pay.
+    cached_entries: int = 0
 
     def transform(self, size: int) -> float:
         return 20 * self.call + 1.5 * self.dense_entry * size * size.bit_length()

@@ -31,6 +31,7 @@ class HostBackend(Backend):
         check_every=1,
         chunk_entries=2**18,
         sparse_pair=2.5e-9,
+        cached_entries=2**15,
     )
 
     def __init__(self, precision: str = "float64") -> None:

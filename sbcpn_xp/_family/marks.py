@@ -105,7 +105,7 @@ class Mark:
         rows = members.samples.at(z)
         gradient = members.matrix.rmatvec(rows.slopes) if gradient is None else gradient
         whole = WorkingSet(members, members.term.groups.block())
-        scalars = members.samples.output_sums(rows.slopes), rows.slope_sizes()[:, None]
+        scalars = members.samples.output_sums(rows.slopes), rows.slope_sizes[:, None]
         return Mark(lam, whole, x, intercepts, z, gradient, *scalars)
 
     @staticmethod

@@ -185,7 +185,7 @@ class Stack:
 
     def points(self, x: Array, intercepts: Array, rows: RowLosses, gradient: Array) -> Points:
         level = self.samples.output_sums(rows.slopes) if self.members.intercept else 0.0
-        return Points(x, intercepts, gradient, level, rows.slope_sizes()[:, None], rows)
+        return Points(x, intercepts, gradient, level, rows.slope_sizes[:, None], rows)
 
     def floors(self, slope_size: Array, sensitivity: Array = 0.0) -> Floors:
         """They leave out the null model, so are never looser than the ordinary driver's."""

@@ -48,7 +48,7 @@ class Survey:
         self.test = stack.stationarity(self.points)
         self.certified: HostArray = backend.to_host(self.test.verdicts())
         if not self.certified.all():  # Only now is the predictions' rounding worth measuring.
-            sensitivity = rows.slope_sizes(rows.curvatures * rows.z)[:, None]
+            sensitivity = rows.stacked_sizes(rows.curvatures * rows.z)[:, None]
             self.test = stack.stationarity(self.points, sensitivity)
             self.certified = backend.to_host(self.test.verdicts())
         if stack.term.has_no_kink:
@@ -163,7 +163,7 @@ class Survey:
 def _levelled(stack: Stack, rows: RowLosses, intercepts: Array) -> tuple[RowLosses, Array]:
     """The intercepts, by Newton steps of their own, to their tolerance: it is far the tightest."""
     backend, xp = stack.backend, stack.backend.xp
-    allowed = 0.1 * stack.floors(rows.slope_sizes()[:, None]).free * stack.sizes.intercept
+    allowed = 0.1 * stack.floors(rows.slope_sizes[:, None]).free * stack.sizes.intercept
     # What is left of it is also in each gradient, times the column's mean.
     shifts = backend.largest(stack.sizes.means)[..., None] + backend.tiny
     allowed = xp.minimum(allowed, 0.1 * stack.members.tolerance.tol * stack.factors / shifts)
@@ -171,13 +171,32 @@ def _levelled(stack: Stack, rows: RowLosses, intercepts: Array) -> tuple[RowLoss
     for _ in range(_MOST_LEVELLINGS):
         level = samples.output_sums(rows.slopes)
         uneven = backend.largest(level)[:, None] > allowed
-        if not backend.count(uneven):
+        if not (count := backend.count(uneven)):
             break
+        if stack.members.is_plain and 3 * count < stack.count and _is_dear(rows):
+            rows, intercepts = _few_levelled(rows, intercepts, backend.where_true(uneven[:, 0]))
+            continue
         step = xp.where(uneven, rows.levelling_steps(level), 0.0)
         # As the float type holds it, so that the predictions belong to the intercept reported.
         intercepts, before = intercepts + step, intercepts
         rows = samples.at(rows.z + samples.per_row(intercepts - before))
     return rows, intercepts
+
+
+def _is_dear(rows: RowLosses) -> bool:
+    """Whether a pass over the stack is a host's, and leaves its cache."""
+    return bool(0 < rows.samples.backend.costs.cached_entries < math.prod(rows.z.shape))
+
+
+def _few_levelled(rows: RowLosses, intercepts: Array, few: HostArray) -> tuple[RowLosses, Array]:
+    """A step for these problems alone. It writes to the host arrays of ``rows``."""
+    part, moved = rows.samples.of(few).at(rows.z[few]), intercepts.copy()
+    moved[few] += part.levelling_steps(part.samples.output_sums(rows.slopes[few]))
+    rows.z[few] += (moved - intercepts)[few]
+    rows.slopes[few] = part.samples.at(rows.z[few]).slopes
+    levelled = rows.samples.at(rows.z)
+    levelled.slopes = rows.slopes
+    return levelled, moved
 
 
 def _largest(sizes: Array) -> Array:

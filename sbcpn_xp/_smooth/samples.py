@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import ClassVar, Self
 
 import numpy as np
@@ -103,9 +104,19 @@ class Samples:
     def weight_roots(self) -> Array:
         return self.backend.xp.sqrt(self.backend.xp.maximum(self.weights, self.backend.tiny))
 
-    @fused
     def formula(self, z: Array, name: str) -> Array:
         """The loss's method of that name, weighted."""
+        most = self.backend.costs.cached_entries
+        if z.ndim == 1 or not 0 < 4 * most < z.shape[0] * z.shape[1]:
+            return self._formula(z, name)
+        whole, height = self.backend.xp.empty_like(z), max(most // z.shape[1], 1)
+        for start in range(0, z.shape[0], height):
+            rows = slice(start, start + height)
+            whole[rows] = self._mapped(self.backend, itemgetter(rows), 2)._formula(z[rows], name)
+        return whole
+
+    @fused
+    def _formula(self, z: Array, name: str) -> Array:
         return self.weighted(getattr(self.loss, name)(z, self.targets))
 
     def weighted(self, values: Array) -> Array:
@@ -224,10 +235,13 @@ class RowLosses:
             return [norm / math.sqrt(weights) for norm in backend.norms(*weighted)]
         return backend.norms(*(v / self.samples.weight_roots for v in weighted))
 
-    def slope_sizes(self, slopes: Array | None = None) -> Array:
-        """The slopes' size for each row of a stack. Overflow gives infinity, and underflow zero."""
+    @cached_property
+    def slope_sizes(self) -> Array:
+        return self.stacked_sizes(self.slopes)
+
+    def stacked_sizes(self, slopes: Array) -> Array:
+        """Their size for each row of a stack. Overflow gives infinity, and underflow zero."""
         backend, weights, xp = self.samples.backend, self.samples.weights, self.samples.backend.xp
-        slopes = self.slopes if slopes is None else slopes
         if isinstance(weights, float):
             return xp.sqrt(backend.dot(slopes, slopes) / weights)
         return xp.sqrt(backend.dot(slopes, slopes / xp.maximum(weights, backend.tiny)))

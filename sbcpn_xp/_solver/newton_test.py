@@ -64,7 +64,10 @@ class NewtonTest:
         )
         misses = np.abs(slopes) / np.where(bends > 0, bends, np.inf)
         usual = np.median(np.abs(z - np.median(z)) + misses)
-        usual += math.sqrt(self._backend.eps) * np.median(np.abs(z))
+        # Where all rows fit at zero, only a link's own unit is left.
+        usual += math.sqrt(self._backend.eps) * (
+            np.median(np.abs(z)) + rows.samples.loss._open_ended
+        )
         usual = usual if rows.samples.loss._quadratic else min(usual, 1.0)
         total = weights.sum() / rows.samples.outputs
         sizes: HostArray = np.maximum(np.abs(self._x), usual * math.sqrt(total) / self._units)

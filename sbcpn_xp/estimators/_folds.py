@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -115,7 +115,14 @@ class Folds:
                 None, default if tol is None else tol, None, max_iter, None, 0, None
             )
 
-        pilot_fit = cache(lambda alpha: task.pilot_fit(penalty._with_lam(alpha)))
+        # By alpha, the starts of a nonconvex robust loss. The grid may know some already.
+        pilot_fits = self.pilot_fits = dict[float, HostArray]()
+
+        def pilot_fit(alpha: float) -> HostArray:
+            if alpha not in pilot_fits:
+                pilot_fits[alpha] = task.pilot_fit(penalty._with_lam(alpha))
+            return pilot_fits[alpha]
+
         tight = options(_PATH_TOLERANCES[task.backend.precision])
         self._whole = _Paths(task, penalty, None, tight, pilot_fit)
         # On a cluster the fit on all rows goes in step with the folds, to share their round trips.

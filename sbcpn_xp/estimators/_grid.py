@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -70,11 +71,15 @@ class Grid:
         options, errors = setup.checked_options(None, 1e-3, None, None, None, 0, None), np.empty(0)
         shares = task.shares * task.inliers / (task.shares @ task.inliers)
         with backend.running():
-            for found in Family(task.pilot(self._penalty), backend, options, 0.0).solve(
-                self.planned
-            ):
+            family = Family(task.pilot(self._penalty), backend, options, 0.0)
+            # The place is mostly in the first decade.
+            parts = np.split(self.planned, [_PER_DECADE])
+            for found in itertools.chain.from_iterable(map(family.solve, parts)):
                 z = backend.to_host(found.predictions).reshape(-1, *task.targets.shape)
                 residuals = (z - task.trusted_targets) * task.inliers / task.scale
+                alphas = self.planned[len(errors) :].tolist()
+                fits = task.on_host(found.coefficients(), found.intercepts)[0]
+                self._folds.pilot_fits.update(zip(alphas, fits, strict=False))
                 errors = np.append(errors, np.square(residuals).mean(axis=1) @ shares)
                 if errors[-1] <= 1 + _SAFE_SHRINKAGE**2:
                     break

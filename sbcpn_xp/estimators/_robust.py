@@ -60,6 +60,8 @@ class Stretched(RobustLoss):
 
 def at_scale(name: str, scale: float) -> losses.Loss:
     base, width = ROBUST[name]
+    if isinstance(base, losses.Huber | losses.Tukey):  # They stretch themselves, in fewer passes.
+        return type(base)(width * scale)
     return Stretched(base, width * scale)
 
 
@@ -120,6 +122,6 @@ def _fitted(
 
 def row_weights(task: Task, residuals: HostArray) -> HostArray:
     """What the loss makes each row count, from 0 to 1."""
-    assert isinstance(task.loss, Stretched)
+    assert isinstance(task.loss, RobustLoss)
     weights: HostArray = np.minimum(task.loss._weight(residuals), 1.0)
     return weights if task.counted is None else weights * task.counted

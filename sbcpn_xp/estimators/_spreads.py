@@ -24,15 +24,22 @@ def standard_deviations(matrix: StoredMatrix, shares: HostArray) -> HostArray:
     return np.where(spreads > blur, spreads, 0.0).astype(float)
 
 
+def _plain_medians(values: HostArray) -> HostArray:
+    """``np.median`` selects two places at once, which takes several times as long."""
+    count = values.shape[-1]
+    parted = np.partition(values, count // 2)
+    middles: HostArray = (
+        parted[..., : (count + 1) // 2].max(axis=-1) + parted[..., count // 2]
+    ) / 2
+    return middles
+
+
 def medians(values: HostArray, shares: HostArray) -> HostArray:
     """Along the last axis. Where half of the weight lies to each side, the midpoint."""
     if shares.ndim == 1 and (largest := shares.max()) > 0:
         kept = shares > 0
-        if shares[kept].min() == largest:  # Sorting is several times as fast as ranking.
-            ordered = np.sort(values if kept.all() else values[..., kept], axis=-1)
-            count = ordered.shape[-1]
-            plain: HostArray = (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
-            return plain
+        if shares[kept].min() == largest:
+            return _plain_medians(values if kept.all() else values[..., kept])
     order = np.argsort(values, axis=-1)
     passed = np.take_along_axis(np.broadcast_to(shares, values.shape), order, -1).cumsum(axis=-1)
     # The slack keeps rounding from choosing between two middle values.

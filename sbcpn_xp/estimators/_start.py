@@ -14,14 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import HostArray
-from .._family.family import Family
-from .._problem import LinearModel, Problem
-from .._solver import setup
-from ..losses import Squared
 from ..operators._base import StoredMatrix
 from ..operators._scaled import ScaledMatrix
-from ..penalties import L1, SquaredL2
 from ._spreads import GAUSSIAN_MAD, RobustColumns, medians
+from ._weighted_fits import WeightedFits
 
 # The width of Tukey's loss, in scales, at which its mean for Gaussian noise is half its height;
 # and the one that is 95% efficient.
@@ -41,6 +37,8 @@ _SATURATED = 0.65
 _FAINT = 1e-3
 # The steps that all starts take, the most for the best, and the gain in scale that ends them.
 _FIRST_STEPS, _MOST_STEPS, _SETTLED = 3, 25, 0.03
+# In scales, the root mean square by which the predictions of two starts count as the same.
+_NEAR = 0.25
 # The most weight that one value of y may have. More would pass for a perfect fit.
 _MOST_TIED = 0.2
 # Scales below this share of y's spread are rounding, and an exact fit gets the second share.
@@ -117,12 +115,22 @@ class _Fits(NamedTuple):
     residuals: HostArray
     scales: HostArray
 
+    def _only(self, kept: HostArray) -> _Fits:
+        x = None if self.x is None else self.x[kept]
+        return _Fits(x, self.residuals[kept], self.scales[kept])
+
     def leading(self, count: int | None) -> _Fits:
         order = np.argsort(self.scales, kind="stable")[:count]
-        order = order[np.isfinite(self.scales[order])]
-        return _Fits(
-            None if self.x is None else self.x[order], self.residuals[order], self.scales[order]
-        )
+        return self._only(order[np.isfinite(self.scales[order])])
+
+    def distinct(self, shares: HostArray) -> _Fits:
+        """Without those that have come near a better one, which they would only follow."""
+        fits, kept = self.leading(None), list[int]()
+        for i, residuals in enumerate(fits.residuals):
+            apart = np.square(fits.residuals[kept] - residuals) @ shares
+            if (apart > np.square(_NEAR * fits.scales[kept])).all():
+                kept.append(i)
+        return fits._only(np.array(kept, int))
 
 
 class _Search:
@@ -137,26 +145,19 @@ class _Search:
         intercept: bool,
         placed: StoredMatrix,
     ) -> None:
-        backend = placed.backend
-        self._y, self._shares, self._columns, self._backend = y, shares, columns, backend
+        self._y, self._shares, self._columns = y, shares, columns
         spreads = columns.spreads
         if not intercept:  # A constant column then stands in for it.
             spreads = np.where(spreads > 0, spreads, np.sqrt(matrix.column_squares(shares)))
         factors = 1 / np.where(spreads > 0, spreads, np.inf)
-        scaled, there = (
-            ScaledMatrix(matrix, factors),
-            ScaledMatrix(placed, backend.asarray(factors)),
-        )
+        scaled = ScaledMatrix(matrix, factors)
+        there = ScaledMatrix(placed, placed.backend.asarray(factors))
         self._rows, self._intercept = float(distinct_rows(scaled, y, shares)), intercept
         self._kept = 1.0
         self._size = np.count_nonzero(spreads) + intercept
         self._is_tall = _ROWS_PER_COEFFICIENT * self._size <= self._rows
         self._matrix = scaled
-        model = LinearModel(there, y, Squared(), intercept=intercept, reduction="sum")
-        self._problem = Problem(model, SquaredL2(1.0) if self._is_tall else L1(1.0))
-        self._options = setup.checked_options(
-            None, 1e-4 if self._is_tall else 1e-7, None, 200, None, 0, None
-        )
+        self._steps = WeightedFits(there, y, intercept)
 
     def best(self) -> tuple[HostArray, float]:
         """The residuals and the scale of the start that ends with the least scale."""
@@ -164,32 +165,26 @@ class _Search:
         fits = self._stepped(_Fits(None, np.empty(0), np.ones(len(weights))), weights)
         for step in range(1, _MOST_STEPS):
             # All starts take a few steps, then the best two, and then the best.
-            fits = fits.leading(
-                None if step < _FIRST_STEPS else 2 if step < 2 * _FIRST_STEPS else 1
-            )
+            going = None if step < _FIRST_STEPS else 2 if step < 2 * _FIRST_STEPS else 1
+            fits = fits.distinct(self._shares).leading(going)
             if fits.scales[0] <= _EXACT:
                 break
             if len(fits.scales) == 1 and not self._is_tall:
                 self._drop(np.abs(fits.residuals[0]) > _WIDE_WIDTH * fits.scales[0])
             width = _S_WIDTH if self._is_tall else _WIDE_WIDTH
-            before, fits = (
-                fits,
-                self._stepped(fits, self._weights(fits.residuals, fits.scales, width)),
-            )
+            before = fits
+            fits = self._stepped(fits, self._weights(fits.residuals, fits.scales, width))
             if not np.isfinite(fits.scales).any():
                 fits = before
                 break
-            if (
-                step >= (1 if self._is_tall else 2) * _FIRST_STEPS
-                and (fits.scales > (1 - _SETTLED) * before.scales).all()
-            ):
+            is_late = step >= (1 if self._is_tall else 2) * _FIRST_STEPS
+            if is_late and (fits.scales > (1 - _SETTLED) * before.scales).all():
                 break
         _, residuals, scales = fits.leading(1)
         # An S-estimate is noisy, and would pass good rows off as outliers.
         for _ in range(2 * (self._is_tall and scales[0] > _EXACT)):
-            residuals = self._fits(
-                self._weights(residuals, scales, _EFFICIENT_WIDTH), scales, None
-            )[1]
+            weights = self._weights(residuals, scales, _EFFICIENT_WIDTH)
+            residuals = self._fits(weights, scales, None)[1]
         return residuals[0], float(scales[0])
 
     def _stepped(self, fits: _Fits, weights: HostArray) -> _Fits:
@@ -261,22 +256,8 @@ class _Search:
         self, weights: HostArray, scales: HostArray, x: HostArray | None
     ) -> tuple[HostArray, HostArray]:
         """The coefficients and the residuals for each row of ``weights``."""
-        backend, weights, n = self._backend, weights * self._shares, self._matrix.shape[1]
-        # Each member's own lam goes into its weights.
-        universal = math.sqrt(2 * math.log(n + 1) / self._rows)
-        lams = 1e-10 + 0 * scales if self._is_tall else _LAM_SHARE * universal * scales
-        starts = None if self._is_tall else x
-        fits, residuals = np.empty((len(weights), n)), np.empty(weights.shape)
-        with backend.running():
-            family = Family(
-                self._problem,
-                backend,
-                self._options,
-                0.0,
-                weights=weights / lams[:, None],
-                starts=starts,
-            )
-            for found in family.solve(np.ones(1)):
-                fits[found.members] = backend.to_host(found.coefficients())
-                residuals[found.members] = self._y - backend.to_host(found.predictions)
-        return fits, residuals
+        weights = weights * self._shares
+        if self._is_tall:
+            return self._steps.least_squares(weights)
+        universal = math.sqrt(2 * math.log(self._matrix.shape[1] + 1) / self._rows)
+        return self._steps.lassos(weights, _LAM_SHARE * universal * scales, x)

@@ -119,6 +119,10 @@ class Huber(RobustLoss, ConvexLoss):
         xp = namespace(r)
         return self.delta / xp.maximum(xp.abs(r), self.delta)
 
+    def derivative(self, z: Array, b: Array) -> Array:
+        xp = namespace(z)
+        return xp.minimum(xp.maximum(z - b, -self.delta), self.delta)
+
     def second_derivative(self, z: Array, b: Array) -> Array:
         xp = namespace(z)
         return xp.astype(xp.abs(z - b) <= self.delta, z.dtype)

@@ -197,7 +197,8 @@ class StoredMatrix(Matrix):
     def grams(self, weights: Array, means: Array | None) -> Array:
         """A stack of ``gram``s, for each row of ``weights`` and of the ``means`` by those."""
         backend, xp, (m, n), count = self.backend, self.backend.xp, self.shape, weights.shape[0]
-        if count == 1 or count * m * n > backend.costs.factor_entries:
+        is_large = backend.costs.free_syncs and m * n > backend.costs.chunk_entries
+        if count == 1 or is_large or count * m * n > backend.costs.factor_entries:
             centres = [None if means is None else means[i, :] for i in range(count)]
             return xp.stack([self.gram(weights[i, :], c) for i, c in enumerate(centres)])
         # Near the means is near enough: what is left of them cancels few digits.

@@ -197,5 +197,5 @@ def _course(
 
     convexity = each(members.term.convexity) if members.term.has_ridge else None
     ridge, concave = each(members.ridge) if members.ridge else None, members.separable.concave
-    limits = members.rank + levels, largest_face(members)
+    limits = members.rank + levels, largest_face(members), levels == 1
     return Course(thresholds, convexity, concave and concave.mapped(each), allowed, ridge, *limits)

@@ -10,6 +10,7 @@ from ..._backend.base import Costs
 from ..._terms.groups import LabelledGroups
 from ..members import Members
 from ..stack import WorkingSet
+from .kept_gram import keeps_gram
 
 # Past this support, kinks come too thick to follow one by one.
 _MOST_FOLLOWED = 700
@@ -52,7 +53,11 @@ def largest_face(members: Members) -> int:
     # Where curvature jumps, a stack cannot share Hessians, so a tracker pays for longer.
     jumps = members.samples.loss._flat_in_places or members.separable.concave
     calls = _STEP_CALLS * (3 if jumps else 1) * (1 if members.is_plain else 10)
-    return _affordable(costs, 0 if members.is_quadratic else m // members.samples.outputs, calls)
+    largest = _affordable(costs, 0 if members.is_quadratic else m // members.samples.outputs, calls)
+    n = members.matrix.shape[1]
+    if jumps and members.is_plain and keeps_gram(m, n) and 2 * largest > n:
+        return max(largest, 2 * n)  # Past half of the columns, steps get no dearer.
+    return largest
 
 
 @functools.lru_cache

@@ -7,11 +7,16 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..._backend import Array, HostArray
+from ..._cached import cached_property
 from ...losses import Loss
+from .kept_gram import KeptGram, keeps_gram
 
 
 class Terrain(ABC):
     """The coordinates are the working set's, and then any level that is not minimised out."""
+
+    # The scout's word that its last steps went well, so that an older Hessian will do.
+    is_calm = False
 
     @abstractmethod
     def gradient(self, values: HostArray, face: HostArray) -> HostArray:
@@ -71,13 +76,21 @@ class Rows(Terrain):
         self._loss, self._targets, self._offset = loss, targets, offset
         self._face: HostArray | None = None
 
+    @cached_property
+    def _gram(self) -> KeptGram:
+        return KeptGram(self._columns, self._weights)
+
     def _choose(self, face: HostArray) -> None:
-        self._face, self._part = face, self._columns.take(face, 0)
-        self._weighted_part = self._part * self._weights
+        size, rows = self._columns.shape
+        self._face, self._is_kept = face, keeps_gram(rows, size) and 4 * len(face) > size
+        in_place = self._is_kept and 2 * len(face) > size
+        self._part = self._columns if in_place else self._columns.take(face, 0)
 
     def gradient(self, values: HostArray, face: HostArray) -> HostArray:
         if face is not self._face:
             self._choose(face)
+        if self._part is self._columns:
+            values = np.bincount(face, values, len(self._columns))
         z = values.dot(self._part)
         z = self._z = z if self._offset is None else z + self._offset
         self._slopes = self._loss.derivative(z, self._targets)
@@ -87,7 +100,14 @@ class Rows(Terrain):
     def hessian(self, face: HostArray, blend: float) -> HostArray:
         if face is not self._face:
             self._choose(face)
+        if self._is_kept and self.is_calm and self._gram.is_formed and not blend:
+            return self._gram.on(face)
         loss, at = self._loss, (self._z, self._targets)
-        curvatures = blended(loss, loss._curvature_given(self._slopes, *at), *at, blend)
-        matrix: HostArray = (self._weighted_part * curvatures).dot(self._part.T)
+        weights = self._weights * blended(
+            loss, loss._curvature_given(self._slopes, *at), *at, blend
+        )
+        if self._is_kept:
+            self._gram.follow(weights)
+            return self._gram.on(face)
+        matrix: HostArray = (self._part * weights).dot(self._part.T)
         return matrix

@@ -16,6 +16,7 @@ from .terrain import Terrain
 
 _MOST_STEPS, _MOST_CUTS = 60, 8
 # Where pulls are out of balance by more than this share of lam, a step's fall is checked.
+# So is that of all corrections but the first, which could cycle between the bends of a loss.
 _SURE = 0.1
 # A first correction of up to this many times what is allowed keeps the last step's factor.
 _TOUCH_UP = 20
@@ -37,6 +38,8 @@ class Course:
     # The most coordinates that leave a face regular, and the most that a scout can afford.
     rank: int
     largest_face: int
+    # Whether the last coordinate is the only intercept.
+    ends_in_level: bool
 
 
 class Tracker:
@@ -73,6 +76,9 @@ class Tracker:
             if len(self._face) > self._course.largest_face or not self._solve(lam, is_steady):
                 break
             found.append(self._x.copy())
+            if self._course.ends_in_level and self._model[-1, -1] > 0:
+                # This mostly spares the survey a round of its own levelling.
+                found[-1][-1] -= self._gradient[-1] / self._model[-1, -1]
         return found
 
     def _pulls(self, lam: float) -> HostArray:
@@ -99,7 +105,7 @@ class Tracker:
         if len(self._face):
             face = self._face
             drift = self._drift[face] + self._face_slopes
-            pulls = self._step(lam, pulls[face] + drift, pulls)
+            pulls = self._step(lam, pulls[face] + drift, pulls, trusting=True)
             if self._face is face:
                 self._drift[face] = pulls[face] + drift
         for step in range(_MOST_STEPS):
@@ -107,12 +113,12 @@ class Tracker:
             excess /= allowed
             worst = excess[excess.argmax()]
             if not worst > 1:
-                self._before, self._last = self._last, excess
+                self._before, self._last, self._terrain.is_calm = self._last, excess, step < 2
                 return bool(worst <= 1)
             if step or worst > _TOUCH_UP:
-                self._factored = None
+                self._factored, self._terrain.is_calm = None, False
             self._admit(pulls, excess)
-            pulls = self._step(lam, pulls[self._face] + self._face_slopes, pulls)
+            pulls = self._step(lam, pulls[self._face] + self._face_slopes, pulls, trusting=not step)
         return False
 
     def _admit(self, pulls: HostArray, excess: HostArray) -> None:
@@ -142,13 +148,13 @@ class Tracker:
             self._signs[j] = self._drift[j] = self._inside[j] = 0
         self._gather()
 
-    def _step(self, lam: float, residual: HostArray, pulls: HostArray) -> HostArray:
+    def _step(self, lam: float, residual: HostArray, pulls: HostArray, trusting: bool) -> HostArray:
         """One step that lowers the objective, with the pulls after it."""
         face, start = self._face, self._x[self._face]
         if not len(face):
             return pulls
         end, left = self._direction(lam, start, residual)
-        sure = not self._blend and residual.dot(residual) <= _SURE**2 * len(face)
+        sure = trusting and not self._blend and residual.dot(residual) <= _SURE**2 * len(face)
         cuts = 0
         while True:
             self._x[face] = end
@@ -163,7 +169,7 @@ class Tracker:
         if cuts:
             self._blend = min(max(6 * self._blend, 0.05), 1.0)
         elif self._blend:
-            self._blend = 0.1 * self._blend if self._blend > 1e-3 else 0.0
+            self._blend = 0.1 * self._blend if self._blend > 1e-2 else 0.0
         if left or cuts:
             self._release()
         return after

@@ -1,0 +1,65 @@
+"""A tall matrix's weighted Gram matrix, renewed only in the rows whose weights have moved far."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._backend import HostArray
+
+# The error that it may have in one row, as a share of a usual row's part; and in all rows
+# together, as a share of the whole.
+_STALE_ROW, _STALE_SUM = 0.2, 0.05
+
+
+def keeps_gram(rows: int, columns: int) -> bool:
+    """Whether the rows are so many that the errors of their stale weights average out."""
+    return rows >= 10 * columns and rows * columns**2 > 10**6
+
+
+class KeptGram:
+    """``columns`` has a row for each coordinate. ``shares`` say how much their entries count."""
+
+    def __init__(self, columns: HostArray, shares: HostArray) -> None:
+        self._columns, squares = columns, np.square(columns)
+        sizes = squares @ np.broadcast_to(shares, columns.shape[1]).copy()
+        # How much each row matters, for columns of equal size.
+        self._sway = (1 / np.where(sizes > 0, sizes, np.inf)) @ squares
+        self._weights, self.is_formed = np.zeros(columns.shape[1]), False
+
+    def follow(self, weights: HostArray) -> None:
+        change = weights - self._weights
+        moved = self._moved(change, weights) if self.is_formed else None
+        if moved is not None:
+            self._matrix += self._part(moved, change)
+            self._weights[moved] = weights[moved]
+            return
+        # X X' takes half the flops of (X D) X', but needs weights that have roots.
+        roots = self._columns * np.sqrt(np.maximum(weights, 0))
+        self._matrix: HostArray = roots.dot(roots.T) + self._part(
+            (weights < 0).nonzero()[0], weights
+        )
+        self._weights, self.is_formed = weights, True
+
+    def _moved(self, change: HostArray, weights: HostArray) -> HostArray | None:
+        """The rows to renew, unless a new matrix is cheaper."""
+        moved: HostArray = (change != 0).nonzero()[0]
+        if 8 * len(moved) < len(change):
+            return moved
+        errors, total = change * self._sway, np.abs(weights).dot(self._sway)
+        moved = (np.abs(errors) > _STALE_ROW * total / len(errors)).nonzero()[0]
+        errors[moved] = 0
+        return (
+            moved
+            if 3 * len(moved) < len(errors) and abs(errors.sum()) < _STALE_SUM * total
+            else None
+        )
+
+    def _part(self, rows: HostArray, weights: HostArray) -> HostArray:
+        columns = self._columns.take(rows, 1)
+        part: HostArray = (columns * weights[rows]).dot(columns.T)
+        return part
+
+    def on(self, face: HostArray) -> HostArray:
+        """A new matrix."""
+        part: HostArray = self._matrix.take(face, 0).take(face, 1)
+        return part

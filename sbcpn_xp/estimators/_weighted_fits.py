@@ -1,0 +1,66 @@
+"""The steps of a robust start: squared-loss fits of one target, for several rows of weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backend import HostArray
+from .._family.family import Family
+from .._problem import LinearModel, Problem
+from .._solver import setup
+from ..losses import Squared
+from ..operators._base import StoredMatrix
+from ..penalties import L1, Penalty, SquaredL2
+
+# It settles the coefficients of repeated columns, and moves no others.
+_RIDGE = 1e-10
+# Up to this many columns, a Gram matrix costs less than the solver's products.
+_MOST_FORMED = 300
+
+
+@dataclass
+class WeightedFits:
+    """Each method gives the coefficients and the residuals, with a row for each of ``weights``."""
+
+    matrix: StoredMatrix
+    y: HostArray
+    intercept: bool
+
+    def lassos(
+        self, weights: HostArray, lams: HostArray, starts: HostArray | None
+    ) -> tuple[HostArray, HostArray]:
+        # Each member's own lam goes into its weights.
+        return self._as_family(L1(1.0), 1e-7, weights / lams[:, None], starts)
+
+    def least_squares(self, weights: HostArray) -> tuple[HostArray, HostArray]:
+        matrix, backend = self.matrix, self.matrix.backend
+        if matrix.shape[1] > _MOST_FORMED:
+            return self._as_family(SquaredL2(1.0), 1e-4, weights / _RIDGE, None)
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        levels = self.intercept * (shares @ self.y)[:, None]
+        with backend.running():
+            there = backend.asarray(shares)
+            centres = matrix.rmatvec(there) if self.intercept else None
+            grams = backend.to_host(matrix.grams(there, centres))
+            pulls = backend.to_host(matrix.rmatvec(backend.asarray(shares * (self.y - levels))))
+            ridges = _RIDGE * (1 + grams) * np.eye(matrix.shape[1])
+            x = np.linalg.solve(grams + ridges, pulls[:, :, None])[:, :, 0]
+            residuals = self.y - backend.to_host(matrix.matvec(backend.asarray(x)))
+        return x, residuals - self.intercept * np.vecdot(shares, residuals)[:, None]
+
+    def _as_family(
+        self, penalty: Penalty, tol: float, weights: HostArray, starts: HostArray | None
+    ) -> tuple[HostArray, HostArray]:
+        matrix, backend = self.matrix, self.matrix.backend
+        model = LinearModel(matrix, self.y, Squared(), intercept=self.intercept, reduction="sum")
+        options = setup.checked_options(None, tol, None, 200, None, 0, None)
+        x, residuals = np.empty((len(weights), matrix.shape[1])), np.empty(weights.shape)
+        with backend.running():
+            problem = Problem(model, penalty)
+            family = Family(problem, backend, options, 0.0, weights=weights, starts=starts)
+            for found in family.solve(np.ones(1)):
+                x[found.members] = backend.to_host(found.coefficients())
+                residuals[found.members] = self.y - backend.to_host(found.predictions)
+        return x, residuals
