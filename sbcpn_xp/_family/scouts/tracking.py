@@ -114,6 +114,8 @@ class Tracker:
             worst = excess[excess.argmax()]
             if not worst > 1:
                 self._before, self._last, self._terrain.is_calm = self._last, excess, step < 2
+                if step > 2:  # So rough a step tells less of the next.
+                    self._drift *= 0.5
                 return bool(worst <= 1)
             if step or worst > _TOUCH_UP:
                 self._factored, self._terrain.is_calm = None, False
