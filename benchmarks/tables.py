@@ -105,10 +105,8 @@ def _agreement() -> Iterator[dict[str, Any]]:
         ours = kind(loss, alpha=alpha, standardize=True, penalty_weights=factors).fit(
             X, y, weights, offset=offset
         )
-        control, names = (
-            FastNetControl(thresh=1e-16),
-            {"response_id": "y", "weight_id": "w", "offset_id": "o"},
-        )
+        control = FastNetControl(thresh=1e-16)
+        names = {"response_id": "y", "weight_id": "w", "offset_id": "o"}
         glmnet = theirs(
             lambda_values=np.array([alpha]), penalty_factor=factors.copy(), control=control, **names
         )

@@ -25,7 +25,7 @@ _ROUNDING = 4
 def has_gap(rows: RowLosses) -> bool:
     """Only a built-in loss's least value is known."""
     loss = rows.samples.loss
-    return loss.convex and type(loss).__module__.startswith("sbcpn_xp.")
+    return loss.convex and loss._is_built_in
 
 
 @dataclass

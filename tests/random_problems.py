@@ -157,11 +157,9 @@ def cook(recipe):
     spec.A, spec.b = rounded(A * columns), rounded(spec.b * unit)
     if recipe.offset:
         spec.offset = rounded(0.5 * unit * np.cos(np.arange(m)))
-    spec.weights, spec.intercept, spec.reduction = (
-        rounded(weights),
-        recipe.intercept,
-        recipe.reduction,
-    )
+    spec.weights = rounded(weights)
+    spec.intercept = recipe.intercept
+    spec.reduction = recipe.reduction
     extent = unit / 10.0**recipe.scale_A
     pull = float(abs(spec.gradient(np.zeros(shape))[0]).max()) or 1 / extent
     spec.ridge = recipe.ridge * pull / extent

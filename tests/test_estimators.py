@@ -140,10 +140,8 @@ def contaminated(share, seed=0):
     rng = np.random.default_rng(seed)
     A, signal = rng.standard_normal((120, 240)), np.zeros(240)
     signal[:6] = 3, -2, 2, -3, 1.5, 2
-    y, spoilt = (
-        100 + A @ signal + 0.5 * rng.standard_normal(120),
-        rng.permutation(120)[: int(120 * share)],
-    )
+    y = 100 + A @ signal + 0.5 * rng.standard_normal(120)
+    spoilt = rng.permutation(120)[: int(120 * share)]
     y[spoilt] += rng.uniform(50, 200, len(spoilt))
     return A, y, signal
 
@@ -151,10 +149,8 @@ def contaminated(share, seed=0):
 @pytest.mark.parametrize(("loss", "share"), [("student_t", 0.2), ("tukey", 0.1), ("huber", 0.1)])
 def test_the_robust_defaults_recover_what_lasso_cv_cannot(loss, share):
     A, y, signal = contaminated(share)
-    ours, theirs = (
-        SparseRegressorCV(loss, alphas=15).fit(A, y),
-        lasso_cv(15, tol=1e-2).fit(A, y),
-    )
+    ours = SparseRegressorCV(loss, alphas=15).fit(A, y)
+    theirs = lasso_cv(15, tol=1e-2).fit(A, y)
     errors = [np.linalg.norm(fit.coef_ - signal) / np.linalg.norm(signal) for fit in (ours, theirs)]
     assert errors[0] < 0.2 < 0.7 < errors[1]
     assert ours.coef_[:6].all() and abs(ours.intercept_ - 100) < 0.5 and 0.25 < ours.scale_ < 1.5

@@ -106,10 +106,8 @@ def test_repeated_dependent_constant_and_empty_columns(place, loss, shape, route
 def test_members_differ_in_weights_targets_and_starts(place, loss, penalty, route):
     spec, rng = problems.make(loss, penalty, m=120, n=60, intercept=True), np.random.default_rng(0)
     weights = rng.integers(3, size=(3, 120)).astype(float)
-    targets, starts = (
-        spec.b + rng.standard_normal((3, 120)),
-        rng.random((3, 60)) * (np.arange(60) < 4),
-    )
+    targets = spec.b + rng.standard_normal((3, 120))
+    starts = rng.random((3, 60)) * (np.arange(60) < 4)
     lams, backend, found = grid(spec, 12, 0.2), place.backend(), collections.defaultdict(list)
     options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
     problem = problems.build(spec, place.dense)
@@ -196,10 +194,8 @@ def test_no_iterations_means_no_move():
     ],
 )
 def test_a_paths_passes_over_the_matrix_and_its_products(loss, shape, ceilings, monkeypatch):
-    problem, counts = (
-        problems.build(problems.make(loss, m=shape[0], n=shape[1], intercept=True)),
-        [0, 0],
-    )
+    problem = problems.build(problems.make(loss, m=shape[0], n=shape[1], intercept=True))
+    counts = [0, 0]
 
     def counted(product):
         def apply(self, v):
@@ -243,10 +239,8 @@ def test_waves_shrink_to_fit(monkeypatch):
 @pytest.mark.parametrize("standardize", [False, True])
 def test_folds_do_not_copy_the_data(standardize):
     X = np.random.default_rng(0).standard_normal((2000, 2500))
-    y, estimator = (
-        X[:, :3].sum(axis=1),
-        SparseRegressorCV(alphas=12, min_ratio=0.2, standardize=standardize),
-    )
+    y = X[:, :3].sum(axis=1)
+    estimator = SparseRegressorCV(alphas=12, min_ratio=0.2, standardize=standardize)
     estimator.fit(X[:50, :5], y[:50])
     tracemalloc.start()
     with pytest.warns(UserWarning, match="smaller min_ratio"):

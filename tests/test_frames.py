@@ -39,16 +39,12 @@ def table(seed=0, m=120):
 @settings(max_examples=10, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 999), st.sampled_from(["l1", "l2", "elastic_net", "group_l2"]))
 def test_a_frame_equals_its_one_hot_matrix(frame, standardize, seed, penalty):
-    (columns, y), arguments = (
-        table(seed),
-        {"penalty": penalty, "alpha": 0.05, "standardize": standardize},
-    )
+    (columns, y) = table(seed)
+    arguments = {"penalty": penalty, "alpha": 0.05, "standardize": standardize}
     hot = pd.get_dummies(pd.DataFrame(columns).fillna("~"), dtype=float)
     labels = {"groups": [name.split("_")[0] for name in hot]} if penalty == "group_l2" else {}
-    ours, expected = (
-        SparseRegressor(**arguments).fit(frame(columns), y),
-        SparseRegressor(**arguments, **labels),
-    )
+    ours = SparseRegressor(**arguments).fit(frame(columns), y)
+    expected = SparseRegressor(**arguments, **labels)
     np.testing.assert_allclose(
         ours.predict(frame(columns)), expected.fit(hot, y).predict(hot), atol=1e-6
     )

@@ -55,10 +55,8 @@ def _name(method):
 
 
 def compare(spec, device, precision, method=None):
-    spec, tol = (
-        replace(spec, A=spec.A.astype(precision), b=spec.b.astype(precision)),
-        TOLERANCES[precision],
-    )
+    spec = replace(spec, A=spec.A.astype(precision), b=spec.b.astype(precision))
+    tol = TOLERANCES[precision]
     if spec.penalty == "Box":
         spec.settings = {
             k: np.asarray(v, precision).astype(float) for k, v in spec.settings.items()

@@ -144,6 +144,11 @@ def test_float32_fits_whose_terms_cancel(seed):
     assert check(Recipe.drawn(seed))[0].converged
 
 
+def test_tied_events_that_zero_fits_best():
+    result = check(Recipe.drawn(7011792))[0]
+    assert result.converged and abs(result.x).max() < 1e-12
+
+
 def test_a_gap_does_not_underflow():
     assert check(Recipe.drawn(1025795))[0].gap > 0
 

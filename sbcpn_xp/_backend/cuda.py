@@ -99,10 +99,8 @@ class CudaBackend(Backend):
         n, width = len(labels), len(labels) // count
         if np.array_equal(labels, np.arange(count).repeat(width)):
             return lambda values: values.reshape(*values.shape[:-1], count, width).sum(axis=-1)
-        starts, order = (
-            np.append(0, np.bincount(labels, minlength=count).cumsum()),
-            np.argsort(labels, kind="stable"),
-        )
+        starts = np.append(0, np.bincount(labels, minlength=count).cumsum())
+        order = np.argsort(labels, kind="stable")
         members = self.csc(
             self.full(n, 1.0), self.index(order.astype(np.int32)), self.index(starts), n
         )

@@ -55,10 +55,8 @@ def check(backend: str) -> int:
                 passed, detail = False, repr(error)
             else:
                 gap = np.abs(found.x - expected.x).max() / np.abs(expected.x).max()
-                passed, detail = (
-                    found.converged and gap <= allowed,
-                    f"{found.status}, gap {gap:.1e}",
-                )
+                passed = found.converged and gap <= allowed
+                detail = f"{found.status}, gap {gap:.1e}"
             print(f"{'ok  ' if passed else 'FAIL'} {dtype} {name}: {detail}")
             failures += not passed
     print(

@@ -32,18 +32,14 @@ def _seconds(backend: Backend, run: Callable[[], Any], repeats: int = 3) -> floa
 
 
 def _costs(backend: Backend, scale: float) -> Iterator[str]:
-    side, rng, seconds = (
-        max(int(8000 * scale), 64),
-        np.random.default_rng(0),
-        partial(_seconds, backend),
-    )
+    side = max(int(8000 * scale), 64)
+    rng = np.random.default_rng(0)
+    seconds = partial(_seconds, backend)
     dense, v = backend.asarray(rng.standard_normal((side, side))), backend.full(side, 1.0)
     sparse = datasets.unit_row_classification(50 * side, 10 * side)[0]
-    matrix, u, small = (
-        as_matrix(sparse, backend).to(backend),
-        backend.full(50 * side, 1.0),
-        backend.asarray(np.eye(32)),
-    )
+    matrix = as_matrix(sparse, backend).to(backend)
+    u = backend.full(50 * side, 1.0)
+    small = backend.asarray(np.eye(32))
     square = backend.copy(dense[: side // 2, : side // 2])
     measured = {
         "call": seconds(lambda: [small + small for _ in range(200)]) / 200,

@@ -36,10 +36,8 @@ class Factored:
         entries = starts[:, :, None] + backend.index(columns)[:, None, :]
         systems = backend.take_flat(self._matrices, entries)
         if self._less is not None:
-            vectors, labels = (
-                backend.take_flat(self._less[0], index),
-                backend.index(self._less[1][columns]),
-            )
+            vectors = backend.take_flat(self._less[0], index)
+            labels = backend.index(self._less[1][columns])
             together = labels[:, :, None] == labels[:, None, :]
             systems -= xp.where(together, vectors[:, :, None] * vectors[:, None, :], 0.0)
         # A padding row says that its unknown is zero, so its column may hold anything.

@@ -110,12 +110,8 @@ class Family:
         return self._backend.asarray(rows[first, :] if alone else rows[first : stack.stop, :])
 
     def _members(self, stack: range) -> Members:
-        model, backend, samples, norms = (
-            self._problem.smooth,
-            self._backend,
-            self._samples,
-            self._norms,
-        )
+        model, backend = self._problem.smooth, self._backend
+        samples, norms = self._samples, self._norms
         assert isinstance(model, LinearModel)
         if self._targets is not None:
             samples = replace(samples, targets=self._rows(self._targets, stack))
@@ -134,6 +130,6 @@ def _suits_waves(matrix: Matrix, samples: Samples, options: setup.Options) -> bo
     own = options.method != setup.DEFAULT_METHOD or options.callback is not None
     limited = options.max_iter is not None and options.max_iter < MOST_STEPS
     reachable = options.tolerance.atol is None and options.tolerance.tol > 100 * matrix.backend.eps
-    built_in = type(samples.loss).__module__.startswith("sbcpn_xp.")
     entries = matrix.parent if isinstance(matrix, OutputsMatrix) else matrix
-    return isinstance(entries, StoredMatrix) and reachable and built_in and not (own or limited)
+    is_known = isinstance(entries, StoredMatrix) and samples.loss._is_built_in
+    return is_known and reachable and not (own or limited)

@@ -52,11 +52,8 @@ def descend(stack: Stack, points: Points, gram: Hessians | None, run: Run) -> De
         found = minimise(systems, test, errors, 0.0 if exact else _FORCING)
         points, cut = _line_search(systems, points, found.y, gram)
         errors = found.errors if exact else _tested(stack, points, systems.fitting)[2]
-        going, steps, rounds = (
-            (errors > _DONE) & np.isfinite(errors),
-            steps + 1,
-            rounds + found.rounds,
-        )
+        going = (errors > _DONE) & np.isfinite(errors)
+        steps, rounds = steps + 1, rounds + found.rounds
         # Long runs of CG count as further rounds, by the share of the stack that they served.
         rounds += systems.iterations * stack.count // (_ITERATIONS_PER_ROUND * len(everyone))
         spent = (

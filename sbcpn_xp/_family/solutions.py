@@ -140,9 +140,8 @@ class WaveSolutions(Solutions):
         for member in np.unique(self.members).tolist():
             found = None
             one_sided = members.intercept and members.samples.of(member).is_one_sided()
-            for i in np.flatnonzero((self.members == member) & (is_open | one_sided))[
-                ::-1
-            ].tolist():
+            suspects = np.flatnonzero((self.members == member) & (is_open | one_sided))
+            for i in reversed(suspects.tolist()):
                 if found is None or not members.convex:
                     row = int(self._rows[i])
                     x = stack.working.expanded(survey.points.x[row : row + 1, :])[0, :]

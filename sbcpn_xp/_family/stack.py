@@ -125,10 +125,8 @@ class Stack:
         backend = self.backend = members.backend
         self.working, self.who, self.lams, self.count = working, who, lams, len(lams)
         self.factors = backend.asarray(lams[:, None])
-        self.term, concave = (
-            working.term.scaled(self.factors),
-            members.separable.restrict(working.block).concave,
-        )
+        self.term = working.term.scaled(self.factors)
+        concave = members.separable.restrict(working.block).concave
         self.separable = Separable(
             members.ridge, concave and concave.mapped(lambda part: part * self.factors)
         )

@@ -65,21 +65,14 @@ class Survey:
 
     def gaps(self) -> Array:
         """Each point's duality gap, or infinity."""
-        stack, points, members, backend = (
-            self.stack,
-            self.points,
-            self.stack.members,
-            self.stack.backend,
-        )
+        stack, points = self.stack, self.points
+        members, backend, xp = stack.members, stack.backend, stack.backend.xp
         if members.separable.concave or not has_gap(self.rows):
             return backend.full(stack.count, math.inf)
         value, size = self._values[:, None], points.slope_size
         parts = stack.term, members.ridge, stack.sizes, points.x, self.test.gradient
-        duality, share, xp = (
-            Duality(self.rows, value, size, *parts, points.intercepts),
-            None,
-            backend.xp,
-        )
+        duality = Duality(self.rows, value, size, *parts, points.intercepts)
+        share = None
         if stack.working.block.groups is not None:
             zeros, norms = backend.full(stack.working.block.size), members.sizes.norms
             high, low = (stack.working.block.put(backend.copy(p), zeros) for p in self._extremes)

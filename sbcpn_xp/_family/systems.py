@@ -115,12 +115,10 @@ class Systems:
 
     def _direct_solver(self, face: Face, rows: HostArray) -> Map | None:
         """The cheapest way by factors, or ``None`` if products are cheaper still."""
-        hessians, term, backend, costs = (
-            self.hessians,
-            self.stack.term,
-            self.backend,
-            self.backend.costs,
-        )
+        hessians = self.hessians
+        term = self.stack.term
+        backend = self.backend
+        costs = self.backend.costs
         sharing, side = self.stack.count // hessians.count, min(hessians.columns.shape)
         even = isinstance(self.stack.working.term.convexity, float)
         if term.smooth and even and hessians.spectral and (sharing > 4 or side < hessians.size):
@@ -146,23 +144,17 @@ class Systems:
         if iterating < min(factoring, sweeping) and size > 2 * _SMALL_FACE:
             return None
         if factoring <= sweeping:
-            added, less, stretch = (
-                self._added,
-                None,
-                1.0 if self._stretch is None else self._stretch,
-            )
+            added = self._added
+            less = None
+            stretch = 1.0 if self._stretch is None else self._stretch
             if isinstance(term.groups, LabelledGroups):
                 bend = face.bend / (stretch * stretch)
-                added, less = (
-                    added + bend,
-                    (backend.xp.sqrt(face.bend) * face.unit / stretch, term.groups.labels),
-                )
+                added = added + bend
+                less = (backend.xp.sqrt(face.bend) * face.unit / stretch, term.groups.labels)
             factored = Factored(backend, hessians.matrices, less)
             return partial(factored.solve, free, hessians.owners(len(rows)), added)
-        base, added = (
-            backend.to_host(face.inside)[rows].mean(axis=0) >= 0.5,
-            self._added[len(rows) // 2, :],
-        )
+        base = backend.to_host(face.inside)[rows].mean(axis=0) >= 0.5
+        added = self._added[len(rows) // 2, :]
         self._swept = Swept(backend, hessians.matrices[0, :, :], added, base)
         return partial(self._swept.solve, free)
 

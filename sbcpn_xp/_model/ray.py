@@ -28,10 +28,8 @@ class Ray:
             term.change(view.y, target),
             backend.dot(d, d),
         )
-        self._data_slope, self._smooth_slope = (
-            data_slope + intercept_slope,
-            smooth_slope + intercept_slope,
-        )
+        self._data_slope = data_slope + intercept_slope
+        self._smooth_slope = smooth_slope + intercept_slope
         self.squared_length = length + float(np.dot(intercept_step, intercept_step))
         if not term.structured:
             self._repair_penalty_change(subproblem)

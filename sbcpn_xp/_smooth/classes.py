@@ -76,14 +76,11 @@ class ClassLosses(RowLosses):
     def balancing(self) -> Array:
         """The rows of a class shrink alike, by its share in a Markov chain's steady state."""
         samples, backend, xp = self.samples, self.samples.backend, self.samples.backend.xp
-        flows = samples.by_output(self.slopes) @ xp.matrix_transpose(
-            samples.by_output(samples.targets)
-        )
-        flows = backend.to_host(flows).astype(float)
+        slopes, targets = samples.by_output(self.slopes), samples.by_output(samples.targets)
+        flows = backend.to_host(slopes @ xp.matrix_transpose(targets)).astype(float)
         flows[..., 0, :] = 1
-        shares = HostBackend().solve(flows, np.eye(samples.outputs)[:, :1] + 0 * flows[..., :1])[
-            ..., 0
-        ]
+        total = np.eye(samples.outputs)[:, :1] + 0 * flows[..., :1]
+        shares = HostBackend().solve(flows, total)[..., 0]
         lost = 1 - shares.min(axis=-1, keepdims=True) / shares.max(axis=-1, keepdims=True)
         return backend.asarray(np.nan_to_num(lost, nan=1.0).clip(0, 1))
 

@@ -30,10 +30,8 @@ class LinearSmooth(Smooth):
         self.cheaper_blocks, (m, n), costs = matrix.stored, matrix.shape, self.backend.costs
         self.is_small = _TALL * n <= m and matrix.gram_cost(n) < 1000 * costs.call
         self.has_lipschitz_bound = loss.curvature_bound is not None
-        self.weighs_rows, self.sizes = (
-            samples.elementwise,
-            samples.column_sizes(matrix, norms, intercept),
-        )
+        self.weighs_rows = samples.elementwise
+        self.sizes = samples.column_sizes(matrix, norms, intercept)
         self.lipschitz_constants: dict[object, float] = {}
         # The norm of the predictions after the last step, and its peak since they were exact.
         self.reach = self.peak = 0.0

@@ -204,9 +204,7 @@ class OutputsHessian(Hessian):
             part = roots[:, start : start + chunk.shape[0]]
             rows = backend.take((chunk if centre is None else chunk - centre).T, columns)
             rows = rows * backend.take(part, outputs)
-            matrix, cross, start = (
-                matrix - rows @ rows.T,
-                cross - rows @ part.T,
-                start + part.shape[1],
-            )
+            matrix = matrix - rows @ rows.T
+            cross = cross - rows @ part.T
+            start = start + part.shape[1]
         return matrix, cross

@@ -48,7 +48,7 @@ class NewtonTest:
         assert isinstance(iterate.smooth, LinearSmooth)
         self._iterate, self._backend, self._rows = iterate, iterate.backend, iterate.smooth.fit
         self._matrix = iterate.smooth.matrix
-        self._run, self.effort = run, Effort()
+        self._run = run
         self._x, self._units = self._host(iterate.x), self._host(iterate.smooth.sizes.units)
         self._ridges = self._host(iterate.term.convexity + iterate.separable.ridge + 0 * iterate.x)
 
@@ -110,7 +110,7 @@ class NewtonTest:
 
     @cached_property
     def _model(self) -> Subproblem:
-        return Subproblem(self._iterate.view(None), Choice(), self._run, self.effort, None)
+        return Subproblem(self._iterate.view(None), Choice(), self._run, Effort(), None)
 
     @cached_property
     def _face(self) -> HostArray:
@@ -225,10 +225,8 @@ class NewtonTest:
         backend, hessian, face = self._backend, self._hessian, self._face
         ridges, rhs = backend.asarray(self._ridges[face]), backend.asarray(-self._gradient)
         inverse = 1 / (hessian.diagonal() + ridges + backend.tiny)
-        start, blur = (
-            float(backend.dot(rhs, inverse * rhs)),
-            1e3 * self._noise[0] * np.sqrt(self._host(inverse)),
-        )
+        start = float(backend.dot(rhs, inverse * rhs))
+        blur = 1e3 * self._noise[0] * np.sqrt(self._host(inverse))
         target = max(backend.eps ** (2 / 3) * start, len(face) * self._noise[1] ** 2)
         if start <= target:
             return _Step(0 * blur, blur)

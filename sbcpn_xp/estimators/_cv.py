@@ -106,10 +106,8 @@ class CrossValidated(SparseEstimator):
         return least, penalty, folds, grid
 
     def _splits(self, X: Any, y: HostArray, groups: Any) -> list[tuple[Any, Any]]:
-        splitter, rows = (
-            self.cv,
-            X if hasattr(X, "shape") and not isinstance(X, HostView) else np.empty((len(y), 1)),
-        )
+        splitter = self.cv
+        rows = X if hasattr(X, "shape") and not isinstance(X, HostView) else np.empty((len(y), 1))
         strata = self._strata(y)
         even, y = strata is not None, y if strata is None else strata
         if groups is None:
@@ -190,9 +188,7 @@ class CrossValidated(SparseEstimator):
     def _oddest_cell(self, task: Task, row: int) -> str:
         marker = np.zeros(task.data.shape[0], task.backend.precision)
         marker[row] = 1
-        cells, means = (
-            task.data.rmatvec(marker),
-            task.data.rmatvec(task.shares.astype(marker.dtype)),
-        )
+        cells = task.data.rmatvec(marker)
+        means = task.data.rmatvec(task.shares.astype(marker.dtype))
         j = int(np.argmax(np.abs(cells - means) / np.where(task.spreads > 0, task.spreads, np.inf)))
         return f"{self.coef_names_[j]} = {cells[j]:g}"

@@ -52,9 +52,8 @@ class _Paths:
         targets = None if count == 1 else np.tile(task.targets, (len(self._weights), 1))
         if weights is not None:
             weights = weights / weights.sum(axis=1, keepdims=True)
-            weights = (weights if task.counted is None else weights * task.counted).repeat(
-                count, axis=0
-            )
+            weights = weights if task.counted is None else weights * task.counted
+            weights = weights.repeat(count, axis=0)
         with task.backend.running():
             problem = task.problem(penalty)
             self.family = Family(
@@ -68,9 +67,8 @@ class _Paths:
         """
         done = 0
         while self._task.needs_pilot and stack.start not in self._holding and done < len(alphas):
-            self.family.restart(
-                stack, self._task.for_solver(self._pilot_fit(float(alphas[done]))).ravel()
-            )
+            start = self._task.for_solver(self._pilot_fit(float(alphas[done])))
+            self.family.restart(stack, start.ravel())
             found = list(self.family.solve(alphas[done : done + 1], stack))
             if all(self._hold(solutions) for solutions in found):
                 self._holding.add(stack.start)
@@ -161,11 +159,8 @@ class Folds:
         first, self.alphas = len(self.alphas), np.concatenate([self.alphas, alphas])
         for name in ("path", "intercepts", "_losses", "_trimmed", "_worst_rows", "scores"):
             known = getattr(self, name)
-            setattr(
-                self,
-                name,
-                np.concatenate([known, np.zeros((len(alphas), *known.shape[1:]), known.dtype)]),
-            )
+            blank = np.zeros((len(alphas), *known.shape[1:]), known.dtype)
+            setattr(self, name, np.concatenate([known, blank]))
         jobs = [
             partial(self._whole_stack, alphas, first, stack)
             for stack in self._whole.family.stacks
@@ -191,11 +186,8 @@ class Folds:
             return 1
         if n_jobs is not None:
             return int(effective_n_jobs(n_jobs))
-        return (
-            thread_count()
-            if self._task.matrix.product_cost > _THREADED_CALLS * backend.costs.call
-            else 1
-        )
+        is_dear = self._task.matrix.product_cost > _THREADED_CALLS * backend.costs.call
+        return thread_count() if is_dear else 1
 
     def _whole_stack(self, alphas: HostArray, first: int, stack: range) -> int:
         with self._task.backend.running():

@@ -117,9 +117,8 @@ class Grid:
         if not task.needs_pilot:
             return self._folds.lambda_max(), ratio
         assert task.scale is not None
-        return lambda_max(
-            Problem(task.model(Huber(1.345 * task.scale), task.inliers, trusted=True), penalty)
-        ), ratio
+        convex = task.model(Huber(1.345 * task.scale), task.inliers, trusted=True)
+        return lambda_max(Problem(convex, penalty)), ratio
 
     def next_alphas(self) -> HostArray:
         """What the folds should try next; nothing once they have gone far enough."""
@@ -147,9 +146,8 @@ class Grid:
         if len(excess) < 2 or not perfect * excess[0] < excess[-1] < np.inf:
             return False
         earlier = excess[max(len(excess) - 1 - _REACH, 0)]
-        falls = excess[-1] < (1 - clearly) * earlier and excess[-1] <= min(
-            excess[-2], 1.02 * excess.min()
-        )
+        is_lowest = excess[-1] <= min(excess[-2], 1.02 * excess.min())
+        falls = is_lowest and excess[-1] < (1 - clearly) * earlier
         return bool(falls) or self._holds_back(2.0 if self._has_risen() else 1.0)
 
     @cached_property
@@ -162,10 +160,8 @@ class Grid:
         return np.maximum(mean_and_error(losses, self._folds.shares)[0] - self._perfect_loss, 0.0)
 
     def _has_risen(self) -> bool:
-        excess, error = (
-            self._excess(self._folds.losses),
-            mean_and_error(self._folds.losses, self._folds.shares)[1],
-        )
+        excess = self._excess(self._folds.losses)
+        error = mean_and_error(self._folds.losses, self._folds.shares)[1]
         best = int(excess.argmin())
         return bool(
             best < len(excess) - _REACH
@@ -185,10 +181,8 @@ class Grid:
             noise = np.sqrt(np.square(slopes) @ shares / np.count_nonzero(shares))[:, None]
             pulls = task.data.rmatvec(backend.asarray(slopes * shares)) / (noise * task.spreads)
         # A column that a bound or an infinite weight holds does not wait for a smaller alpha.
-        term, x = (
-            self._penalty._with_lam(0.0)._term(backend, len(task.spreads)),
-            self._folds.path[-1],
-        )
+        term = self._penalty._with_lam(0.0)._term(backend, len(task.spreads))
+        x = self._folds.path[-1]
         waits = term.violation(x, backend.asarray(np.nan_to_num(pulls, posinf=0, neginf=0)), None)
         return bool(np.abs(waits).max() > margin * (1 + math.sqrt(2 * math.log(2 * waits.size))))
 

@@ -97,11 +97,9 @@ def _groups(estimator: SparseEstimator) -> Any:
 
 def _weights(estimator: SparseEstimator) -> HostArray:
     """``penalty_weights``, with one for each coefficient."""
-    given, sources, columns = (
-        estimator.penalty_weights,
-        estimator._sources,
-        estimator.n_features_in_,
-    )
+    given = estimator.penalty_weights
+    sources = estimator._sources
+    columns = estimator.n_features_in_
     names = getattr(estimator, "feature_names_in_", np.arange(columns)).tolist()
     if hasattr(given, "to_dict") and set(given.to_dict()) <= set(names):
         given = given.to_dict()

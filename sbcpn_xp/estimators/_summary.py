@@ -46,10 +46,8 @@ def _report(estimator: Any, coefficients: HostArray) -> list[str]:
         else "did not converge: see the warning of fit",
     }
     if hasattr(estimator, "alpha_"):
-        place, folds = (
-            estimator.alphas_.tolist().index(estimator.alpha_),
-            estimator.cv_losses_.shape[1],
-        )
+        place = estimator.alphas_.tolist().index(estimator.alpha_)
+        folds = estimator.cv_losses_.shape[1]
         mean, error = (part[place] for part in estimator._curve())
         rule = "within one standard error of the best" if estimator.select == "1se" else "the best"
         facts["alpha"] = (

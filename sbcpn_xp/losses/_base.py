@@ -47,6 +47,11 @@ class Loss(ABC):
         """The largest absolute second derivative, if there is one."""
         return None
 
+    @property
+    def _is_built_in(self) -> bool:
+        """A user's subclass may have changed anything."""
+        return type(self).__module__.startswith("sbcpn_xp.")
+
     def _check_targets(self, b: Array) -> None:  # noqa: B027
         """Raise ``ValueError`` for targets outside the loss's domain."""
 

@@ -127,10 +127,8 @@ class DaskMatrix(StoredMatrix):
     def column_squares(self, weights: Array | None = None) -> Array:
         if known := self._known(weights):
             return known[0]
-        found, shape = (
-            total(self._each(_chunks.summary, weights)),
-            (*getattr(weights, "shape", ())[:-1], -1),
-        )
+        found = total(self._each(_chunks.summary, weights))
+        shape = (*getattr(weights, "shape", ())[:-1], -1)
         squares, sums = (part.reshape(shape) for part in np.split(found[:-1], 2))
         kept = None if weights is None else self.backend.to_host(weights).copy()
         self._bytes, self._summed = found[-1].astype(float), (kept, squares, sums)

@@ -84,10 +84,8 @@ class SparseMatrix(StoredMatrix):
     def _squares(self, first: int, last: int) -> Map:
         """The adjoint product with the squared entries of a range of columns."""
         entries = slice(int(self._starts[first]), int(self._starts[last]))
-        data, starts = (
-            self.entries.data[entries],
-            self.entries.indptr[first : last + 1] - entries.start,
-        )
+        data = self.entries.data[entries]
+        starts = self.entries.indptr[first : last + 1] - entries.start
         squares = self.backend.csc(
             data * data, self.entries.indices[entries], starts, self.shape[0]
         )

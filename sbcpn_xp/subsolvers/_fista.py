@@ -27,10 +27,8 @@ def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.
     backend, known, term = subproblem.backend, subproblem.run.state(_Known), subproblem.term
     xp, dot, choose, tiny = backend.xp, backend.dot, backend.choose, backend.tiny
     metric, inverse_metric = subproblem.metric, 1 / subproblem.metric
-    every, patience = (
-        max(backend.costs.check_every, _LEAST_CHECK_INTERVAL),
-        Patience(subproblem, 100),
-    )
+    every = max(backend.costs.check_every, _LEAST_CHECK_INTERVAL)
+    patience = Patience(subproblem, 100)
     y = ahead = start.y
     gradient = ahead_gradient = start.gradient
     curvature, one, lowest = (backend.full((), v) for v in (known.curvature, 1.0, 0.0))
@@ -52,11 +50,9 @@ def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.
         ahead_gradient = choose(
             safe, new_gradient + momentum * (new_gradient - gradient), ahead_gradient
         )
-        y, gradient, t = (
-            choose(safe, new, y),
-            choose(safe, new_gradient, gradient),
-            choose(safe, after, t),
-        )
+        y = choose(safe, new, y)
+        gradient = choose(safe, new_gradient, gradient)
+        t = choose(safe, after, t)
         boost = max(1.0, 0.93 * boost)
         subproblem.effort.iterations += 1
         if (k % every or (boost > 1 and not subproblem.run.out_of_time())) and k < limit:

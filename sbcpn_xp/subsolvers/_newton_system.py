@@ -17,11 +17,9 @@ def solve_newton_system(
 
     ``R`` is ``root``, ``H`` is ``Q`` plus any diagonal ``shift``, and ``rhs`` is ``H r``.
     """
-    backend, pace, hessian = (
-        subproblem.backend,
-        subproblem.run.state(NewtonPace),
-        subproblem.hessian,
-    )
+    backend = subproblem.backend
+    pace = subproblem.run.state(NewtonPace)
+    hessian = subproblem.hessian
     active = backend.where_true(root.diagonal > 0)
     if not len(active):
         return backend.xp.zeros_like(rhs)

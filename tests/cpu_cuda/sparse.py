@@ -26,10 +26,8 @@ def _ints(pointer, size):
 def _csr(m, n, count, starts, columns, data, start_kind, kind, _base, float_kind):
     assert start_kind == kind
     found = scipy.sparse.csr_array((m, n), dtype=FLOATS[float_kind])
-    found.indptr, found.indices = (
-        vector(starts, m + 1, _INDICES[kind]),
-        vector(columns, count, _INDICES[kind]),
-    )
+    found.indptr = vector(starts, m + 1, _INDICES[kind])
+    found.indices = vector(columns, count, _INDICES[kind])
     found.data = vector(data, count, FLOATS[float_kind])
     assert found.indptr[0] == 0 and found.indptr[-1] == count
     return found

@@ -120,11 +120,9 @@ def _terrain(working: WorkingSet, view: _View, gram: Hessians | None) -> Terrain
     if isinstance(gram, Formed):
         formed = members.backend.to_host(gram.matrices[view.member, :, :]).astype(float, copy=False)
         return Quadratic(view.x, view.gradient, formed, is_root=False)
-    samples, dense, means = (
-        members.samples.of(view.member).to(_HOST),
-        working.host_columns,
-        view.means,
-    )
+    samples = members.samples.of(view.member).to(_HOST)
+    dense = working.host_columns
+    means = view.means
     if samples.has_zeros and members.is_plain:
         kept = samples.weights.nonzero()[0]
         samples, dense = samples.subset(kept), dense.take(kept, axis=1)

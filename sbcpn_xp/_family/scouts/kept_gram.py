@@ -21,7 +21,7 @@ class KeptGram:
 
     def __init__(self, columns: HostArray, shares: HostArray) -> None:
         self._columns, squares = columns, np.square(columns)
-        sizes = squares @ np.broadcast_to(shares, columns.shape[1]).copy()
+        sizes = squares @ (shares + np.zeros(columns.shape[1]))
         # How much each row matters, for columns of equal size.
         self._sway = (1 / np.where(sizes > 0, sizes, np.inf)) @ squares
         self._weights, self.is_formed = np.zeros(columns.shape[1]), False
@@ -35,9 +35,8 @@ class KeptGram:
             return
         # X X' takes half the flops of (X D) X', but needs weights that have roots.
         roots = self._columns * np.sqrt(np.maximum(weights, 0))
-        self._matrix: HostArray = roots.dot(roots.T) + self._part(
-            (weights < 0).nonzero()[0], weights
-        )
+        negative = (weights < 0).nonzero()[0]
+        self._matrix: HostArray = roots.dot(roots.T) + self._part(negative, weights)
         self._weights, self.is_formed = weights, True
 
     def _moved(self, change: HostArray, weights: HostArray) -> HostArray | None:
@@ -48,11 +47,8 @@ class KeptGram:
         errors, total = change * self._sway, np.abs(weights).dot(self._sway)
         moved = (np.abs(errors) > _STALE_ROW * total / len(errors)).nonzero()[0]
         errors[moved] = 0
-        return (
-            moved
-            if 3 * len(moved) < len(errors) and abs(errors.sum()) < _STALE_SUM * total
-            else None
-        )
+        pays = 3 * len(moved) < len(errors) and abs(errors.sum()) < _STALE_SUM * total
+        return moved if pays else None
 
     def _part(self, rows: HostArray, weights: HostArray) -> HostArray:
         columns = self._columns.take(rows, 1)

@@ -70,9 +70,8 @@ class Tracker:
         ratios = lams[1:] / lams[:-1]
         # Where the grid keeps its pace, one lam's step tells what the next one's will do.
         steady = np.abs(ratios[1:] - ratios[:-1]) < 0.2 * np.abs(1 - ratios[1:])
-        for lam, is_steady in zip(
-            lams.tolist(), [False, *steady[:1].tolist(), *steady.tolist(), False], strict=False
-        ):
+        paces = [False, *steady[:1].tolist(), *steady.tolist(), False]
+        for lam, is_steady in zip(lams.tolist(), paces, strict=False):
             if len(self._face) > self._course.largest_face or not self._solve(lam, is_steady):
                 break
             found.append(self._x.copy())
