@@ -1,6 +1,5 @@
 """Standardising, penalty weights, offsets and class weights, in the estimators."""
 
-
 import numpy as np
 import pytest
 import scipy.sparse

@@ -24,11 +24,17 @@ from . import problems
 from .test_structure import public_interface
 
 RELEASED = Path(__file__).with_name("released")
-PROGRAMS = dict(
-    re.findall(
-        r"^### (\S+)\n(.*?)(?=^### |\Z)", (RELEASED / "programs-0.1.txt").read_text(), re.S | re.M
+VERSIONS = ["0.1", "0.2"]
+PROGRAMS = {
+    f"{version}-{page}": text
+    for version in VERSIONS
+    for page, text in re.findall(
+        r"^### (\S+)\n(.*?)(?=^### |\Z)",
+        (RELEASED / f"programs-{version}.txt").read_text(),
+        re.S | re.M,
     )
-)
+}
+versions = pytest.mark.parametrize("version", VERSIONS)
 
 
 def load(name):
@@ -57,9 +63,10 @@ def breaks(old, new):
     )
 
 
-def test_every_released_signature_takes_its_old_calls():
+@versions
+def test_every_released_signature_takes_its_old_calls(version):
     today = {line.partition("(")[0]: line for line in public_interface()}
-    for old in (RELEASED / "interface-0.1.txt").read_text().splitlines():
+    for old in (RELEASED / f"interface-{version}.txt").read_text().splitlines():
         assert not breaks(old, today[old.partition("(")[0]]), old
 
 
@@ -96,14 +103,14 @@ def assert_whole(stored):
         assert repr(dataclasses.replace(stored)) == repr(stored)
 
 
-def test_released_answers_stay_the_same():
-    stored = load("answers-0.1.pickle")
+@versions
+def test_released_answers_stay_the_same(version):
+    stored = load(f"answers-{version}.pickle")
     for problem, result in stored["solves"]:
         assert_whole(problem), assert_whole(result)
         again = solve(problem, tol=1e-9)
-        np.testing.assert_allclose(
-            [*again.x, again.intercept], [*result.x, result.intercept], atol=1e-7
-        )
+        np.testing.assert_allclose(again.x, result.x, atol=1e-7)
+        np.testing.assert_allclose(again.intercept, result.intercept, atol=1e-7)
     for problem, path in stored["paths"]:
         assert_whole(path)
         again = solve_path(problem, n_lams=6, min_ratio=0.05, tol=1e-9)
@@ -118,13 +125,14 @@ def test_released_methods_still_solve():
         problems.assert_optimal(spec, solve(problems.build(spec), method))
 
 
-def test_released_estimators_predict_print_clone_and_refit():
-    for estimator, X, names, y, keywords, predicted, text in load("answers-0.1.pickle")[
-        "estimators"
-    ]:
+@versions
+def test_released_estimators_predict_print_clone_and_refit(version):
+    stored = load(f"answers-{version}.pickle")["estimators"]
+    for estimator, X, names, y, keywords, predicted, text in stored:
+        offset = {"offset": keywords["offset"]} if "offset" in keywords else {}
         X, coefficients = X if names is None else pd.DataFrame(X, columns=names), estimator.coef_
         if predicted.dtype == float:
-            np.testing.assert_allclose(estimator.predict(X), predicted, rtol=1e-12)
+            np.testing.assert_allclose(estimator.predict(X, **offset), predicted, rtol=1e-12)
         else:
             np.testing.assert_array_equal(estimator.predict(X), predicted)
         assert repr(estimator).partition("(")[0] == text.partition("(")[0]
