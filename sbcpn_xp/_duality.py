@@ -92,8 +92,10 @@ class Duality:
         if self.ridge:
             sizes = sizes + self.ridge * backend.dot(self.x, self.x)[..., None]
         if self.rows.samples.loss._log_link or self.rows.samples.loss._own_rounding:
-            # These losses are differences of larger terms.
-            sizes = sizes + backend.dot(self.rows.curvatures, 1 + xp.abs(self.rows.z))[..., None]
+            # These losses are differences of larger terms. Coupled ones start from the top score.
+            z = xp.abs(self.rows.z)
+            z = z if self.rows.samples.elementwise else z + backend.max(z)[..., None]
+            sizes = sizes + backend.dot(self.rows.curvatures, 1 + z)[..., None]
         if self._has_intercept:
             levels = self.sizes.intercept * backend.sum(xp.abs(self.intercepts))[..., None]
             sizes = sizes + self.slope_size * levels

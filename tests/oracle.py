@@ -178,6 +178,8 @@ class Spec:
             x = 0 * x
         slopes, (gradient, intercept_gradient) = self.rows(x, c)[1], self.gradient(x, c)
         blur = 16 * eps * (abs(A) @ abs(x) + abs(c) + abs(self.offset))
+        if self.loss in ("Gamma", "Tweedie"):  # Their slopes are differences of two exponentials.
+            blur = blur + 2 * eps
         with np.errstate(over="ignore"):
             z = np.where(w > 0, A @ x + c + self.offset, 0)
             rounding = self.rounding(z, blur, slopes)

@@ -149,6 +149,23 @@ def test_tied_events_that_zero_fits_best():
     assert result.converged and abs(result.x).max() < 1e-12
 
 
+@pytest.mark.parametrize("seed", [7001764, 7009072, 7026803])
+def test_an_intercept_moves_also_where_all_rows_of_its_output_curve_down(seed):
+    assert check(Recipe.drawn(seed))[0].converged
+
+
+@pytest.mark.parametrize("seed", [7022424, 7025664])
+def test_an_amount_near_one_is_fitted_to_the_last_digit_of_float32(seed):
+    assert (
+        check(Recipe.drawn(seed))[0].residual
+        < 2 * 1.2e-7 * abs(cook(Recipe.drawn(seed))[0].A).sum()
+    )
+
+
+def test_a_gap_counts_the_rounding_of_scores_far_below_the_top():
+    assert check(Recipe.drawn(7028503))[0].gap < 1e-9
+
+
 def test_a_gap_does_not_underflow():
     assert check(Recipe.drawn(1025795))[0].gap > 0
 

@@ -107,8 +107,12 @@ class OutputsHessian(Hessian):
         table = self._weighed(backend.xp.broadcast_to(drop[:, None], self._weights.shape))
         pull = self._gathered(table, level - self._shift * drop)
         # The relative shift holds back only the levels' own step, as with one output.
-        sizes = pivots if pivots.ndim == 1 else np.full(len(pivots), pivots.diagonal().mean())
-        drop = drop * backend.asarray(sizes / (sizes + mean_shift + backend.tiny))
+        if pivots.ndim == 1:  # It alone bounds the step of an output whose rows are all flat.
+            held = np.maximum(pivots, 0) + mean_shift
+            drop = level * backend.asarray(1 / np.where(held > backend.tiny, held, np.inf))
+        else:
+            size = float(pivots.diagonal().mean())
+            drop = drop * (size / (size + mean_shift + backend.tiny))
 
         def step(d: Array) -> HostArray:
             _, own, more = self._levels(d)
