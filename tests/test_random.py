@@ -166,6 +166,10 @@ def test_a_gap_counts_the_rounding_of_scores_far_below_the_top():
     assert check(Recipe.drawn(7028503))[0].gap < 1e-9
 
 
+def test_the_history_falls_after_a_far_start_with_repeated_columns():
+    assert check(Recipe.drawn(7046583))[0].converged
+
+
 def test_a_gap_does_not_underflow():
     assert check(Recipe.drawn(1025795))[0].gap > 0
 
