@@ -129,8 +129,9 @@ def test_a_level_that_all_classes_share_does_not_loosen_the_test():
     check_path(path_recipe(1002605))
 
 
-# Within bounds; and by a move that keeps most margins only to their rounding.
-@pytest.mark.parametrize("seed", [1024957, 7001205])
+# Within bounds; by a move that keeps most margins only to their rounding; and by a column whose
+# pull is below the rounding of lam.
+@pytest.mark.parametrize("seed", [1024957, 7001205, 7050393])
 def test_separation_in_float32(seed):
     assert check(Recipe.drawn(seed))[0].status == "unbounded"
 

@@ -25,12 +25,16 @@ _UNNAMED = 1e-3
 
 def open_sides(term: Term, concave: Concave | None, x: Array) -> tuple[Array, Array]:
     """Which coordinates can fall, and which can rise, for ever and at no cost."""
-    xp, far = term.backend.xp, 1e12 + term.backend.xp.zeros_like(x)
+    far = 1e12 + term.backend.xp.zeros_like(x)
     falls, rises = (term.prox(side, 1e24) == side for side in (-far, far))
     if concave is None:
         return falls, rises
-    is_flat = (xp.abs(x) >= concave.end) & (x != 0)
+    is_flat = _is_flat(concave, x)
     return falls | is_flat, rises | is_flat
+
+
+def _is_flat(concave: Concave, x: Array) -> Array:
+    return (abs(x) >= concave.end) & (x != 0)
 
 
 def runaways(iterate: Iterate) -> HostArray | None:
@@ -67,7 +71,11 @@ def runaways(iterate: Iterate) -> HostArray | None:
 
 def _barely(iterate: Iterate, free: HostArray) -> float:
     state, backend = iterate.survey().whole(iterate), iterate.backend
-    left = float(np.linalg.norm(backend.to_host(state.violation / state.units)[free]))
+    violation, concave = state.violation, iterate.separable.concave
+    if concave is not None:  # A small pull is lost in the rounding of the penalty's two parts.
+        pulls = iterate.survey().data_gradient
+        violation = backend.xp.where(_is_flat(concave, iterate.x), pulls, violation)
+    left = float(np.linalg.norm(backend.to_host(violation / state.units)[free]))
     left += float(np.linalg.norm(state.intercept_gradient)) / (state.columns.intercept or 1.0)
     now = iterate.slopes.now
     left = max(left, backend.eps * max(now, iterate.slopes.null))
