@@ -157,21 +157,32 @@ class Stationarity:
         columns, take = self.columns, self.block.take
         if columns.means is None:
             return self._least_allowed(take(columns.norms))
-        norms = self.term.groups.norms(take(columns.norms))
+        norms = self._parts(take(columns.norms))
         return plus_times(self._least_allowed(take(columns.spreads)), self.floors.of_means, norms)
 
+    def _parts(self, v: Array, own: Array | None = None) -> Array:
+        """What is tested apart: each group's norm, and with free groups ``own`` or ``v`` itself.
+
+        In a free group a large column would else hide the gradient of a small one.
+        """
+        groups = self.term.groups
+        norms = groups.norms(v) if groups.joined else v
+        if not self.term.has_free_groups:
+            return norms
+        return self.term.backend.xp.concat([norms, v if own is None else own], axis=-1)
+
     def _least_allowed(self, effects: Array) -> Array:
-        floors, term = self.floors, self.term
-        floor = floors.kinked + term.kinkless * (floors.free - floors.kinked)
-        return plus_times(
-            term.backend.tiny, floor, term.groups.norms(effects) if term.groups.joined else effects
-        )
+        floors, term, kinkless = self.floors, self.term, self.term.kinkless
+        if term.has_free_groups:
+            kinkless = term.backend.xp.concat([kinkless, term.groups.spread(kinkless)], axis=-1)
+        floor = floors.kinked + kinkless * (floors.free - floors.kinked)
+        return plus_times(term.backend.tiny, floor, self._parts(effects))
 
     def _errors(self, violation: Array, gradient: Array, least: Array) -> Array:
-        backend, groups = self.term.backend, self.term.groups
-        if groups.joined:
-            violation, gradient = groups.norms(violation), groups.norms(gradient)
-        return backend.max(_errors(backend, violation, gradient, least, self.tolerance.tol))
+        term, backend = self.term, self.term.backend
+        own = violation * term.groups.spread(term.kinkless) if term.has_free_groups else None
+        parts = self._parts(violation, own), self._parts(gradient)
+        return backend.max(_errors(backend, *parts, least, self.tolerance.tol))
 
     def residuals(self) -> Array:
         """``residual`` for each point of a stack."""

@@ -1,5 +1,7 @@
 """Seeded random problems. ``python -m tests.campaign`` runs many more."""
 
+from dataclasses import replace
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -169,6 +171,12 @@ def test_a_gap_counts_the_rounding_of_scores_far_below_the_top():
 
 def test_the_history_falls_after_a_far_start_with_repeated_columns():
     assert check(Recipe.drawn(7046583))[0].converged
+
+
+def test_large_columns_of_a_free_group_do_not_hide_a_small_one():
+    recipe = Recipe.drawn(7066638)
+    assert not check(recipe)[0].converged  # A hundred steps of FISTA are too few.
+    assert check(replace(recipe, method="default", start="zero"))[0].objective < 3.5e-7
 
 
 def test_a_gap_does_not_underflow():

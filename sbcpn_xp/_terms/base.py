@@ -79,6 +79,8 @@ class Term(ABC):
     # The least curvature that it has everywhere.
     convexity: Array = 0.0
     has_ridge = False
+    # Whether some groups of several coordinates may have no penalty at all.
+    has_free_groups = False
 
     def __init__(self, groups: Groups) -> None:
         self.groups, self.backend = groups, groups.backend

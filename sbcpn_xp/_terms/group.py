@@ -14,8 +14,12 @@ class GroupTerm(Term):
 
     groups: LabelledGroups
 
-    def __init__(self, groups: LabelledGroups, radii: Array, l1: Array | None = None) -> None:
+    def __init__(
+        self, groups: LabelledGroups, radii: Array, l1: Array | None = None, *, frees: bool = False
+    ) -> None:
+        """``frees`` says that there is no ``l1``, and that some radius is zero."""
         super().__init__(groups)
+        self.has_free_groups = frees
         # Finite, so that a group held at zero adds zero and not NaN.
         xp, huge = groups.backend.xp, groups.backend.huge
         self._even = l1 is None or isinstance(l1, float)
@@ -26,7 +30,8 @@ class GroupTerm(Term):
         if block.groups is None:
             return self
         radii = self.backend.take(self._radii, self.backend.index(block.groups))
-        return GroupTerm(self.groups.restrict(block.groups), radii, block.take(self._l1))
+        groups = self.groups.restrict(block.groups)
+        return GroupTerm(groups, radii, block.take(self._l1), frees=self.has_free_groups)
 
     def scaled(self, factors: Array) -> Term:
         def scale(part: Array) -> Array:
@@ -34,9 +39,8 @@ class GroupTerm(Term):
                 return part * factors
             return self.backend.xp.where(part >= self.backend.huge, part, part * factors)
 
-        term = GroupTerm(
-            self.groups, scale(self._radii), None if self._l1 is None else scale(self._l1)
-        )
+        l1 = None if self._l1 is None else scale(self._l1)
+        term = GroupTerm(self.groups, scale(self._radii), l1, frees=self.has_free_groups)
         term._even = self._even
         return term
 

@@ -80,8 +80,9 @@ class GroupL2(_Grouped):
     def _term(self, backend: Backend, n: int) -> Term:
         groups = LabelledGroups(backend, *self._labels(n))
         if self.weights is None:
-            return GroupTerm(groups, backend.full(groups.count, self.lam))
-        return GroupTerm(groups, backend.asarray(weighted(self.lam, self.weights)))
+            return GroupTerm(groups, backend.full(groups.count, self.lam), frees=not self.lam)
+        radii = weighted(self.lam, self.weights)
+        return GroupTerm(groups, backend.asarray(radii), frees=not radii.all())
 
     def _threshold(self, gradient: HostArray) -> float:
         return largest_ratio(self._host_groups(len(gradient)).norms(gradient), self.weights)
@@ -127,7 +128,7 @@ class SparseGroup(_Grouped):
         groups, l1 = LabelledGroups(backend, *self._labels(n)), self.lam * self.l1_ratio
         radii = backend.full(groups.count, self.lam * (1 - self.l1_ratio))
         if self.weights is None:
-            return GroupTerm(groups, radii, l1 or None)
+            return GroupTerm(groups, radii, l1 or None, frees=not self.lam)
         return GroupTerm(groups, radii, backend.asarray(weighted(l1, self.weights)))
 
     def _threshold(self, gradient: HostArray) -> float:
