@@ -263,46 +263,50 @@ def test_what_cannot_stay_is_gathered_with_a_warning(client):
     assert "kind=high" in fit.coef_names_
 
 
+@pytest.fixture
+def doomed():
+    """A cluster for one test, since a killed worker does not always come back."""
+    with LocalCluster(**LOCAL) as cluster, Client(cluster) as client:
+        yield client
+
+
 def kill_a_holder(client):
     holder = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
     os.kill(client.run(os.getpid)[holder], 9)
 
 
-def test_a_worker_lost_in_cross_validation(client):
+def test_a_worker_lost_in_cross_validation(doomed):
     spec, calls = spec_of(), itertools.count()
 
     def score(estimator, X, y):
         if next(calls) == 3:
-            kill_a_holder(client)
+            kill_a_holder(doomed)
         return estimator.score(X, y)
 
     fit = SparseRegressorCV(scoring=score, min_ratio=0.05).fit(dense(spec.A), spec.b)
     expected = SparseRegressorCV(scoring="r2", min_ratio=0.05).fit(spec.A, spec.b)
     np.testing.assert_allclose(fit.coef_, expected.coef_, atol=1e-5)
-    client.wait_for_workers(2)
 
 
-def test_lost_data_that_was_scattered(client):
+def test_lost_data_that_was_scattered(doomed):
     spec = spec_of(n=30)
-    parts = client.scatter(np.split(spec.A, 2), hash=False)
+    parts = doomed.scatter(np.split(spec.A, 2), hash=False)
     A = da.concatenate([da.from_delayed(part, (M // 2, 30), float) for part in parts])
     problem = problems.build(spec, lambda _: A)
-    for pid in client.run(os.getpid).values():
+    for pid in doomed.run(os.getpid).values():
         os.kill(pid, 9)
     with pytest.raises(RuntimeError, match=r"lost a chunk.*scattered.*from_zarr"):
         solve(problem)
-    client.wait_for_workers(2)
 
 
-def test_a_lost_worker_costs_time_and_not_the_answer(client):
-    spec, before, calls = spec_of("Logistic"), client.run(os.getpid), itertools.count()
+def test_a_lost_worker_costs_time_and_not_the_answer(doomed):
+    spec, before, calls = spec_of("Logistic"), doomed.run(os.getpid), itertools.count()
 
     def kill_one(state):
         if next(calls) == 1:
-            kill_a_holder(client)
+            kill_a_holder(doomed)
 
     with dask.config.set({BUDGET: 0}):
         result = solve(problems.build(spec, sparse), callback=kill_one)
     problems.assert_optimal(spec, result)
-    client.wait_for_workers(2)
-    assert set(client.run(os.getpid).values()) != set(before.values())
+    assert set(doomed.run(os.getpid).values()) != set(before.values())
