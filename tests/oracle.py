@@ -168,7 +168,13 @@ class Spec:
         )
 
     def _worst(self, x, c, each):
-        return (self.violations(x, c) / (self._norms(each) + 1e-300)).max()
+        worst = (self.violations(x, c) / (self._norms(each) + 1e-300)).max()
+        if self.penalty not in ("GroupL2", "SparseGroup"):
+            return worst
+        # A free coordinate stands alone, or its group's larger columns would hide it.
+        (l1, _, radii, *_), pulls = self.parts(x), abs(self.gradient(x, c)[0])
+        bare = [j for g, radius in zip(self.groups(), radii, strict=True) if not radius for j in g]
+        return (pulls / (each + 1e-300))[bare].max(initial=worst, where=l1[bare] == 0)
 
     def error(self, x, c, tol, eps=2.3e-16):
         """The worst violation over what ``tol`` and the rounding of ``x`` allow: at most 1."""

@@ -39,7 +39,7 @@ def table(seed=0, m=120):
 @settings(max_examples=10, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 999), st.sampled_from(["l1", "l2", "elastic_net", "group_l2"]))
 def test_a_frame_equals_its_one_hot_matrix(frame, standardize, seed, penalty):
-    (columns, y) = table(seed)
+    columns, y = table(seed)
     arguments = {"penalty": penalty, "alpha": 0.05, "standardize": standardize}
     hot = pd.get_dummies(pd.DataFrame(columns).fillna("~"), dtype=float)
     labels = {"groups": [name.split("_")[0] for name in hot]} if penalty == "group_l2" else {}

@@ -17,7 +17,7 @@ class GroupTerm(Term):
     def __init__(
         self, groups: LabelledGroups, radii: Array, l1: Array | None = None, *, frees: bool = False
     ) -> None:
-        """``frees`` says that there is no ``l1``, and that some radius is zero."""
+        """``frees`` says that some radius is zero, and that ``l1`` is none or an array."""
         super().__init__(groups)
         self.has_free_groups = frees
         # Finite, so that a group held at zero adds zero and not NaN.

@@ -126,10 +126,12 @@ class SparseGroup(_Grouped):
 
     def _term(self, backend: Backend, n: int) -> Term:
         groups, l1 = LabelledGroups(backend, *self._labels(n)), self.lam * self.l1_ratio
-        radii = backend.full(groups.count, self.lam * (1 - self.l1_ratio))
+        radius = self.lam * (1 - self.l1_ratio)
+        radii = backend.full(groups.count, radius)
         if self.weights is None:
             return GroupTerm(groups, radii, l1 or None, frees=not self.lam)
-        return GroupTerm(groups, radii, backend.asarray(weighted(l1, self.weights)))
+        factors = backend.asarray(weighted(l1, self.weights))
+        return GroupTerm(groups, radii, factors, frees=not radius)
 
     def _threshold(self, gradient: HostArray) -> float:
         norms, share, weights = self._host_groups(len(gradient)).norms, self.l1_ratio, self.weights
