@@ -228,7 +228,10 @@ def check(recipe):
     objectives, size = result.history["objective"], _size(spec, x, c)
     rounding = 100 * eps * (size + abs(objectives).max()) + np.finfo(x.dtype).tiny
     assert abs(result.objective - spec.objective(x, c)) <= rounding, "a wrong objective"
-    assert (np.diff(objectives) <= rounding).all(), "the objective rose"
+    for k in np.flatnonzero(~(np.diff(objectives) <= rounding)):
+        then = run(recipe, spec, x0, limit=int(k))  # A point on the way has its own rounding.
+        blur = 100 * eps * _size(spec, then.x, then.intercept)
+        assert objectives[k + 1] - objectives[k] <= blur, "the objective rose"
     least = check_answer(recipe, spec, result, size)
     if result.gap is not None:
         early = run(recipe, spec, x0, limit=recipe.seed % 3)

@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sbcpn_xp import ConvergenceWarning, solve
+from sbcpn_xp import ConvergenceWarning, LinearModel, Problem, solve
+from sbcpn_xp.losses import Squared
+from sbcpn_xp.penalties import SparseGroup
 from sbcpn_xp.subsolvers import _auto
 from sbcpn_xp.subsolvers._base import Progress
 
@@ -177,6 +180,31 @@ def test_large_columns_of_a_free_group_do_not_hide_a_small_one():
     recipe = Recipe.drawn(7066638)
     assert not check(recipe)[0].converged  # A hundred steps of FISTA are too few.
     assert check(replace(recipe, method="default", start="zero"))[0].objective < 3.5e-7
+
+
+def test_a_sparse_group_without_a_norm_tests_its_free_columns_apart():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(50, 4))
+    b = A @ np.ones(4) + rng.normal(size=50)
+    A, least = A * [1e6, 1e-6, 1, 1], np.linalg.lstsq(A, b, rcond=None)[1][0] / 100
+    x0 = np.insert(np.linalg.lstsq(A[:, [0, 2, 3]], b, rcond=None)[0], 1, 0)
+    problem = Problem(LinearModel(A, b, Squared()), SparseGroup(1e-9, 2, 1.0, [0, 0, 0, 1]))
+    with pytest.warns(ConvergenceWarning, match="times the tolerance"):
+        solve(problem, x0=x0, max_iter=0, tol=1e-4)
+    assert solve(problem, x0=x0).objective == pytest.approx(least)
+
+
+@pytest.mark.parametrize("seed", [7048609, 7067198])
+def test_a_run_that_a_far_start_strands_goes_on_from_the_null_model(seed):
+    recipe = Recipe.drawn(seed)
+    far, near = (check(replace(recipe, start=start))[0] for start in ("far", "zero"))
+    assert far.converged and far.objective == pytest.approx(near.objective, rel=1e-5)
+
+
+# Flights that the predictions show; and stalls at huge coefficients that cancel.
+@pytest.mark.parametrize("seed", [7057843, 7018850, 7038004, 7047782])
+def test_far_starts_of_nonconvex_problems(seed):
+    assert check(Recipe.drawn(seed))[0].converged
 
 
 def test_a_gap_does_not_underflow():

@@ -15,6 +15,7 @@ from .._smooth.base import Smooth, SmoothBlock
 from .._smooth.linear import LinearSmooth
 from .._terms.base import Term
 from .._terms.groups import Block
+from .refuge import Refuge
 from .separable import Separable
 
 # With fewer groups than this, picking out those that matter costs more than it saves. On a
@@ -35,6 +36,7 @@ class Iterate:
         # Whether the caches come straight from the data, and not from a chain of updates.
         self._fresh = True
         self.columns: SmoothBlock | None = None
+        self.refuge: Refuge | None = None
         self._data_gradient: Array | None = None
         self.set_penalty(term, separable)
 
@@ -69,14 +71,16 @@ class Iterate:
         self._fresh = True
         self._forget()
 
-    def jump(self, x: Array, intercept: Array, unless_worse: bool = False) -> None:
-        """Go to another point of the domain."""
+    def jump(self, x: Array, intercept: Array, unless_worse: bool = False) -> bool:
+        """Go to another point of the domain. Returns whether it stayed there."""
         back, before = (self.x, self.smooth.intercept), self.objective
         self.x, self.smooth.intercept, self._fresh = x, intercept, False
         self._refresh()
         self._recompute_scalars()
         if unless_worse and not self.objective <= before:
             self.jump(*back)
+            return False
+        return True
 
     def moved(self, block: Block, y: Array, change: float) -> None:
         self.x, self._fresh = block.put(self.x, y), False

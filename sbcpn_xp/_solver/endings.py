@@ -39,7 +39,7 @@ class Judge:
 
     def __init__(self, run: Run, limits_itself: bool, may_step: bool) -> None:
         """``may_step`` says that the method is the default, which may take Newton's own steps."""
-        self._run, self._limits_itself = run, limits_itself
+        self._run, self._limits_itself, self._may_step = run, limits_itself, may_step
         self._exact_steps = _MOST_EXACT_STEPS if may_step else 0
         self._next_search = _FIRST_SEARCH if may_step else 0
         self._looks = self._last_gain = self._failures = 0
@@ -53,6 +53,7 @@ class Judge:
     def verdict(self, iterate: Iterate, failed: bool) -> Status | None:
         """``failed`` says whether an inner solve has failed since the last look."""
         self._newton = None
+        self._rescued(iterate, stalled=False)
         if status := self._settled(iterate, thrifty=True):
             return status
         self._looks, self._failures = self._looks + 1, self._failures + failed
@@ -71,7 +72,17 @@ class Judge:
         if not (status or stalled) and self._limits_itself:
             stalled = self._failures > _MOST_FAILURES
             status = "iteration_limit" if self._looks > _MOST_LOOKS else None
-        return status or ("precision_limit" if stalled else None)
+        if status or not stalled:
+            return status
+        if self._rescued(iterate, stalled=True):
+            return self.verdict(iterate, failed=False)
+        return "precision_limit"
+
+    def _rescued(self, iterate: Iterate, stalled: bool) -> bool:
+        if not (self._may_step and iterate.refuge and iterate.refuge.rescues(iterate, stalled)):
+            return False
+        self._last_gain, self._failures = self._looks, 0
+        return True
 
     def exact_step(self, iterate: Iterate) -> NewtonTest | None:
         """After a verdict: the test whose step should be the next, if the method's will not do."""

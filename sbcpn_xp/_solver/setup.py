@@ -16,9 +16,11 @@ from .._backend.memory import require_room
 from .._method import Method
 from .._optimality import Tolerance
 from .._point.iterate import Iterate
+from .._point.refuge import Refuge
 from .._point.separable import Separable
 from .._problem import Problem
 from .._smooth.base import Smooth
+from .._smooth.linear import LinearSmooth
 from .._terms.base import Term
 from .result import State
 
@@ -104,7 +106,8 @@ def placed(
     null_intercept = smooth.intercept
     is_coupled = smooth.has_rows and not smooth.weighs_rows and x0 is not None
     hopeless = _HOPELESS * abs(smooth.value()) if is_coupled else math.inf
-    if not smooth.has_rows or backend.count(x):
+    is_away = not smooth.has_rows or backend.count(x) > 0
+    if is_away:
         smooth.start_at(x)
     usable = math.isfinite(smooth.value())
     if usable:
@@ -115,6 +118,8 @@ def placed(
             is_coupled and smooth.value() > hopeless
         ):
             iterate.jump(origin, null_intercept, unless_worse=True)
+        elif is_away and isinstance(smooth, LinearSmooth):
+            iterate.refuge = Refuge(smooth, origin, null_intercept)
         usable = math.isfinite(
             iterate.objective + float(backend.largest(iterate.survey().gradient))
         )
