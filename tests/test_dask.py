@@ -196,6 +196,15 @@ def test_the_workers_find_the_slopes_of_a_block_that_they_keep(trips):
     assert len(trips) <= 40
 
 
+@pytest.mark.parametrize("loss", ["Logistic", "Huber"])
+def test_tall_chunks_whose_stacks_leave_the_cache(client, loss):
+    spec = problems.make(loss, m=50_000, n=12, intercept=True)
+    tall = problems.build(spec, lambda A: dense(A, (25_000, -1)))
+    path = solve_path(tall, min_ratio=0.1, tol=1e-4)
+    for spec.settings["lam"], result in zip(path.lams[::9], path.results[::9], strict=True):
+        problems.assert_optimal(spec, result, 1e-4)
+
+
 def frame(A):
     return dd.from_pandas(pd.DataFrame(A).add_prefix("x"), npartitions=3)
 

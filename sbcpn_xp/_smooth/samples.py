@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from operator import itemgetter
 from typing import ClassVar, Self
 
 import numpy as np
@@ -112,8 +111,12 @@ class Samples:
         whole, height = self.backend.xp.empty_like(z), max(most // z.shape[1], 1)
         for start in range(0, z.shape[0], height):
             rows = slice(start, start + height)
-            whole[rows] = self._mapped(self.backend, itemgetter(rows), 2)._formula(z[rows], name)
+            whole[rows] = self._of_span(rows)._formula(z[rows], name)
         return whole
+
+    def _of_span(self, problems: slice) -> Self:
+        # A table of one row serves all problems, as a vector does.
+        return self._mapped(self.backend, lambda part: part[problems] if len(part) > 1 else part, 2)
 
     @fused
     def _formula(self, z: Array, name: str) -> Array:
