@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
@@ -19,6 +20,7 @@ from sbcpn_xp import (
     solve,
     solve_path,
 )
+from sbcpn_xp._solver.newton_test import NewtonTest
 from sbcpn_xp.estimators import SparseClassifier, SparseClassifierCV
 
 from . import judges, problems
@@ -184,6 +186,20 @@ def test_several_outputs_do_too():
     expected = np.linalg.lstsq(A, b)[0]
     x = solve(Problem(LinearModel(A, b, losses.Squared()))).x
     np.testing.assert_allclose(x, expected, atol=1e-5 * abs(expected).max())
+
+
+@pytest.mark.parametrize("digits", [7, 10])
+def test_bounds_are_found_with_few_of_newtons_own_steps(digits, monkeypatch):
+    rng = np.random.default_rng(1)
+    left, right = (np.linalg.qr(rng.standard_normal((m, 300)))[0] for m in (1500, 300))
+    A = 40 * left * np.logspace(0, -digits, 300) @ right
+    b = A @ rng.standard_normal(300) + 0.01 * rng.standard_normal(1500)
+    steps, solved = [], NewtonTest._solved
+    monkeypatch.setattr(NewtonTest, "_solved", lambda *a: steps.append(1) or solved(*a))
+    result = solve(Problem(LinearModel(A, b, losses.Squared()), penalties.Box(0, np.inf)))
+    expected = scipy.optimize.nnls(A, b, maxiter=10_000)[0]
+    assert result.converged and len(steps) <= 12
+    np.testing.assert_allclose(result.x, expected, atol=1e-5 * expected.max())
 
 
 def test_a_method_that_cannot_get_there_does_not_say_converged():

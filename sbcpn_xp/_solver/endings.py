@@ -42,7 +42,7 @@ class Judge:
         self._run, self._limits_itself, self._may_step = run, limits_itself, may_step
         self._exact_steps = _MOST_EXACT_STEPS if may_step else 0
         self._next_search = _FIRST_SEARCH if may_step else 0
-        self._looks = self._last_gain = self._failures = 0
+        self._looks = self._last_gain = self._failures = self._waited = 0
         self._first_objective = self._best_objective = math.inf
         self._best_error = self._best_norm = math.inf
         # The test on x at this point, if it was made; and the gradient's size when it last failed.
@@ -90,11 +90,17 @@ class Judge:
         is_slow = self._failures or self._looks > _SLOW[not iterate.smooth.quadratic]
         if test is None and is_slow and self._exact_steps and newton_test.applies_to(iterate):
             test = NewtonTest(iterate, self._run)
-            test = test if test.is_direct else None
+            test = test if test.is_direct and self._has_earned(test) else None
         if test is None or not self._exact_steps:
             return None
         self._exact_steps -= 1
         return test
+
+    def _has_earned(self, test: NewtonTest) -> bool:
+        """A run that still gains may just be finding its bounds: it first spends a step's price."""
+        is_stuck = self._failures or self._looks - self._last_gain > 1
+        self._waited = 0 if is_stuck or self._waited + 1 >= test.price else self._waited + 1
+        return not self._waited
 
     def last_word(self, iterate: Iterate, status: Status) -> Status:
         """What the last point shows, whatever ended the run."""

@@ -28,6 +28,8 @@ _MOST_BLUR = 1e-3
 # In flops, what a factorisation may cost beyond thirty products.
 _AFFORDABLE = 2e10
 _MOST_CG_ITERATIONS = 1000
+# About what an iteration of the default method takes.
+_PRODUCTS_PER_ITERATION, _CALLS_PER_ITERATION = 10, 1000
 
 
 def applies_to(iterate: Iterate) -> bool:
@@ -94,6 +96,13 @@ class NewtonTest:
         """Whether the step comes from a factorisation."""
         return self._can_form or self._can_rotate
 
+    @property
+    def price(self) -> float:
+        """The cost of a direct step, in iterations of the default method."""
+        iteration = _PRODUCTS_PER_ITERATION * self._hessian.product_cost
+        iteration += _CALLS_PER_ITERATION * self._backend.costs.call
+        return min(self._forming_cost, self._rotating_cost) / iteration
+
     @cached_property
     def ray(self) -> Ray:
         """Along the step: bent by the bounds if that descends, or else as far as the first."""
@@ -129,20 +138,27 @@ class NewtonTest:
         allowed = self._backend.costs.flop * _AFFORDABLE + 30 * self._hessian.product_cost
         return seconds <= allowed
 
-    @cached_property
+    @property
     def _can_form(self) -> bool:
-        size, flop = len(self._face), self._backend.costs.flop
-        return not size or self._affords(self._hessian.matrix_cost(size) + 15 * flop * size**3)
+        return self._affords(self._forming_cost)
+
+    @property
+    def _can_rotate(self) -> bool:
+        return self._affords(self._rotating_cost)
 
     @cached_property
-    def _can_rotate(self) -> bool:
+    def _forming_cost(self) -> float:
+        size, flop = len(self._face), self._backend.costs.flop
+        return self._hessian.matrix_cost(size) + 15 * flop * size**3 if size else 0.0
+
+    @cached_property
+    def _rotating_cost(self) -> float:
         size, ridges = len(self._face), np.count_nonzero(self._ridges[self._face])
-        if not self._rows.samples.elementwise:
-            return False
         short, long = sorted((size, self._rows.z.shape[0] + ridges))
+        if not self._rows.samples.elementwise or short * long > self._backend.costs.factor_entries:
+            return math.inf
         cost = self._backend.costs.flop * short**2 * (8 * long + 30 * short)
-        cost += self._matrix.stack_cost(short)
-        return self._affords(cost) and short * long <= self._backend.costs.factor_entries
+        return float(cost + self._matrix.stack_cost(short))
 
     @cached_property
     def _step(self) -> _Step:

@@ -39,7 +39,9 @@ def exact_step(ray: Ray, method: Method, run: Run, effort: Effort) -> float:
     """Line 6 alone, along Newton's undamped step. Returns the step size, or 0 for no step."""
     alpha = method.step.step_size(ray, run) if -math.inf < ray.slope < 0 else None
     if alpha is not None:
-        run.last = Report(alpha, ray.take(alpha), effort)
+        report = Report(alpha, ray.take(alpha), effort)
+        # A short step here is no fault of the curvature rule's model, so must not damp that.
+        run.last = report if alpha == 1 else None
     return alpha or 0.0
 
 
