@@ -121,6 +121,7 @@ class Outputs(Spec):
         ones = replace(
             self, A=np.ones((len(self.A), 1)), penalty=None, settings={}, ridge=0.0
         ).flat()
+        terms = abs(ones.offset) + (abs(self.A) @ abs(x)).ravel()
         # Its null model is the whole problem's: that of x = 0.
         ones = replace(ones, offset=ones.offset + fitted, centre=ones.centre - fitted)
-        return max(worst, ones.error(c, 0.0, tol, eps))
+        return max(worst, ones.error(c, 0.0, tol, eps, terms))

@@ -176,14 +176,17 @@ class Spec:
         bare = [j for g, radius in zip(self.groups(), radii, strict=True) if not radius for j in g]
         return (pulls / (each + 1e-300))[bare].max(initial=worst, where=l1[bare] == 0)
 
-    def error(self, x, c, tol, eps=2.3e-16):
-        """The worst violation over what ``tol`` and the rounding of ``x`` allow: at most 1."""
+    def error(self, x, c, tol, eps=2.3e-16, terms=None):
+        """The worst violation over what ``tol`` and the rounding of ``x`` allow: at most 1.
+
+        If the offset is a sum, ``terms`` is the size of what was added up.
+        """
         x, w, A = np.asarray(x, WIDE), self.row_weights, self.A.astype(WIDE)
         # Beside a perfect null fit a ridge alone pulls, and only an exact zero would pass.
         if not self.rows(0 * x, c)[0].any() and (abs(A) @ abs(x)).max() < eps**1.5 * abs(c):
             x = 0 * x
         slopes, (gradient, intercept_gradient) = self.rows(x, c)[1], self.gradient(x, c)
-        blur = 16 * eps * (abs(A) @ abs(x) + abs(c) + abs(self.offset))
+        blur = 16 * eps * (abs(A) @ abs(x) + abs(c) + abs(self.offset if terms is None else terms))
         if self.loss in ("Gamma", "Tweedie"):  # Their slopes are differences of two exponentials.
             blur = blur + 2 * eps
         with np.errstate(over="ignore"):

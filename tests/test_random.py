@@ -168,6 +168,13 @@ def test_an_amount_near_one_is_fitted_to_the_last_digit_of_float32(seed):
     )
 
 
+def test_several_intercepts_beside_terms_that_cancel_in_float32():
+    recipe = Recipe.drawn(8407474)
+    result, spec = check(recipe)[0], cook(recipe)[0]
+    slopes = spec.flat(result.intercept).rows(result.x.ravel(), 0.0)[1].reshape(-1, 2)
+    assert result.converged and (abs(slopes.mean(axis=0)) < 1e-4 * spec.parameter).all()
+
+
 def test_a_gap_counts_the_rounding_of_scores_far_below_the_top():
     assert check(Recipe.drawn(7028503))[0].gap < 1e-9
 
