@@ -111,12 +111,8 @@ class Samples:
         whole, height = self.backend.xp.empty_like(z), max(most // z.shape[1], 1)
         for start in range(0, z.shape[0], height):
             rows = slice(start, start + height)
-            whole[rows] = self._of_span(rows)._formula(z[rows], name)
+            whole[rows] = self.of(rows)._formula(z[rows], name)
         return whole
-
-    def _of_span(self, problems: slice) -> Self:
-        # A table of one row serves all problems, as a vector does.
-        return self._mapped(self.backend, lambda part: part[problems] if len(part) > 1 else part, 2)
 
     @fused
     def _formula(self, z: Array, name: str) -> Array:
@@ -141,9 +137,9 @@ class Samples:
     def subset(self, rows: Array) -> Samples:
         return self._mapped(self.backend, lambda part: self.backend.take(part, rows))
 
-    def of(self, problems: Array | int) -> Samples:
+    def of(self, problems: Array | int | slice) -> Samples:
         """The samples of one problem of a stack, or of several."""
-        if isinstance(problems, int):
+        if isinstance(problems, int | slice):
             return self._mapped(self.backend, lambda part: part[problems, :], 2)
         return self._mapped(self.backend, lambda part: self.backend.take(part, problems), 2)
 

@@ -117,7 +117,9 @@ def there_and_back(
     matrix: StoredMatrix, tables: Any, x: HostArray, between: Callable[..., Any], ends: HostArray
 ) -> Any:
     """The image, and after it the chunk's predictions."""
-    per_row = (tables[a:b, :] for a, b in itertools.pairwise([0, *ends.tolist()]))
+    spans = itertools.pairwise([0, *ends.tolist()])
+    # A single row was a vector, which serves all the problems of a stack.
+    per_row = (tables[a, :] if b == a + 1 else tables[a:b, :] for a, b in spans)
     z, image = matrix.there_and_back(_placed(matrix, x), between, *per_row)
     return matrix.backend.xp.concat([image, z], axis=-1)
 
