@@ -99,8 +99,11 @@ class Judge:
     def _has_earned(self, test: NewtonTest) -> bool:
         """A run that still gains may just be finding its bounds: it first spends a step's price."""
         is_stuck = self._failures or self._looks - self._last_gain > 1
-        self._waited = 0 if is_stuck or self._waited + 1 >= test.price else self._waited + 1
-        return not self._waited
+        self._waited += 1
+        if is_stuck or self._waited >= test.price:
+            self._waited = 0
+            return True
+        return False
 
     def last_word(self, iterate: Iterate, status: Status) -> Status:
         """What the last point shows, whatever ended the run."""
