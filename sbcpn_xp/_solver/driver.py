@@ -17,7 +17,7 @@ from .._run import Effort, Run
 from . import setup
 from .endings import Judge, message
 from .history import History
-from .result import ConvergenceWarning, Result, State, Status
+from .result import BLOCK_NEWTON, ConvergenceWarning, Result, State, Status
 from .step import LineSearchFailed, exact_step, step
 
 
@@ -110,6 +110,7 @@ def drive(
         history=history.columns(),
         backend=iterate.backend.name,
         gap=iterate.gap(),
+        solver=BLOCK_NEWTON,
     )
 
 

@@ -20,6 +20,9 @@ Status: TypeAlias = Literal[
     "unbounded",
 ]
 
+# The ``Result.solver`` of the paper's Algorithm 1.
+BLOCK_NEWTON = "block_newton"
+
 
 class ConvergenceWarning(UserWarning):
     """A solve ended before it met its tolerance."""
@@ -50,6 +53,9 @@ class Result:
     ``gap`` is a duality gap: at any ending, ``objective`` is at most that far above the least
     objective. It is ``None`` unless the loss and the penalty are built in and convex, and the
     penalty or a ridge holds every coordinate back.
+
+    ``solver`` names the algorithm that found the point: ``"block_newton"`` for the paper's, which
+    ``solve`` always uses; on a path it may be a path solver. Old pickles say ``"unknown"``.
     """
 
     x: Array
@@ -63,6 +69,7 @@ class Result:
     history: dict[str, HostArray]
     backend: str
     gap: float | None = None
+    solver: str = "unknown"
 
     def __repr__(self) -> str:
         backend = backend_of(self.x)
