@@ -9,10 +9,9 @@ import pytest
 
 from sbcpn_xp import ConvergenceWarning, methods, solve, solve_path
 from sbcpn_xp._backend import HostBackend
-from sbcpn_xp._family import scouts, survey
-from sbcpn_xp._family.family import Family
-from sbcpn_xp._family.one_by_one import OneByOne
-from sbcpn_xp._family.scouts import kinks
+from sbcpn_xp._path import ProblemBatch, scouts, survey
+from sbcpn_xp._path.one_by_one import OneByOne
+from sbcpn_xp._path.scouts import kinks
 from sbcpn_xp._solver import setup
 from sbcpn_xp.estimators import SparseRegressorCV
 from sbcpn_xp.operators._dense import DenseMatrix
@@ -112,11 +111,11 @@ def test_members_differ_in_weights_targets_and_starts(place, loss, penalty, rout
     options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
     problem = problems.build(spec, place.dense)
     with backend.running():
-        family = Family(
+        family = ProblemBatch(
             problem, backend, options, 0.0, targets=targets, weights=weights, starts=starts
         )
         for solutions in [*family.solve(lams[:7]), *family.solve(lams[7:])]:
-            for member, result in zip(solutions.members, solutions.results(backend), strict=True):
+            for member, result in zip(solutions.problems, solutions.results(backend), strict=True):
                 found[member].append(result)
     for i in range(3):
         assert_same_path(

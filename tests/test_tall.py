@@ -8,9 +8,9 @@ import scipy.sparse
 
 from sbcpn_xp import solve_path
 from sbcpn_xp._backend import HostBackend
-from sbcpn_xp._family.one_by_one import OneByOne
-from sbcpn_xp._family.scouts.kept_gram import KeptGram
-from sbcpn_xp._family.scouts.terrain import Rows
+from sbcpn_xp._path.one_by_one import OneByOne
+from sbcpn_xp._path.scouts.kept_gram import KeptGram
+from sbcpn_xp._path.scouts.terrain import Rows
 from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV, _weighted_fits
 from sbcpn_xp.estimators._spreads import medians
 from sbcpn_xp.estimators._weighted_fits import WeightedFits

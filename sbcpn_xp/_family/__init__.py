@@ -1,1 +1,1 @@
-"""Related problems on one matrix, solved together. ``family.py`` is the way in."""
+"""The old names of ``_path``."""

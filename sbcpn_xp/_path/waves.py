@@ -79,7 +79,7 @@ class Waves:
                 yield from self._one_by_one(float(lams[place]), place)
                 place += 1
             elif solutions := self._wave(lams[place : place + length], place):
-                place += len(solutions.places) // self._members.count
+                place += len(solutions.positions) // self._members.count
                 yield solutions
         self._release()
 

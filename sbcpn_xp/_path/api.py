@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._backend import Array, HostArray, backend_of
-from ._family.family import Family
-from ._family.one_by_one import threshold
-from ._method import Method
-from ._optimality import Tolerance
-from ._problem import LinearModel, Problem
-from ._progress import Bar
-from ._solver import setup
-from ._solver.result import ConvergenceWarning, Result, State
+from .. import _checks
+from .._backend import Array, HostArray, backend_of
+from .._method import Method
+from .._optimality import Tolerance
+from .._problem import LinearModel, Problem
+from .._progress import Bar
+from .._solver import setup
+from .._solver.result import ConvergenceWarning, Result, State
+from .one_by_one import threshold
+from .problem_batch import ProblemBatch
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +116,7 @@ def solve_path(
     with Bar(progress, "path", count) as bar, working.running():
         start = setup.checked_start(x0, problem, home, working)
         starts = None if start is None else start[None, :]
-        family = Family(problem, working, options, started, starts=starts)
+        family = ProblemBatch(problem, working, options, started, starts=starts)
         if grid is None:
             model = problem.smooth
             wide = isinstance(model, LinearModel) and model.shape[0] < model.n
@@ -125,7 +125,7 @@ def solve_path(
         order, solved = np.argsort(-grid, kind="stable"), []
         for solutions in family.solve(grid[order]):
             solved += solutions.results(home)
-            bar.advance(len(solutions.places), lam=grid[order[len(solved) - 1]])
+            bar.advance(len(solutions.positions), lam=grid[order[len(solved) - 1]])
     places = np.argsort(order[: len(solved)])
     path = PathResult(grid[order[places]], [solved[i] for i in places])
     if failed := [r for r in solved if r.status not in ("converged", "callback")]:
