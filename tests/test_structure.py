@@ -32,7 +32,6 @@ LAYERS = [
     {"_problem", "sampling", "curvature", "subsolvers", "steps"},
     {"_method"},
     {"methods", "_solver"},
-    {"_family"},
     {"_path"},
     {"datasets", "plotting", "estimators"},
     {"__init__", "_cli"},

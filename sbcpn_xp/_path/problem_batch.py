@@ -56,8 +56,6 @@ class ProblemBatch:
         # The members that go in step. Different stacks may run in different threads.
         self.batches = [range(i, min(i + size, self.count)) for i in range(0, self.count, size)]
 
-    stacks = property(lambda self: self.batches)
-
     def _stack_size(self) -> int:
         (m, n), costs = self._matrix.shape, self._backend.costs
         remote = self._matrix.is_remote

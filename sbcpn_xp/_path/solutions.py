@@ -27,9 +27,6 @@ class Solutions(ABC):
     # For all rows of the matrix, also those of no weight. None for a SmoothFunction.
     predictions: Array | None
 
-    members = property(lambda self: self.problems)
-    places = property(lambda self: self.positions, lambda self, p: setattr(self, "positions", p))
-
     @abstractmethod
     def coefficients(self) -> Array: ...
 

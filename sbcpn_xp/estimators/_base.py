@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 
 from .. import _checks
 from .._backend import Backend, HostArray, HostBackend, backend_named
-from .._family.family import Family
+from .._path import ProblemBatch
 from .._solver import setup
 from .._solver.driver import solve_silently
 from .._solver.endings import with_names
@@ -222,11 +222,11 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         problem, backend = task.problem(penalty), task.backend
         results: dict[int, Result] = {}
         with backend.running():
-            family = Family(
+            batch = ProblemBatch(
                 problem, backend, checked, time.perf_counter(), targets=task.targets, starts=starts
             )
-            for found in family.solve(np.array([vars(penalty)["lam"]])):
-                results |= dict(zip(found.members.tolist(), found.results(backend), strict=True))
+            for found in batch.solve(np.array([vars(penalty)["lam"]])):
+                results |= dict(zip(found.problems.tolist(), found.results(backend), strict=True))
         return [results[i] for i in range(count)]
 
     def _check_columns(self, X: Any, names: list[Any]) -> None:

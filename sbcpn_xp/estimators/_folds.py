@@ -13,8 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from .._backend import HostArray
 from .._backend.threads import thread_count
-from .._family.family import Family
-from .._family.solutions import Solutions
+from .._path import ProblemBatch, Solutions
 from .._progress import Bar
 from .._solver import setup
 from ..penalties import Penalty
@@ -56,7 +55,7 @@ class _Paths:
             weights = weights.repeat(count, axis=0)
         with task.backend.running():
             problem = task.problem(penalty)
-            self.family = Family(
+            self.batch = ProblemBatch(
                 problem, task.backend, options, 0.0, targets=targets, weights=weights
             )
 
@@ -68,26 +67,26 @@ class _Paths:
         done = 0
         while self._task.needs_pilot and stack.start not in self._holding and done < len(alphas):
             start = self._task.for_solver(self._pilot_fit(float(alphas[done])))
-            self.family.restart(stack, start.ravel())
-            found = list(self.family.solve(alphas[done : done + 1], stack))
+            self.batch.restart(stack, start.ravel())
+            found = list(self.batch.solve(alphas[done : done + 1], stack))
             if all(self._hold(solutions) for solutions in found):
                 self._holding.add(stack.start)
             yield from _moved(found, done)
             done += 1
-        yield from _moved(self.family.solve(alphas[done:], stack), done)
+        yield from _moved(self.batch.solve(alphas[done:], stack), done)
 
     def _hold(self, found: Solutions) -> bool:
         task = self._task
         assert task.scale is not None
         z = task.backend.to_host(found.predictions).reshape(-1, *task.targets.shape)
         near = (np.abs(z - task.trusted_targets) <= OUTLYING * task.scale).mean(axis=1)
-        shares = self._weights[found.members] * task.inliers
+        shares = self._weights[found.problems] * task.inliers
         return bool((np.vecdot(shares, near) >= _HELD * shares.sum(axis=1)).all())
 
 
 def _moved(found: Iterable[Solutions], places: int) -> Iterator[Solutions]:
     for solutions in found:
-        solutions.places = solutions.places + places
+        solutions.positions = solutions.positions + places
         yield solutions
 
 
@@ -153,7 +152,7 @@ class Folds:
 
     def lambda_max(self) -> float:
         with self._task.backend.running():
-            return self._whole.family.lambda_max()
+            return self._whole.batch.lambda_max()
 
     def extend(self, alphas: HostArray, n_jobs: int | None, bar: Bar) -> None:
         first, self.alphas = len(self.alphas), np.concatenate([self.alphas, alphas])
@@ -163,13 +162,13 @@ class Folds:
             setattr(self, name, np.concatenate([known, blank]))
         jobs = [
             partial(self._whole_stack, alphas, first, stack)
-            for stack in self._whole.family.stacks
+            for stack in self._whole.batch.batches
             if not self._in_step
         ]
         pending: dict[tuple[int, int], dict[int, tuple[HostArray, ...]]] = {}
         jobs += [
             partial(self._fold_stack, alphas, first, stack, bar, pending)
-            for stack in self._folds.family.stacks
+            for stack in self._folds.batch.batches
         ]
         threads = min(self._threads(n_jobs), len(jobs))
         with contextlib.ExitStack() as context:
@@ -192,13 +191,13 @@ class Folds:
     def _whole_stack(self, alphas: HostArray, first: int, stack: range) -> int:
         with self._task.backend.running():
             for found in self._whole.solve(alphas, stack):
-                self._record_whole(found, found.members, first)
+                self._record_whole(found, found.problems, first)
         return 0
 
     def _record_whole(self, found: Solutions, problems: HostArray, first: int) -> None:
         """``problems`` has the task's problem for each solution, and is negative for a fold's."""
         task, backend, own = self._task, self._task.backend, problems >= 0
-        rows, places = problems[:, None] + np.arange(task.outputs), first + found.places
+        rows, places = problems[:, None] + np.arange(task.outputs), first + found.positions
         x, intercepts = task.on_host(found.coefficients(), found.intercepts)
         at = places[own, None], rows[own]
         self.path[at], self.intercepts[at] = x[own], intercepts[own]
@@ -216,7 +215,7 @@ class Folds:
                 # A fold may lack a rare class, which leaves its intercept unbounded.
                 failures += found.status not in ("converged", "unbounded")
                 self._record(found, first, pending)
-                problems = found.members - len(self._held_out) * self._task.problems
+                problems = found.problems - len(self._held_out) * self._task.problems
                 if self._in_step:
                     self._record_whole(found, problems, first)
                 bar.advance(int(np.count_nonzero(problems < 0)))
@@ -225,15 +224,15 @@ class Folds:
     def _record(self, found: Solutions, first: int, pending: dict[Any, Any]) -> None:
         task = self._task
         assert found.predictions is not None
-        members, starts = np.unique(found.members, return_index=True)
-        length = len(found.members) // len(members)
+        members, starts = np.unique(found.problems, return_index=True)
+        length = len(found.problems) // len(members)
         points = task.on_host(found.coefficients(), found.intercepts) if self._scorer else None
         for member, start in zip(members.tolist(), starts.tolist(), strict=True):
             (fold, problem), rows = divmod(member, task.problems), slice(start, start + length)
             if fold == len(self._held_out):
                 break
             held_out, z = self._held_out[fold], found.predictions[rows, :]
-            values, at = held_out.losses(z, problem), (first + found.places[rows], fold, problem)
+            values, at = held_out.losses(z, problem), (first + found.positions[rows], fold, problem)
             worst = np.nan_to_num(values, nan=np.inf).argmax(axis=1)
             self._losses[at], self._worst_rows[at] = values.sum(axis=1), held_out.rows[worst]
             values[np.arange(length), worst] = 0

@@ -11,8 +11,7 @@ import numpy as np
 from .. import _checks
 from .._backend import HostArray
 from .._cached import cached_property
-from .._family.family import Family
-from .._path import checked_lams, default_grid, default_ratio, lambda_max
+from .._path import ProblemBatch, checked_lams, default_grid, default_ratio, lambda_max
 from .._problem import Problem
 from .._solver import setup
 from ..losses import Cox, Huber
@@ -71,10 +70,10 @@ class Grid:
         options, errors = setup.checked_options(None, 1e-3, None, None, None, 0, None), np.empty(0)
         shares = task.shares * task.inliers / (task.shares @ task.inliers)
         with backend.running():
-            family = Family(task.pilot(self._penalty), backend, options, 0.0)
+            batch = ProblemBatch(task.pilot(self._penalty), backend, options, 0.0)
             # The place is mostly in the first decade.
             parts = np.split(self.planned, [_PER_DECADE])
-            for found in itertools.chain.from_iterable(map(family.solve, parts)):
+            for found in itertools.chain.from_iterable(map(batch.solve, parts)):
                 z = backend.to_host(found.predictions).reshape(-1, *task.targets.shape)
                 residuals = (z - task.trusted_targets) * task.inliers / task.scale
                 alphas = self.planned[len(errors) :].tolist()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend import HostArray
-from .._family.family import Family
+from .._path import ProblemBatch
 from .._problem import LinearModel, Problem
 from .._solver import setup
 from ..losses import Squared
@@ -32,12 +32,12 @@ class WeightedFits:
         self, weights: HostArray, lams: HostArray, starts: HostArray | None
     ) -> tuple[HostArray, HostArray]:
         # Each member's own lam goes into its weights.
-        return self._as_family(L1(1.0), 1e-7, weights / lams[:, None], starts)
+        return self._as_batch(L1(1.0), 1e-7, weights / lams[:, None], starts)
 
     def least_squares(self, weights: HostArray) -> tuple[HostArray, HostArray]:
         matrix, backend = self.matrix, self.matrix.backend
         if matrix.shape[1] > _MOST_FORMED:
-            return self._as_family(SquaredL2(1.0), 1e-4, weights / _RIDGE, None)
+            return self._as_batch(SquaredL2(1.0), 1e-4, weights / _RIDGE, None)
         shares = weights / weights.sum(axis=1, keepdims=True)
         levels = self.intercept * (shares @ self.y)[:, None]
         with backend.running():
@@ -50,7 +50,7 @@ class WeightedFits:
             residuals = self.y - backend.to_host(matrix.matvec(backend.asarray(x)))
         return x, residuals - self.intercept * np.vecdot(shares, residuals)[:, None]
 
-    def _as_family(
+    def _as_batch(
         self, penalty: Penalty, tol: float, weights: HostArray, starts: HostArray | None
     ) -> tuple[HostArray, HostArray]:
         matrix, backend = self.matrix, self.matrix.backend
@@ -59,8 +59,8 @@ class WeightedFits:
         x, residuals = np.empty((len(weights), matrix.shape[1])), np.empty(weights.shape)
         with backend.running():
             problem = Problem(model, penalty)
-            family = Family(problem, backend, options, 0.0, weights=weights, starts=starts)
-            for found in family.solve(np.ones(1)):
-                x[found.members] = backend.to_host(found.coefficients())
-                residuals[found.members] = self.y - backend.to_host(found.predictions)
+            batch = ProblemBatch(problem, backend, options, 0.0, weights=weights, starts=starts)
+            for found in batch.solve(np.ones(1)):
+                x[found.problems] = backend.to_host(found.coefficients())
+                residuals[found.problems] = self.y - backend.to_host(found.predictions)
         return x, residuals

@@ -1,3 +1,0 @@
-from .._path import ProblemBatch as Family
-
-__all__ = ["Family"]

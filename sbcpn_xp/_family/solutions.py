@@ -1,3 +1,0 @@
-from .._path import Solutions
-
-__all__ = ["Solutions"]
