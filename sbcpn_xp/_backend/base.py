@@ -118,6 +118,10 @@ class Backend:
     def index(self, indices: HostArray) -> Array:
         return self.xp.asarray(np.asarray(indices, dtype=np.int64), device=self.device)
 
+    def codes(self, codes: HostArray) -> Array:
+        """Small integers in 32 bits, which halves what a long array of them costs to read."""
+        return self.xp.asarray(codes.astype(np.int32, copy=False), device=self.device)
+
     def to_host(self, x: Array) -> HostArray:
         return to_host(x)
 
@@ -243,6 +247,37 @@ class Backend:
 
         return sums
 
+    def bin_sums(self, bins: Array, values: Array, count: int) -> Array:
+        """The sum of the ``values`` in each of ``count`` bins, for bins that are used once."""
+        used, labels = np.unique(to_host(bins), return_inverse=True)
+        sums = self.segment_sums(labels, len(used))(values)
+        return self.put(self.full(count), self.index(used), sums)
+
+    def contingency(
+        self, rows: Array, columns: Array, weights: Array, shape: tuple[int, int]
+    ) -> Array:
+        """The sums of ``weights`` by pairs of codes, as a matrix."""
+        if shape[0] * shape[1] >= 2**31:
+            rows = self.xp.astype(rows, self.xp.int64)
+        sums = self.bin_sums(rows * shape[1] + columns, weights, shape[0] * shape[1])
+        return self.xp.reshape(sums, shape)
+
+    def indicator_products(self, columns: Array, width: int) -> tuple[Map, Map]:
+        """``sparse_products`` for the 0/1 matrix with ones at each row's ascending ``columns``."""
+        xp, (m, ones) = self.xp, columns.shape
+        flat = xp.reshape(columns, (-1,))
+        owners = self.index(np.arange(m).repeat(ones))
+
+        def product(x: Array) -> Array:
+            return xp.sum(xp.reshape(self.take(x, flat), (m, ones, *x.shape[1:])), axis=1)
+
+        def adjoint(u: Array) -> Array:
+            if u.ndim == 2:
+                return xp.stack([adjoint(u[:, i]) for i in range(u.shape[1])], axis=1)
+            return self.bin_sums(flat, self.take(u, owners), width)
+
+        return product, adjoint
+
     def add_diagonal(self, matrix: Array, value: Array) -> Array:
         """``matrix + diag(value)``. May reuse the memory of ``matrix``."""
         return matrix + value * self.xp.eye(matrix.shape[0], dtype=self.dtype, device=self.device)
@@ -320,6 +355,21 @@ class Backend:
     def sparse_row_chunks(self, csc: Any, height: int) -> Iterator[Array]:
         """Consecutive dense chunks of ``height`` rows. Each may overwrite the last."""
         raise self._lacks("Sparse matrices")
+
+
+class SparseBackend(Backend):
+    """One that has sparse matrices."""
+
+    def indicator_products(self, columns: Array, width: int) -> tuple[Map, Map]:
+        xp, (m, ones) = self.xp, columns.shape
+        flat = xp.reshape(columns, (-1,))
+        if m * ones >= 2**31:
+            flat = xp.astype(flat, xp.int64)
+        starts = xp.arange(0, m * ones + 1, ones, dtype=flat.dtype)
+        # Stored by rows, so that both products pass once along the long side.
+        transpose = self.csc(self.full(m * ones, 1.0), flat, starts, width)
+        adjoint, product = self.sparse_products(transpose)
+        return product, adjoint
 
 
 def detached(x: Any) -> Any:

@@ -15,7 +15,7 @@ import cupyx.scipy.sparse
 import numpy as np
 
 from . import cuda_dct, cuda_fusion, cuda_kernels  # noqa: F401
-from .base import Array, Backend, Costs, HostArray, Map
+from .base import Array, Costs, HostArray, Map, SparseBackend
 from .host import HostBackend
 
 # An upload pins as much host memory, rounded up to a power of two, and the pool keeps it.
@@ -24,7 +24,7 @@ _SLAB_BYTES = 2**25
 _PRODUCTS_BY_COLUMNS = 3
 
 
-class CudaBackend(Backend):
+class CudaBackend(SparseBackend):
     # Estimates for a data-centre card: launches are dear, and flops and bandwidth are cheap.
     costs = Costs(1e-5, 1e-11, 3e-11, 3e-13, 5e-4, False, 12, 2**25, 2**26)
 
@@ -113,6 +113,12 @@ class CudaBackend(Backend):
                 else sums(values.reshape(-1, n)).reshape(*values.shape[:-1], count)
             )
 
+        return sums
+
+    def bin_sums(self, bins: Array, values: Array, count: int) -> Array:
+        # CuPy's bincount would sync twice.
+        sums = self.full(count)
+        cupy.add.at(sums, bins, values)
         return sums
 
     def cholesky(self, matrix: Array) -> Map | None:

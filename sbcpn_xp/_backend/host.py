@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg import blas, lapack
 
-from .base import Array, Backend, HostArray, Map, namespace
+from .base import Array, Backend, HostArray, Map, SparseBackend, namespace
 from .threads import side_by_side, thread_count
 
 # Below this many entries a share of a product is done before another thread has woken.
@@ -23,7 +23,7 @@ _LONGEST_SERIAL_DOT = 10_000
 _LARGEST_SERIAL_FACTOR = 63
 
 
-class HostBackend(Backend):
+class HostBackend(SparseBackend):
     costs = replace(
         Backend.costs,
         call=1e-6,
@@ -126,9 +126,12 @@ class HostBackend(Backend):
                 return (indicators[0] @ values.T).T
             if even and n <= _LONGEST_SERIAL_DOT:
                 return values.reshape(count, width) @ ones
-            return np.bincount(labels, values, count).astype(self.dtype, copy=False)
+            return self.bin_sums(labels, values, count)
 
         return sums
+
+    def bin_sums(self, bins: Array, values: Array, count: int) -> Array:
+        return np.bincount(bins, values, count).astype(self.dtype, copy=False)
 
     def add_diagonal(self, matrix: Array, value: Array) -> Array:
         matrix.flat[:: len(matrix) + 1] += value

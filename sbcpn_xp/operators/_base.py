@@ -12,6 +12,9 @@ import numpy as np
 from .._backend import Array, Backend, HostArray, backend_of
 
 _PROBES = 16
+# The share of a column's square that its mean may make up, if it is centred after its sums are
+# taken. That cancels at most two digits.
+MOST_CANCELLED = 0.99
 
 
 class Operator(ABC):
@@ -165,6 +168,10 @@ class StoredMatrix(Matrix):
     @abstractmethod
     def columns(self, indices: HostArray) -> StoredMatrix: ...
 
+    def rows(self, indices: HostArray) -> StoredMatrix:
+        """A copy of some rows, for a matrix that ``is_at_hand``."""
+        raise NotImplementedError
+
     @abstractmethod
     def column_bytes(self) -> HostArray:
         """The memory that each column takes."""
@@ -199,8 +206,7 @@ class StoredMatrix(Matrix):
         backend, xp, (m, n), count = self.backend, self.backend.xp, self.shape, weights.shape[0]
         is_large = backend.costs.free_syncs and m * n > backend.costs.chunk_entries
         if count == 1 or is_large or count * m * n > backend.costs.factor_entries:
-            centres = [None if means is None else means[i, :] for i in range(count)]
-            return xp.stack([self.gram(weights[i, :], c) for i, c in enumerate(centres)])
+            return self._grams_one_by_one(weights, means)
         # Near the means is near enough: what is left of them cancels few digits.
         centre = None if means is None else xp.mean(means, axis=0)
         dense = backend.transposed(self.dense() if centre is None else self.dense() - centre)
@@ -210,6 +216,10 @@ class StoredMatrix(Matrix):
             left = means - centre
             matrices -= (backend.sum(weights)[:, None] * left)[:, :, None] * left[:, None, :]
         return matrices
+
+    def _grams_one_by_one(self, weights: Array, means: Array | None) -> Array:
+        centres = [None if means is None else means[i, :] for i in range(weights.shape[0])]
+        return self.backend.xp.stack([self.gram(weights[i, :], c) for i, c in enumerate(centres)])
 
     def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
         """These rows of ``gram(weights, centre)``."""

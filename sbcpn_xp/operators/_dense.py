@@ -38,6 +38,13 @@ class DenseMatrix(StoredMatrix):
         gathered = self.backend.take(self.entries.T, self.backend.index(indices))
         return DenseMatrix(gathered.T, self.backend)
 
+    def rows(self, indices: HostArray) -> StoredMatrix:
+        backend, index = self.backend, self.backend.index(indices)
+        # Gathered along the contiguous axis, whichever that is.
+        if getattr(getattr(self.entries, "flags", None), "f_contiguous", False):
+            return DenseMatrix(backend.take_last(self.entries.T, index).T, backend)
+        return DenseMatrix(backend.take(self.entries, index), backend)
+
     def column_squares(self, weights: Array | None = None) -> Array:
         return self.backend.column_squares(self.entries, weights)
 

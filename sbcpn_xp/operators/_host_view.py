@@ -59,6 +59,10 @@ class HostView(StoredMatrix):
         with self.matrix.backend.running():
             return HostView(self.matrix.columns(indices))
 
+    def rows(self, indices: HostArray) -> StoredMatrix:
+        with self.matrix.backend.running():
+            return HostView(self.matrix.rows(indices))
+
     def column_bytes(self) -> HostArray:
         return self.matrix.column_bytes()
 

@@ -45,6 +45,9 @@ class ScaledMatrix(StoredMatrix):
     def columns(self, indices: HostArray) -> StoredMatrix:
         return ScaledMatrix(self._parent.columns(indices), self._part(indices))
 
+    def rows(self, indices: HostArray) -> StoredMatrix:
+        return ScaledMatrix(self._parent.rows(indices), self._factors)
+
     def column_squares(self, weights: Array | None = None) -> Array:
         return self._factors * self._parent.column_squares(weights) * self._factors
 

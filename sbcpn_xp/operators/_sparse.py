@@ -12,15 +12,13 @@ import numpy as np
 from .._backend import Array, Backend, HostArray
 from .._backend.base import Map
 from .._cached import cached_property
-from ._base import Matrix, StoredMatrix
+from ._base import MOST_CANCELLED, Matrix, StoredMatrix
 from ._dense import DenseMatrix
 
 # Up to this many entries, a dense block is cheaper to set up and to apply than a sparse one.
 _SMALL_DENSE_BLOCK = 20_000
 # Squared entries are kept for a block up to this size, and made piece by piece beyond it.
 _SQUARES_KEPT = 2**23
-# The share of a column's square that its mean may make up, for centring after a sparse product.
-_MOST_CANCELLED = 0.99
 
 
 class SparseMatrix(StoredMatrix):
@@ -62,6 +60,10 @@ class SparseMatrix(StoredMatrix):
     def columns(self, indices: HostArray) -> StoredMatrix:
         backend = self.backend
         return SparseMatrix(backend.sparse_columns(self.entries, self._starts, indices), backend)
+
+    def rows(self, indices: HostArray) -> StoredMatrix:
+        backend = self.backend
+        return SparseMatrix(backend.to_csc(self.entries.tocsr()[backend.index(indices)]), backend)
 
     def compact_columns(self, indices: HostArray) -> tuple[Array, Matrix] | None:
         backend, k = self.backend, len(indices)
@@ -114,7 +116,7 @@ class SparseMatrix(StoredMatrix):
         drifts = sums - backend.sum(weights) * centre
         squares = whole - centre * (sums + drifts)
         # Only a column that is nearly full can have a mean that cancels its square.
-        full = backend.where_true(squares < (1 - _MOST_CANCELLED) * whole)
+        full = backend.where_true(squares < (1 - MOST_CANCELLED) * whole)
         if not len(full):
             return squares, drifts
         index = backend.index(full)
@@ -155,7 +157,7 @@ class SparseMatrix(StoredMatrix):
             return backend.sparse_cross(left.entries, weights, self.entries)
         sums, total = self.rmatvec(weights), backend.sum(weights)
         if backend.count(
-            xp.abs(total * centre * centre) > _MOST_CANCELLED * self.column_squares(xp.abs(weights))
+            xp.abs(total * centre * centre) > MOST_CANCELLED * self.column_squares(xp.abs(weights))
         ):
             return None
         rows = backend.sparse_cross(left.entries, weights, self.entries)
