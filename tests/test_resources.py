@@ -93,7 +93,7 @@ def test_ctrl_c_reaches_the_caller_and_leaves_the_problem_usable(monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(subsolvers.Subproblem, "product", interrupt)
-        patch.setattr("sbcpn_xp._path.scouts.kinks._Tableau.row", interrupt)
+        patch.setattr("sbcpn_xp._path.solvers.host.homotopy._Tableau.row", interrupt)
         for run in runs:
             with pytest.raises(KeyboardInterrupt):
                 run()

@@ -8,9 +8,9 @@ import scipy.sparse
 
 from sbcpn_xp import solve_path
 from sbcpn_xp._backend import HostBackend
-from sbcpn_xp._path.one_by_one import OneByOne
-from sbcpn_xp._path.scouts.kept_gram import KeptGram
-from sbcpn_xp._path.scouts.terrain import Rows
+from sbcpn_xp._path.sequential import SequentialPath
+from sbcpn_xp._path.solvers.host.objectives import Rows
+from sbcpn_xp._path.solvers.host.updated_gram import UpdatedGram
 from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV, _weighted_fits
 from sbcpn_xp.estimators._spreads import medians
 from sbcpn_xp.estimators._weighted_fits import WeightedFits
@@ -45,7 +45,7 @@ def test_every_point_of_a_tall_path_is_optimal(loss, monkeypatch):
     rng = np.random.default_rng(1)
     spec = problems.make(loss, m=5000, n=24, intercept=True, weights=rng.integers(3, size=5000) / 2)
     lams = 3 * spec.settings["lam"] * np.geomspace(1, 1e-3, 30)
-    renewed = calls(monkeypatch, KeptGram, "_moved")
+    renewed = calls(monkeypatch, UpdatedGram, "_moved")
     for lam, result in zip(lams, solve_path(problems.build(spec), lams).results, strict=True):
         problems.assert_optimal(replace(spec, settings={"lam": lam}), result)
     assert sum(rows is None for rows in renewed) < len(renewed) / 3
@@ -54,7 +54,7 @@ def test_every_point_of_a_tall_path_is_optimal(loss, monkeypatch):
 def test_a_kept_gram_matrix_is_exact_for_few_changes_and_near_for_many():
     rng = np.random.default_rng(0)
     columns, weights = rng.standard_normal((20, 4000)), rng.uniform(-0.2, 1, 4000)
-    gram, face = KeptGram(columns, 1.0), np.arange(0, 20, 2)
+    gram, face = UpdatedGram(columns, 1.0), np.arange(0, 20, 2)
 
     def error(weights):
         gram.follow(weights.copy())
@@ -69,7 +69,10 @@ def test_a_kept_gram_matrix_is_exact_for_few_changes_and_near_for_many():
 
 
 def test_hubers_steps_do_not_cycle_between_levers(monkeypatch):
-    gradients, ordinary = calls(monkeypatch, Rows, "gradient"), calls(monkeypatch, OneByOne, "step")
+    gradients, ordinary = (
+        calls(monkeypatch, Rows, "gradient"),
+        calls(monkeypatch, SequentialPath, "step"),
+    )
     fit = SparseRegressorCV("huber").fit(*levered(1000, 50))
     assert not ordinary and len(gradients) < 5.5 * 6 * len(fit.alphas_)
 

@@ -18,8 +18,8 @@ from .._problem import LinearModel, Problem
 from .._progress import Bar
 from .._solver import setup
 from .._solver.result import ConvergenceWarning, Result, State
-from .one_by_one import threshold
 from .problem_batch import ProblemBatch
+from .sequential import threshold
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The matrices ``Q`` of a stack's models, with the intercepts minimised out."""
+"""The matrices ``Q`` of a batch's models, with the intercepts minimised out."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
-from .stack import WorkingSet
+from .batch import WorkingSet
 
 
 class Hessians(ABC):
@@ -16,13 +16,13 @@ class Hessians(ABC):
 
     def __init__(self, working: WorkingSet, weights: Array) -> None:
         self.working, self.columns, self.weights = working, working.columns, weights
-        self.backend: Backend = working.members.backend
+        self.backend: Backend = working.problems.backend
         self.count, self.size = int(weights.shape[0]), working.block.size
         self.totals, self.means = self.backend.sum(weights)[:, None], None
-        if working.members.intercept and working.members.is_quadratic:  # The weights are its own.
-            known = working.block.take(working.members.sizes.means)
+        if working.problems.intercept and working.problems.is_quadratic:  # The weights are its own.
+            known = working.block.take(working.problems.sizes.means)
             self.means = known + self.backend.full((self.count, 1))
-        elif working.members.intercept:
+        elif working.problems.intercept:
             self.means = self.columns.rmatvec(weights) / self.totals
 
     @property
@@ -30,7 +30,7 @@ class Hessians(ABC):
         """Whether its eigenvectors, or those on the rows, are within reach."""
         (m, n), entries = self.columns.shape, self.backend.costs.factor_entries
         fits = self.count * m * n <= entries and self.columns.is_at_hand
-        return fits and self.working.members.samples.loss.convex and m < n
+        return fits and self.working.problems.samples.loss.convex and m < n
 
     def owners(self, problems: int) -> HostArray:
         return np.arange(self.count).repeat(problems // self.count)
@@ -68,7 +68,7 @@ class ByProducts(Hessians):
         return xp.maximum(centred, 16 * self.backend.eps * squares)
 
     def roots(self) -> Array:
-        """The stack of dense ``B`` with ``Q = B' B``, for weights that are not negative."""
+        """The batch of dense ``B`` with ``Q = B' B``, for weights that are not negative."""
         rows = self.columns.dense()[None, :, :]
         rows = rows if self.means is None else rows - self.means[:, None, :]
         return self.backend.xp.sqrt(self.weights)[:, :, None] * rows
@@ -105,7 +105,7 @@ class Formed(Hessians):
 
     @property
     def spectral(self) -> bool:
-        return self.working.members.samples.loss.convex
+        return self.working.problems.samples.loss.convex
 
     def product_cost(self, problems: int) -> float:
         costs = self.backend.costs

@@ -1,4 +1,4 @@
-"""What a family hands back: some of its members' solutions at some of its ``lam``s."""
+"""What a family hands back: some of its problems' solutions at some of its ``lam``s."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from .._solver.endings import CONVERGED, unbounded_message
 from .._solver.history import one_step_histories
 from .._solver.result import Result, Status
 from .._solver.separation import open_sides, runaways
-from .survey import Survey
+from .kkt import KKTCheck
 
 
 class Solutions(ABC):
-    """Row ``i`` is member ``members[i]`` at the ``lam`` in place ``places[i]``."""
+    """Row ``i`` is problem ``problems[i]`` at the ``lam`` in place ``places[i]``."""
 
     problems: HostArray
     positions: HostArray
@@ -36,10 +36,10 @@ class Solutions(ABC):
 
 class OneSolution(Solutions):
     def __init__(
-        self, result: Result, backend: Backend, member: int, place: int, z: Array | None
+        self, result: Result, backend: Backend, problem: int, place: int, z: Array | None
     ) -> None:
         self._result, self.status = result, result.status
-        self.problems, self.positions = np.array([member]), np.array([place])
+        self.problems, self.positions = np.array([problem]), np.array([place])
         is_float = isinstance(result.intercept, float)
         self.intercepts = (
             backend.full(1, result.intercept) if is_float else result.intercept[None, :]
@@ -55,52 +55,52 @@ class OneSolution(Solutions):
         return [replace(self._result, x=home.asarray(x), intercept=c)]
 
 
-class WaveSolutions(Solutions):
+class SegmentSolutions(Solutions):
     """The first ``length`` of a wave's ``lam``s. Each reports the wave as its one iteration."""
 
     status = "converged"
 
     def __init__(
-        self, survey: Survey, place: int, length: int, rounds: int, seconds: float
+        self, check: KKTCheck, place: int, length: int, rounds: int, seconds: float
     ) -> None:
-        self._survey, self._rounds, self._seconds = survey, rounds, seconds
-        places = np.arange(survey.stack.count) % survey.stack.length
+        self._check, self._rounds, self._seconds = check, rounds, seconds
+        places = np.arange(check.batch.count) % check.batch.length
         self._rows = np.flatnonzero(places < length)
-        self.problems, self.positions = survey.stack.who[self._rows], place + places[self._rows]
-        self._outputs, intercepts = survey.stack.samples.outputs, survey.points.intercepts
+        self.problems, self.positions = check.batch.who[self._rows], place + places[self._rows]
+        self._outputs, intercepts = check.batch.samples.outputs, check.points.intercepts
         self.intercepts = self._kept(
-            intercepts[:, 0] if self._outputs == 1 else survey.stack.samples.reported(intercepts)
+            intercepts[:, 0] if self._outputs == 1 else check.batch.samples.reported(intercepts)
         )
-        self.predictions = self._kept(survey.rows.z)
+        self.predictions = self._kept(check.rows.z)
 
     def _kept(self, part: Array) -> Array:
-        stack, rows = self._survey.stack, self._rows
+        batch, rows = self._check.batch, self._rows
         return (
             part
-            if len(rows) == stack.count
-            else stack.backend.take(part, stack.backend.index(rows))
+            if len(rows) == batch.count
+            else batch.backend.take(part, batch.backend.index(rows))
         )
 
     def coefficients(self) -> Array:
-        stack = self._survey.stack
-        x = stack.working.expanded(self._kept(self._survey.points.x))
+        batch = self._check.batch
+        x = batch.working.expanded(self._kept(self._check.points.x))
         return (
             x
             if self._outputs == 1
-            else stack.backend.xp.reshape(x, (x.shape[0], -1, self._outputs))
+            else batch.backend.xp.reshape(x, (x.shape[0], -1, self._outputs))
         )
 
     def results(self, home: Backend) -> list[Result]:
-        survey, backend, rows = self._survey, self._survey.stack.backend, self._rows
-        x, (ends, starts) = home.asarray(self.coefficients()), survey.objectives[:, rows]
+        check, backend, rows = self._check, self._check.batch.backend, self._rows
+        x, (ends, starts) = home.asarray(self.coefficients()), check.objectives[:, rows]
         figures = [
-            survey.points.intercepts[:, 0],
-            survey.test.residuals(),
-            backend.floats(survey.moved()),
-            survey.gaps(),
+            check.points.intercepts[:, 0],
+            check.test.residuals(),
+            backend.floats(check.moved()),
+            check.gaps(),
         ]
         intercepts, residuals, steps, gaps = backend.to_host(backend.xp.stack(figures))[:, rows]
-        sizes, inner = steps * survey.stack.working.block.size, steps * self._rounds
+        sizes, inner = steps * check.batch.working.block.size, steps * self._rounds
         histories = one_step_histories(
             self._seconds / len(rows), starts, ends, residuals, sizes, steps, inner
         )
@@ -131,21 +131,21 @@ class WaveSolutions(Solutions):
 
     def _endless(self) -> Iterator[tuple[int, str]]:
         """The rows that have no minimiser, and why. What runs off once goes on doing so."""
-        survey, stack, backend = self._survey, self._survey.stack, self._survey.stack.backend
-        members = stack.members
-        if not members.samples.loss._open_ended:
+        check, batch, backend = self._check, self._check.batch, self._check.batch.backend
+        problems = batch.problems
+        if not problems.samples.loss._open_ended:
             return
-        falls, rises = open_sides(stack.term, stack.separable.concave, survey.points.x)
+        falls, rises = open_sides(batch.term, batch.separable.concave, check.points.x)
         is_open = backend.to_host(backend.xp.any(falls | rises, axis=1))[self._rows]
-        for member in np.unique(self.problems).tolist():
+        for problem in np.unique(self.problems).tolist():
             found = None
-            one_sided = members.intercept and members.samples.of(member).is_one_sided()
-            suspects = np.flatnonzero((self.problems == member) & (is_open | one_sided))
+            one_sided = problems.intercept and problems.samples.of(problem).is_one_sided()
+            suspects = np.flatnonzero((self.problems == problem) & (is_open | one_sided))
             for i in reversed(suspects.tolist()):
-                if found is None or not members.convex:
+                if found is None or not problems.convex:
                     row = int(self._rows[i])
-                    x = stack.working.expanded(survey.points.x[row : row + 1, :])[0, :]
-                    found = runaways(members.iterate(member, float(stack.lams[row]), x))
+                    x = batch.working.expanded(check.points.x[row : row + 1, :])[0, :]
+                    found = runaways(problems.iterate(problem, float(batch.lams[row]), x))
                 if found is None:
                     break
                 yield i, unbounded_message(found, self._outputs)

@@ -18,22 +18,22 @@ from .._terms.groups import Block
 from ..losses import Loss
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._outputs import OutputsMatrix
-from .members import Members
+from .problems import Problems
 
 
 class WorkingSet:
     """A block, with its columns gathered when they are first needed."""
 
-    def __init__(self, members: Members, block: Block) -> None:
-        self.members, self.block = members, block
+    def __init__(self, problems: Problems, block: Block) -> None:
+        self.problems, self.block = problems, block
 
     @cached_property
     def term(self) -> Term:
-        return self.members.term.restrict(self.block)
+        return self.problems.term.restrict(self.block)
 
     @cached_property
     def matrix(self) -> Matrix:
-        matrix, chosen = self.members.matrix, self.block.coordinates
+        matrix, chosen = self.problems.matrix, self.block.coordinates
         return matrix if chosen is None else matrix.columns(chosen)
 
     @cached_property
@@ -46,7 +46,7 @@ class WorkingSet:
     @cached_property
     def host_columns(self) -> HostArray:
         """``columns`` as the rows of a dense array."""
-        return self.members.backend.to_host(self.columns.dense()).astype(float, copy=False).T
+        return self.problems.backend.to_host(self.columns.dense()).astype(float, copy=False).T
 
     @cached_property
     def coordinates(self) -> HostArray:
@@ -56,20 +56,20 @@ class WorkingSet:
     @cached_property
     def groups(self) -> HostArray:
         chosen = self.block.groups
-        return np.arange(self.members.term.groups.count) if chosen is None else chosen
+        return np.arange(self.problems.term.groups.count) if chosen is None else chosen
 
     def expanded(self, x: Array) -> Array:
         """The rows ``x`` on all coordinates."""
         if self.block.coordinates is None:
             return x
-        backend, n = self.members.backend, self.members.matrix.shape[1]
+        backend, n = self.problems.backend, self.problems.matrix.shape[1]
         places = backend.index((n * np.arange(x.shape[0])[:, None] + self.coordinates).ravel())
         flat = backend.put(backend.full(x.shape[0] * n), places, backend.xp.reshape(x, (-1,)))
         return backend.xp.reshape(flat, (-1, n))
 
     def places(self, other: WorkingSet) -> HostArray:
         """Where ``other`` has each of these coordinates; its size for those that it lacks."""
-        places = np.full(self.members.matrix.shape[1], other.block.size)
+        places = np.full(self.problems.matrix.shape[1], other.block.size)
         places[other.coordinates] = np.arange(other.block.size)
         return places[self.coordinates]
 
@@ -77,7 +77,7 @@ class WorkingSet:
         """The rows ``x`` of ``other`` on this set, with zeros for the new coordinates."""
         if other is self or other.block.groups is self.block.groups:
             return x
-        backend = self.members.backend
+        backend = self.problems.backend
         if other.block.groups is None:
             return self.block.take(x)
         padded = backend.xp.concat([x, backend.full((x.shape[0], 1))], axis=1)
@@ -99,8 +99,8 @@ class Points:
     # None where a quadratic's gradient came from its Gram matrix, and not from the data.
     rows: RowLosses | None
 
-    def subset(self, stack: Stack, kept: HostArray) -> Points:
-        index, take = stack.backend.index(kept), stack.backend.take
+    def subset(self, batch: Batch, kept: HostArray) -> Points:
+        index, take = batch.backend.index(kept), batch.backend.take
         parts = self.x, self.intercepts, self.gradient, self.intercept_gradient, self.slope_size
         rows = self.rows and RowLosses(self.rows.samples.of(index), take(self.rows.z, index))
         x, intercepts, gradient, level, size = (
@@ -117,59 +117,59 @@ def _slopes(
     return samples.at(z + offset + backend.asarray(levels)).slopes
 
 
-class Stack:
-    """The problems of members ``who`` at ``lams``."""
+class Batch:
+    """The problems of problems ``who`` at ``lams``."""
 
     def __init__(self, working: WorkingSet, who: HostArray, lams: HostArray) -> None:
-        members = self.members = working.members
-        backend = self.backend = members.backend
+        problems = self.problems = working.problems
+        backend = self.backend = problems.backend
         self.working, self.who, self.lams, self.count = working, who, lams, len(lams)
         self.factors = backend.asarray(lams[:, None])
         self.term = working.term.scaled(self.factors)
-        concave = members.separable.restrict(working.block).concave
+        concave = problems.separable.restrict(working.block).concave
         self.separable = Separable(
-            members.ridge, concave and concave.mapped(lambda part: part * self.factors)
+            problems.ridge, concave and concave.mapped(lambda part: part * self.factors)
         )
-        problems = backend.index(who) if members.count > 1 else None
-        self.samples = members.samples if problems is None else members.samples.of(problems)
+        owners = backend.index(who) if problems.count > 1 else None
+        self.samples = problems.samples if owners is None else problems.samples.of(owners)
         # Where a row of no weight overflows, the wave fails. That is rarer than masking is dear.
         if self.samples.has_zeros and self.samples.loss.curvature_bound is not None:
             self.samples = replace(self.samples, has_zeros=False)
-        self.sizes = members.sizes.part(working.block, problems)
+        self.sizes = problems.sizes.part(working.block, owners)
 
     @staticmethod
-    def of_wave(working: WorkingSet, lams: HostArray) -> Stack:
-        """Every member at each of ``lams``, member after member."""
-        count = working.members.count
-        return Stack(working, np.arange(count).repeat(len(lams)), np.concatenate([lams] * count))
+    def of_segment(working: WorkingSet, lams: HostArray) -> Batch:
+        """Every problem at each of ``lams``, problem after problem."""
+        count = working.problems.count
+        return Batch(working, np.arange(count).repeat(len(lams)), np.concatenate([lams] * count))
 
     @property
     def length(self) -> int:
         """The number of a wave's ``lam``s."""
-        return self.count // self.members.count
+        return self.count // self.problems.count
 
-    def by_member(self, rows: Array) -> Array:
-        return self.backend.xp.reshape(rows, (self.members.count, self.length, rows.shape[1]))
+    def by_problem(self, rows: Array) -> Array:
+        return self.backend.xp.reshape(rows, (self.problems.count, self.length, rows.shape[1]))
 
     def leading(self, good: HostArray) -> int:
-        """How many of a wave's ``lam``s are good for all members, before the first that is not."""
+        """How many of a wave's ``lam``s are good for all problems, before the first that is not."""
         columns = good.reshape(-1, self.length).all(axis=0)
         return self.length if columns.all() else int(columns.argmin())
 
-    def subset(self, kept: HostArray) -> Stack:
-        return Stack(self.working, self.who[kept], self.lams[kept])
+    def subset(self, kept: HostArray) -> Batch:
+        return Batch(self.working, self.who[kept], self.lams[kept])
 
     def predictions(self, x: Array, intercepts: Array) -> Array:
         return self._shifted(self.working.matrix.matvec(x), intercepts)
 
     def _shifted(self, z: Array, intercepts: Array) -> Array:
         z = self.samples.shifted(z)
-        return z + self.samples.per_row(intercepts) if self.members.intercept else z
+        return z + self.samples.per_row(intercepts) if self.problems.intercept else z
 
     def at(self, x: Array, intercepts: Array) -> Points:
         samples = self.samples
         if self.working.matrix.is_remote:  # The workers find the slopes too, which saves a trip.
-            levels = self.backend.to_host(intercepts) * self.members.intercept
+            levels = self.backend.to_host(intercepts) * self.problems.intercept
             per_row = (
                 samples.targets,
                 samples.weight_vector,
@@ -182,12 +182,12 @@ class Stack:
         return self.points(x, intercepts, rows, self.working.matrix.rmatvec(rows.slopes))
 
     def points(self, x: Array, intercepts: Array, rows: RowLosses, gradient: Array) -> Points:
-        level = self.samples.output_sums(rows.slopes) if self.members.intercept else 0.0
+        level = self.samples.output_sums(rows.slopes) if self.problems.intercept else 0.0
         return Points(x, intercepts, gradient, level, rows.slope_sizes[:, None], rows)
 
     def floors(self, slope_size: Array, sensitivity: Array = 0.0) -> Floors:
         """They leave out the null model, so are never looser than the ordinary driver's."""
-        return self.members.tolerance.floors(
+        return self.problems.tolerance.floors(
             SlopeSizes(slope_size, sensitivity=sensitivity), self.backend.eps
         )
 
@@ -200,6 +200,6 @@ class Stack:
             points.intercept_gradient,
             None,
             self.sizes,
-            self.members.tolerance,
+            self.problems.tolerance,
             self.floors(points.slope_size, sensitivity),
         )

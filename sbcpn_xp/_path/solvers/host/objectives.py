@@ -1,4 +1,4 @@
-"""What a scout sees: one member's smooth term on a working set, with centred columns."""
+"""What a scout sees: one problem's smooth term on a working set, with centred columns."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..._backend import Array, HostArray
-from ..._cached import cached_property
-from ...losses import Loss
-from .kept_gram import KeptGram, keeps_gram
+from ...._backend import Array, HostArray
+from ...._cached import cached_property
+from ....losses import Loss
+from .updated_gram import UpdatedGram, keeps_gram
 
 
-class Terrain(ABC):
+class Objective(ABC):
     """The coordinates are the working set's, and then any level that is not minimised out."""
 
     # The scout's word that its last steps went well, so that an older Hessian will do.
@@ -27,7 +27,7 @@ class Terrain(ABC):
         """A new matrix. Any ``blend`` of the safe curvature also drops what is negative."""
 
 
-class Quadratic(Terrain):
+class Quadratic(Objective):
     """Known by its gradient at one point, and its Gram matrix or else the rows of a root."""
 
     def __init__(self, x: HostArray, gradient: HostArray, matrix: HostArray, is_root: bool) -> None:
@@ -61,7 +61,7 @@ def blended(loss: Loss, curvatures: HostArray, z: HostArray, b: HostArray, blend
     return np.maximum(curvatures + share * (loss._safe_curvature(z, b) - curvatures), 0)
 
 
-class Rows(Terrain):
+class Rows(Objective):
     """Any loss. ``columns`` has a row for each coordinate."""
 
     def __init__(
@@ -77,8 +77,8 @@ class Rows(Terrain):
         self._face: HostArray | None = None
 
     @cached_property
-    def _gram(self) -> KeptGram:
-        return KeptGram(self._columns, self._weights)
+    def _gram(self) -> UpdatedGram:
+        return UpdatedGram(self._columns, self._weights)
 
     def _choose(self, face: HostArray) -> None:
         size, rows = self._columns.shape

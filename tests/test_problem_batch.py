@@ -9,9 +9,10 @@ import pytest
 
 from sbcpn_xp import ConvergenceWarning, methods, solve, solve_path
 from sbcpn_xp._backend import HostBackend
-from sbcpn_xp._path import ProblemBatch, scouts, survey
-from sbcpn_xp._path.one_by_one import OneByOne
-from sbcpn_xp._path.scouts import kinks
+from sbcpn_xp._path import ProblemBatch, kkt
+from sbcpn_xp._path.sequential import SequentialPath
+from sbcpn_xp._path.solvers import host
+from sbcpn_xp._path.solvers.host import homotopy
 from sbcpn_xp._solver import setup
 from sbcpn_xp.estimators import SparseRegressorCV
 from sbcpn_xp.operators._dense import DenseMatrix
@@ -26,9 +27,9 @@ KINDS = [k for k in (*problems.PENALTIES, *problems.WEIGHTED) if k != "none" and
 @pytest.fixture
 def ordinary(monkeypatch):
     """The lams that went to the ordinary driver."""
-    lams, step = [], OneByOne.step
+    lams, step = [], SequentialPath.step
     monkeypatch.setattr(
-        OneByOne, "step", lambda self, lam, *a: lams.append(lam) or step(self, lam, *a)
+        SequentialPath, "step", lambda self, lam, *a: lams.append(lam) or step(self, lam, *a)
     )
     return lams
 
@@ -36,7 +37,7 @@ def ordinary(monkeypatch):
 @pytest.fixture(params=["scouts", "stacks"])
 def route(request, monkeypatch):
     if request.param == "stacks":
-        monkeypatch.setattr(scouts, "largest_face", lambda _: 0)
+        monkeypatch.setattr(host, "largest_face", lambda _: 0)
 
 
 def grid(spec, count=16, ratio=0.1):
@@ -124,14 +125,14 @@ def test_members_differ_in_weights_targets_and_starts(place, loss, penalty, rout
 
 
 def test_a_scout_that_is_wrong_costs_only_time(monkeypatch):
-    follow = kinks.follow
-    monkeypatch.setattr(kinks, "follow", lambda *a: 1.001 * follow(*a))
+    follow = homotopy.follow
+    monkeypatch.setattr(homotopy, "follow", lambda *a: 1.001 * follow(*a))
     spec = problems.make(m=40, n=400, intercept=True)
     assert_same_path(spec, grid(spec), solve_path(problems.build(spec), grid(spec)).results)
 
 
 def test_what_no_wave_finishes_goes_to_the_ordinary_driver(monkeypatch, ordinary):
-    monkeypatch.setattr(survey.Stack, "leading", lambda *_: 0)
+    monkeypatch.setattr(kkt.Batch, "leading", lambda *_: 0)
     spec = problems.make("Logistic", intercept=True)
     results = solve_path(problems.build(spec), grid(spec)).results
     assert ordinary == grid(spec).tolist()
@@ -224,9 +225,9 @@ def test_waves_shrink_to_fit(monkeypatch):
     monkeypatch.setattr(
         HostBackend, "costs", replace(HostBackend.costs, factor_entries=8 * 5 * 500)
     )
-    sizes, init = [], survey.Survey.__init__
+    sizes, init = [], kkt.KKTCheck.__init__
     monkeypatch.setattr(
-        survey.Survey,
+        kkt.KKTCheck,
         "__init__",
         lambda s, stack, *a: sizes.append(stack.count) or init(s, stack, *a),
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._backend import HostArray
+from ...._backend import HostArray
 
 # The error that it may have in one row, as a share of a usual row's part; and in all rows
 # together, as a share of the whole.
@@ -16,7 +16,7 @@ def keeps_gram(rows: int, columns: int) -> bool:
     return rows >= 10 * columns and rows * columns**2 > 10**6
 
 
-class KeptGram:
+class UpdatedGram:
     """``columns`` has a row for each coordinate. ``shares`` say how much their entries count."""
 
     def __init__(self, columns: HostArray, shares: HostArray) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backend import HostArray, HostBackend
+from ...._backend import HostArray, HostBackend
 
 _MOST_STEPS, _MOST_CUTS = 25, 6
 # A group joins with this ``s`` times its curvature: too little to move any other.
@@ -60,8 +60,8 @@ class _Ridge:
         hessian: HostArray = _HOST.add_diagonal(-shifts * inverse * shifts[:, None], shifts)
         hessian *= pulls @ pulls.T
         if len(model.radii) < len(model.labels):
-            member = model.labels[self.face, None] == self.s.nonzero()[0]
-            hessian = member.T @ hessian @ member
+            problem = model.labels[self.face, None] == self.s.nonzero()[0]
+            hessian = problem.T @ hessian @ problem
         return _HOST.add_diagonal(hessian, 1e-7 * hessian.diagonal())  # type: ignore[no-any-return]
 
 

@@ -1,4 +1,4 @@
-"""The minimisers of a stack's models, by rounds of Newton steps on faces.
+"""The minimisers of a batch's models, by rounds of Newton steps on faces.
 
 Many coordinates join and leave a face in a round, as in block pivoting. Unlike there, a step that
 would raise its model is cut short at the first kink, so that the rounds cannot cycle.
@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, HostArray
-from .._optimality import Stationarity
-from .._terms.base import Face
+from ...._backend import Array, HostArray
+from ...._optimality import Stationarity
+from ...._terms.base import Face
 from .systems import Systems
 
 MOST_ROUNDS, _MOST_CUTS = 40, 10
@@ -56,7 +56,7 @@ def _step(
     systems: Systems, face: Face, y: Array, gradient: Array, d: Array, gate: _Gate
 ) -> tuple[Array, Array]:
     """Points towards ``y + d`` that lower the models, and the change in their gradients."""
-    backend, term, xp = systems.backend, systems.stack.term, systems.backend.xp
+    backend, term, xp = systems.backend, systems.batch.term, systems.backend.xp
     ahead = y + d
     if face.project is None:
         return ahead, systems.product(d)
@@ -104,16 +104,16 @@ class _Gate:
 
     def admitted(self, y: Array, violation: Array) -> Array:
         """``violation``, less the newcomers that are barred or find no room."""
-        stack, backend = self._systems.stack, self._systems.backend
+        batch, backend = self._systems.batch, self._systems.backend
         xp, barred, self._barred = backend.xp, self._barred, None
         if barred is not None:
             # A row that has nothing else to do is let off.
             others = xp.where(barred, 0.0, violation)
             idle = backend.largest(others) <= 1e-3 * backend.largest(violation)
             violation = xp.where(idle[:, None], violation, others)
-        if stack.term.smooth:
+        if batch.term.smooth:
             return violation
-        groups, rank = stack.term.groups, stack.members.rank
+        groups, rank = batch.term.groups, batch.problems.rank
         outside = backend.to_host(groups.sums(xp.abs(y)) == 0)
         strengths = outside * backend.to_host(
             groups.sums(violation * violation / self._systems.diagonal)

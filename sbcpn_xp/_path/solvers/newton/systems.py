@@ -1,4 +1,4 @@
-"""The smooth parts of a stack's models, and the choice by cost of how to solve on their faces."""
+"""The smooth parts of a batch's models, and the choice by cost of how to solve on their faces."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from .._backend import Array, HostArray, fused, namespace, plus_times
-from .._backend.base import Map
-from .._cached import cached_property
-from .._terms.base import Face
-from .._terms.groups import LabelledGroups
+from ...._backend import Array, HostArray, fused, namespace, plus_times
+from ...._backend.base import Map
+from ...._cached import cached_property
+from ...._terms.base import Face
+from ...._terms.groups import LabelledGroups
+from ...batch import Batch
+from ...hessians import Formed, Hessians
 from .faces import Factored, Spectral, Swept
-from .hessians import Formed, Hessians
-from .stack import Stack
 
 # Faces up to this size are factored one by one, even where they could share a factor.
 _SMALL_FACE = 24
@@ -53,10 +53,10 @@ class Fitting:
         means = None if hessians.means is None else hessians.spread(hessians.means, problems)
         return Fitting(means, hessians.spread(hessians.totals, problems))
 
-    def subset(self, stack: Stack, kept: HostArray) -> Fitting:
-        index = stack.backend.index(kept)
+    def subset(self, batch: Batch, kept: HostArray) -> Fitting:
+        index = batch.backend.index(kept)
         means, totals, stretch = (
-            a if a is None or a.shape[0] == 1 else stack.backend.take(a, index)
+            a if a is None or a.shape[0] == 1 else batch.backend.take(a, index)
             for a in (self.means, self.totals, self.stretch)
         )
         return Fitting(means, totals, stretch)
@@ -66,12 +66,12 @@ class Systems:
     """For each problem, ``Q`` plus the ridge and the negative ``bends`` of a concave penalty."""
 
     def __init__(
-        self, stack: Stack, hessians: Hessians, fitting: Fitting, bends: Array | None
+        self, batch: Batch, hessians: Hessians, fitting: Fitting, bends: Array | None
     ) -> None:
-        self.stack, self.hessians, self.backend, self._bends = stack, hessians, stack.backend, bends
-        ridge = stack.separable.ridge
+        self.batch, self.hessians, self.backend, self._bends = batch, hessians, batch.backend, bends
+        ridge = batch.separable.ridge
         self._shift = (ridge or None) if bends is None else ridge + bends
-        diagonal, squares = hessians.spread(hessians.diagonal, stack.count), stack.sizes.units**2
+        diagonal, squares = hessians.spread(hessians.diagonal, batch.count), batch.sizes.units**2
         self.fitting = fitting
         stretch = self._stretch = fitting.stretch
         diagonal = diagonal if stretch is None else diagonal * stretch * stretch
@@ -96,12 +96,12 @@ class Systems:
     @cached_property
     def _added(self) -> Array:
         """What a face's matrix has on its diagonal beside ``Q``, for each problem."""
-        stack, shift = self.stack, 0.0 if self._shift is None else self._shift
-        added = self.backend.full((stack.count, 1)) + (stack.term.convexity + shift) + self._damping
+        batch, shift = self.batch, 0.0 if self._shift is None else self._shift
+        added = self.backend.full((batch.count, 1)) + (batch.term.convexity + shift) + self._damping
         return added if self._stretch is None else added / (self._stretch * self._stretch)
 
     def wastes_products(self, rows: HostArray) -> bool:
-        """Whether so few ``rows`` are left that a smaller stack would repay its making."""
+        """Whether so few ``rows`` are left that a smaller batch would repay its making."""
         if self.hessians.count > 1 or 3 * rows.sum() > 2 * len(rows):
             return False
         return self.iterations > 0 and len(rows) * self.hessians.size > 2000
@@ -116,11 +116,11 @@ class Systems:
     def _direct_solver(self, face: Face, rows: HostArray) -> Map | None:
         """The cheapest way by factors, or ``None`` if products are cheaper still."""
         hessians = self.hessians
-        term = self.stack.term
+        term = self.batch.term
         backend = self.backend
         costs = self.backend.costs
-        sharing, side = self.stack.count // hessians.count, min(hessians.columns.shape)
-        even = isinstance(self.stack.working.term.convexity, float)
+        sharing, side = self.batch.count // hessians.count, min(hessians.columns.shape)
+        even = isinstance(self.batch.working.term.convexity, float)
         if term.smooth and even and hessians.spectral and (sharing > 4 or side < hessians.size):
             spectral = self._spectral = self._spectral or Spectral(hessians)
             marked, ridges = backend.asarray(rows[:, None]), backend.min(self._added)[:, None]

@@ -11,8 +11,8 @@ import operator
 
 import numpy as np
 
-from ..._backend import HostArray, HostBackend
-from .terrain import Quadratic
+from ...._backend import HostArray, HostBackend
+from .objectives import Quadratic
 
 # A column that the face explains up to this share of its square cannot join.
 _DEPENDENT = 1e-10
@@ -28,14 +28,16 @@ class _Tableau:
     right side off it. Only the rows that pivots need are ever computed.
     """
 
-    def __init__(self, terrain: Quadratic, ridge: float, units: HostArray, face: HostArray) -> None:
-        self._terrain, self._units, self._count = terrain, units, len(face)
+    def __init__(
+        self, objective: Quadratic, ridge: float, units: HostArray, face: HostArray
+    ) -> None:
+        self._objective, self._units, self._count = objective, units, len(face)
         self._corrections = ridge * units * units
         self._left, self._right = np.empty((2, len(face) + 64, len(units)))
         self._face, places = face, np.arange(len(face))
         if len(face):
             rows = self._left[: len(face)]
-            np.multiply(terrain.rows(face) * units, units[face, None], out=rows)
+            np.multiply(objective.rows(face) * units, units[face, None], out=rows)
             rows[places, face] += self._corrections[face] + 1e-3 * _DEPENDENT
             inverse = HostBackend().solve(rows[:, face], np.eye(len(face)))
             rows[places, face] -= 1
@@ -48,7 +50,7 @@ class _Tableau:
         return image - rhs
 
     def row(self, j: int) -> HostArray:
-        row: HostArray = self._terrain.rows(j) * (self._units.item(j) * self._units)
+        row: HostArray = self._objective.rows(j) * (self._units.item(j) * self._units)
         row -= self._left[: self._count, j] @ self._right[: self._count]
         row[j] += self._corrections[j]
         return row
@@ -64,7 +66,7 @@ class _Tableau:
 
 
 def follow(
-    terrain: Quadratic,
+    objective: Quadratic,
     ridge: float,
     x: HostArray,
     gradient: HostArray,
@@ -77,7 +79,7 @@ def follow(
     ``thresholds`` has two rows: the gradient and minus the gradient, for each unit of ``lam``,
     beyond which a coordinate leaves zero.
     """
-    diagonal, gradient = terrain.diagonal + ridge, gradient + ridge * x
+    diagonal, gradient = objective.diagonal + ridge, gradient + ridge * x
     lam = max(lam, lams[0])
     units = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     # In units where the diagonal and the first lam are 1.
@@ -86,7 +88,7 @@ def follow(
     x, gradient, goals = x / (units * scale), gradient * (units / scale), (lams / lam).tolist()
     free = (limits == 0).all(axis=0)
     inside = (x != 0) & (diagonal > 0)
-    tableau = _Tableau(terrain, ridge, units, inside.nonzero()[0])
+    tableau = _Tableau(objective, ridge, units, inside.nonzero()[0])
     # ``signs`` marks the side on which a coordinate's slack is its own size.
     signs = _SIDES * (_SIDES * x > 0)
     pulls = np.where(inside, np.where(x > 0, limits[1], -limits[0]), 0.0)

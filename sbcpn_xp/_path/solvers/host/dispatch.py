@@ -7,30 +7,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backend import Array, HostArray, HostBackend
-from ..._smooth.survival import SurvivalSamples
-from ..._terms.groups import LabelledGroups
-from ...operators._outputs import OutputsMatrix
-from ..hessians import Formed, Hessians
-from ..marks import Mark
-from ..members import Members
-from ..newton import Descent
-from ..stack import Stack, WorkingSet
-from . import kinks, norms
+from ...._backend import Array, HostArray, HostBackend
+from ...._smooth.survival import SurvivalSamples
+from ...._terms.groups import LabelledGroups
+from ....operators._outputs import OutputsMatrix
+from ...batch import Batch, WorkingSet
+from ...hessians import Formed, Hessians
+from ...problems import Problems
+from ...warm_start import PathPoint
+from ..newton.outer import Descent
+from . import group_lasso, homotopy
 from .joint import Outputs, Risks
+from .objectives import Objective, Quadratic, Rows
+from .predictor_corrector import PredictorCorrector, Settings
 from .suitability import follows_kinks, largest_face
-from .terrain import Quadratic, Rows, Terrain
-from .tracking import Course, Tracker
 
 _HOST = HostBackend()
 
 
 def scout(
-    working: WorkingSet, start: Mark, lams: HostArray, gram: Hessians | None
-) -> tuple[Stack, Descent] | None:
-    """The wave, as far as all members get, on the coordinates that it uses."""
-    members, backend, paths = working.members, working.members.backend, []
-    joined = members.term.groups.joined
+    working: WorkingSet, start: PathPoint, lams: HostArray, gram: Hessians | None
+) -> tuple[Batch, Descent] | None:
+    """The wave, as far as all problems get, on the coordinates that it uses."""
+    problems, backend, paths = working.problems, working.problems.backend, []
+    joined = problems.term.groups.joined
     for view in _views(working, start):
         path, level = (
             (_by_norms(working, view, start.lam, lams), view.level)
@@ -48,27 +48,27 @@ def scout(
         return None
     if not joined:
         working, x = _narrowed(working, x, start)
-    intercepts = backend.asarray(intercepts if members.intercept else 0 * intercepts)
+    intercepts = backend.asarray(intercepts if problems.intercept else 0 * intercepts)
     solved = np.ones(len(x), bool)
     descent = Descent(working.term.project(backend.asarray(x)), intercepts, None, solved, 0, 0)
-    return Stack.of_wave(working, lams), descent
+    return Batch.of_segment(working, lams), descent
 
 
-def _narrowed(working: WorkingSet, x: HostArray, start: Mark) -> tuple[WorkingSet, HostArray]:
-    members = working.members
-    # The test must also see the unpenalised coordinates, and the survey the last support.
-    used: Array = x.any(axis=0) | ~members.thresholds_on(working.coordinates).any(axis=0)
+def _narrowed(working: WorkingSet, x: HostArray, start: PathPoint) -> tuple[WorkingSet, HostArray]:
+    problems = working.problems
+    # The test must also see the unpenalised coordinates, and the check the last support.
+    used: Array = x.any(axis=0) | ~problems.thresholds_on(working.coordinates).any(axis=0)
     used[working.coordinates.searchsorted(start.support)] = True
     if not 0 < np.count_nonzero(used) < len(used) / 2:
         return working, x
-    return WorkingSet(members, members.term.groups.block(working.coordinates[used])), x[:, used]
+    return WorkingSet(problems, problems.term.groups.block(working.coordinates[used])), x[:, used]
 
 
 @dataclass
 class _View:
-    """One member at the wave's start. ``level`` is its predictions at the columns' means."""
+    """One problem at the wave's start. ``level`` is its predictions at the columns' means."""
 
-    member: int
+    problem: int
     x: HostArray
     gradient: HostArray
     # Each coordinate's mean, in the column of its output. They are 0 where no shift is free.
@@ -78,19 +78,19 @@ class _View:
     slope_size: float
 
 
-def _views(working: WorkingSet, start: Mark) -> Iterator[_View]:
-    members, backend, take = working.members, working.members.backend, working.block.take
+def _views(working: WorkingSet, start: PathPoint) -> Iterator[_View]:
+    problems, backend, take = working.problems, working.problems.backend, working.block.take
 
     def host(part: Array) -> HostArray:
         rows = backend.to_host(part).astype(float, copy=False)
-        return rows if rows.ndim > 1 else rows[None, :].repeat(members.count, axis=0)
+        return rows if rows.ndim > 1 else rows[None, :].repeat(problems.count, axis=0)
 
     starts, gradients = host(working.adopt(start.x, start.working)), host(take(start.gradient))
-    outputs, sizes, levels = members.samples.outputs, members.sizes, host(start.intercepts)
+    outputs, sizes, levels = problems.samples.outputs, problems.sizes, host(start.intercepts)
     means = (np.zeros(starts.shape) if sizes.means is None else host(take(sizes.means)))[:, :, None]
     if outputs > 1:
         means = means * (working.coordinates[:, None] % outputs == np.arange(outputs))
-    if members.intercept:
+    if problems.intercept:
         gradients = gradients - np.vecdot(host(start.levels)[:, None, :], means)
     units, slope_sizes = host(take(sizes.units)), host(start.slope_size)[:, 0]
     for i, x in enumerate(starts):
@@ -100,40 +100,42 @@ def _views(working: WorkingSet, start: Mark) -> Iterator[_View]:
 
 
 def _by_norms(working: WorkingSet, view: _View, lam: float, lams: HostArray) -> HostArray:
-    members, backend, groups = working.members, working.members.backend, working.term.groups
-    outputs, radii = members.samples.outputs, working.term.radii()
+    problems, backend, groups = working.problems, working.problems.backend, working.term.groups
+    outputs, radii = problems.samples.outputs, working.term.radii()
     assert isinstance(groups, LabelledGroups) and radii is not None
-    weights = members.samples.of(view.member).output(0).weight_vector
-    centre = backend.asarray(view.means[::outputs, 0]) if members.intercept else None
+    weights = problems.samples.of(view.problem).output(0).weight_vector
+    centre = backend.asarray(view.means[::outputs, 0]) if problems.intercept else None
     gram = backend.to_host(working.columns.gram(weights, centre)).astype(float)
     x = view.x.reshape(-1, outputs)
     pull = view.gradient.reshape(x.shape) - gram @ x
-    model = norms.Grouped(
-        _HOST.add_diagonal(gram, members.ridge), pull, groups.labels[::outputs], radii
+    model = group_lasso.Grouped(
+        _HOST.add_diagonal(gram, problems.ridge), pull, groups.labels[::outputs], radii
     )
-    limits = 0.85 * members.tolerance.tol, largest_face(members) // outputs
-    return np.reshape(norms.follow(model, x, lam, lams, *limits), (-1, len(view.x)))
+    limits = 0.85 * problems.tolerance.tol, largest_face(problems) // outputs
+    return np.reshape(group_lasso.follow(model, x, lam, lams, *limits), (-1, len(view.x)))
 
 
-def _terrain(working: WorkingSet, view: _View, gram: Hessians | None) -> Terrain:
-    members, matrix = working.members, working.matrix
+def _objective(working: WorkingSet, view: _View, gram: Hessians | None) -> Objective:
+    problems, matrix = working.problems, working.matrix
     if isinstance(gram, Formed):
-        formed = members.backend.to_host(gram.matrices[view.member, :, :]).astype(float, copy=False)
+        formed = problems.backend.to_host(gram.matrices[view.problem, :, :]).astype(
+            float, copy=False
+        )
         return Quadratic(view.x, view.gradient, formed, is_root=False)
-    samples = members.samples.of(view.member).to(_HOST)
+    samples = problems.samples.of(view.problem).to(_HOST)
     dense = working.host_columns
     means = view.means
-    if samples.has_zeros and members.is_plain:
+    if samples.has_zeros and problems.is_plain:
         kept = samples.weights.nonzero()[0]
         samples, dense = samples.subset(kept), dense.take(kept, axis=1)
     if isinstance(matrix, OutputsMatrix):
         means = np.zeros((len(dense), 1))
         means[matrix.owners[0], 0] = view.means.sum(axis=1)
-    columns = np.empty((len(dense) + _has_levels(members), dense.shape[1]))
+    columns = np.empty((len(dense) + _has_levels(problems), dense.shape[1]))
     np.subtract(dense, means, out=columns[: len(dense)])
     columns[len(dense) :] = 1
     if isinstance(matrix, OutputsMatrix):
-        levels = np.arange(samples.outputs * members.intercept)
+        levels = np.arange(samples.outputs * problems.intercept)
         owners = (
             np.append(matrix.owners[0], len(dense) + 0 * levels),
             np.append(matrix.owners[1], levels),
@@ -141,59 +143,63 @@ def _terrain(working: WorkingSet, view: _View, gram: Hessians | None) -> Terrain
         return Outputs(columns, owners, samples)
     if isinstance(samples, SurvivalSamples):
         return Risks(columns, samples)
-    if members.is_quadratic:
+    if problems.is_quadratic:
         columns *= np.sqrt(samples.weights)
         return Quadratic(view.x, view.gradient, columns, is_root=True)
     return Rows(columns, samples.loss, samples.targets, samples.weights, samples.offset)
 
 
-def _has_levels(members: Members) -> bool:
+def _has_levels(problems: Problems) -> bool:
     """Whether there are intercepts that are not minimised out."""
-    return members.intercept and not members.is_quadratic
+    return problems.intercept and not problems.is_quadratic
 
 
 def _by_coordinates(
     working: WorkingSet, view: _View, gram: Hessians | None, lam: float, lams: HostArray
 ) -> tuple[HostArray, HostArray]:
-    """One member's points and levels."""
-    members, terrain, x = working.members, _terrain(working, view, gram), view.x
-    if isinstance(terrain, Quadratic) and follows_kinks(members):
-        thresholds = members.thresholds_on(working.coordinates)
-        return kinks.follow(
-            terrain, members.ridge, x, view.gradient, thresholds, lam, lams
+    """One problem's points and levels."""
+    problems, objective, x = working.problems, _objective(working, view, gram), view.x
+    if isinstance(objective, Quadratic) and follows_kinks(problems):
+        thresholds = problems.thresholds_on(working.coordinates)
+        return homotopy.follow(
+            objective, problems.ridge, x, view.gradient, thresholds, lam, lams
         ), view.level
-    levels = len(view.level) * _has_levels(members)
-    course = _course(members, working.coordinates, view.units, view.slope_size / lams[0], levels)
-    if len(x) < members.matrix.shape[1]:
+    levels = len(view.level) * _has_levels(problems)
+    settings = _settings(
+        problems, working.coordinates, view.units, view.slope_size / lams[0], levels
+    )
+    if len(x) < problems.matrix.shape[1]:
         # Once many of the spare coordinates have joined, others outside will want to.
         support = int(np.count_nonzero(x))
         most = support + levels + 1 + (len(x) - support) // 4
-        course.largest_face = min(course.largest_face, most)
-    found = Tracker(terrain, course, np.append(x, view.level[:levels])).points(lams)
+        settings.largest_face = min(settings.largest_face, most)
+    found = PredictorCorrector(objective, settings, np.append(x, view.level[:levels])).points(lams)
     path = np.reshape(found, (-1, len(x) + levels))
     return path[:, : len(x)], path[:, len(x) :] if levels else view.level
 
 
-def _course(
-    members: Members, coordinates: HostArray, units: HostArray, slopes: float, levels: int
-) -> Course:
+def _settings(
+    problems: Problems, coordinates: HostArray, units: HostArray, slopes: float, levels: int
+) -> Settings:
     """``slopes`` is their size for each unit of ``lam``."""
-    thresholds, tol = members.thresholds_on(coordinates), members.tolerance.tol
+    thresholds, tol = problems.thresholds_on(coordinates), problems.tolerance.tol
     strengths = np.minimum(thresholds.min(axis=0), 1e300)
     allowed = 0.85 * tol * np.where(strengths > 0, strengths, 3e-4 * slopes * units)
     if levels:
-        # The survey levels the intercept finely, which must move no other gradient by much.
+        # The check levels the intercept finely, which must move no other gradient by much.
         allowed = np.append(allowed, [0.3 * np.min(allowed / units)] * levels)
         thresholds = np.append(thresholds, np.zeros((2, levels)), axis=1)
 
     def each(part: Array) -> HostArray:
         values = np.zeros(len(allowed))
         values[: len(units)] = (
-            part if isinstance(part, float) else members.backend.to_host(part)[coordinates]
+            part if isinstance(part, float) else problems.backend.to_host(part)[coordinates]
         )
         return values
 
-    convexity = each(members.term.convexity) if members.term.has_ridge else None
-    ridge, concave = each(members.ridge) if members.ridge else None, members.separable.concave
-    limits = members.rank + levels, largest_face(members), levels == 1
-    return Course(thresholds, convexity, concave and concave.mapped(each), allowed, ridge, *limits)
+    convexity = each(problems.term.convexity) if problems.term.has_ridge else None
+    ridge, concave = each(problems.ridge) if problems.ridge else None, problems.separable.concave
+    limits = problems.rank + levels, largest_face(problems), levels == 1
+    return Settings(
+        thresholds, convexity, concave and concave.mapped(each), allowed, ridge, *limits
+    )

@@ -19,7 +19,7 @@ from ..penalties import Penalty
 
 
 @dataclass(eq=False)
-class Members:
+class Problems:
     """``count`` problems. With several, the samples and ``norms`` may have a row for each."""
 
     matrix: Matrix
@@ -65,7 +65,7 @@ class Members:
 
     @property
     def is_plain(self) -> bool:
-        """Whether each row has one prediction and a loss of its own, as a stack's steps need."""
+        """Whether each row has one prediction and a loss of its own, as a batch's steps need."""
         return self.samples.elementwise and self.samples.outputs == 1
 
     @property
@@ -74,7 +74,7 @@ class Members:
         return self.samples.loss._quadratic and self.samples.outputs == 1
 
     @property
-    def longest_wave(self) -> int:
+    def longest_segment(self) -> int:
         """The most ``lam``s whose gradients and predictions fit in a temporary."""
         # A cluster's round trips are dear, and its client holds no matrix.
         entries = self.backend.costs.factor_entries // (3 if self.matrix.is_remote else 8)
@@ -98,12 +98,12 @@ class Members:
     def convex(self) -> bool:
         return self.samples.loss.convex and self.separable.concave is None
 
-    def iterate(self, member: int, lam: float, x0: Array | None) -> Iterate:
-        """One member on its own, for the ordinary driver."""
+    def iterate(self, problem: int, lam: float, x0: Array | None) -> Iterate:
+        """One problem on its own, for the ordinary driver."""
         penalty, n = self.penalty._with_lam(lam), self.matrix.shape[1]
         term = penalty._term(self.backend, n)
         origin = term.project(self.backend.full(n))
-        norms = self.norms if self.norms.ndim == 1 else self.norms[member, :]
-        smooth = linear_smooth(self.matrix, self.samples.of(member), norms, self.intercept, origin)
+        norms = self.norms if self.norms.ndim == 1 else self.norms[problem, :]
+        smooth = linear_smooth(self.matrix, self.samples.of(problem), norms, self.intercept, origin)
         separable = Separable(self.ridge, penalty._concave(self.backend))
         return setup.placed(smooth, term, separable, origin, x0, self.tolerance)

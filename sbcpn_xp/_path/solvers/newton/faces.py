@@ -1,11 +1,11 @@
-"""Newton's equations on a face for each problem of a stack, solved by factors."""
+"""Newton's equations on a face for each problem of a batch, solved by factors."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .._backend import Array, Backend, HostArray
-from .hessians import ByProducts, Formed, Hessians
+from ...._backend import Array, Backend, HostArray
+from ...hessians import ByProducts, Formed, Hessians
 
 
 class Factored:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._backend import HostArray
-from ..._smooth.classes import ClassLosses
-from ..._smooth.samples import Samples
-from ..._smooth.survival import SurvivalSamples
-from .terrain import Terrain, blended
+from ...._backend import HostArray
+from ...._smooth.classes import ClassLosses
+from ...._smooth.samples import Samples
+from ...._smooth.survival import SurvivalSamples
+from .objectives import Objective, blended
 
 
-class Risks(Terrain):
+class Risks(Objective):
     """Cox's model. ``columns`` has a row for each coordinate."""
 
     def __init__(self, columns: HostArray, samples: SurvivalSamples) -> None:
@@ -36,7 +36,7 @@ class Risks(Terrain):
         return matrix
 
 
-class Outputs(Terrain):
+class Outputs(Objective):
     """Each coordinate has one of the rows of ``columns``, and an output: those of ``owners``."""
 
     def __init__(

@@ -34,17 +34,17 @@ def threshold(penalty: Penalty, iterate: Iterate) -> float:
     return penalty._threshold(gradient.astype(np.float64))
 
 
-class OneByOne:
+class SequentialPath:
     def __init__(
         self, iterate: Iterate, penalty: Penalty, options: setup.Options, deadline: float
     ) -> None:
         self.iterate, self._penalty, self._options = iterate, penalty, options
         self._is_folded = penalty._concave(iterate.backend) is not None
         self._run = Run(deadline)
-        self._trail: list[tuple[float, Array, Array]] = []
+        self._recent: list[tuple[float, Array, Array]] = []
 
     def restart(self, x: Array, intercept: Array) -> None:
-        self._trail = []
+        self._recent = []
         self.iterate.jump(self.iterate.backend.copy(x), intercept)
 
     def solve(self, lams: HostArray) -> Iterator[Solutions]:
@@ -53,22 +53,22 @@ class OneByOne:
             if solution.status == "callback":
                 return
 
-    def step(self, lam: float, member: int, place: int) -> Solutions:
+    def step(self, lam: float, problem: int, place: int) -> Solutions:
         iterate, backend, began = self.iterate, self.iterate.backend, time.perf_counter()
         _set_penalty(iterate, self._penalty._with_lam(lam))
-        if len(self._trail) == 2 and not self._run.out_of_time():
+        if len(self._recent) == 2 and not self._run.out_of_time():
             self._extrapolate(lam)
         result = drive(iterate, self._options, self._run, backend, began, Bar())
         if iterate.smooth.convex and not self._is_folded:
-            self._trail = [
-                *self._trail[-1:],
+            self._recent = [
+                *self._recent[-1:],
                 (lam, backend.copy(iterate.x), iterate.smooth.intercept),
             ]
-        return OneSolution(result, backend, member, place, iterate.smooth.predictions())
+        return OneSolution(result, backend, problem, place, iterate.smooth.predictions())
 
     def _extrapolate(self, lam: float) -> None:
         """Follow the line through the last two solutions, as a lasso's path does between kinks."""
-        (lam0, x0, c0), (lam1, x1, c1) = self._trail
+        (lam0, x0, c0), (lam1, x1, c1) = self._recent
         if lam0 > lam1 > lam >= lam1 - 2 * (lam0 - lam1):
             reach = (lam1 - lam) / (lam0 - lam1)
             ahead = extrapolated(self.iterate.term, x0, x1, reach)

@@ -1,6 +1,6 @@
-"""Algorithm 1 on a stack, with its working set as the block.
+"""Algorithm 1 on a batch, with its working set as the block.
 
-Nothing here needs to be sure: ``survey.py`` certifies each point, or the ordinary driver takes it.
+Nothing here needs to be sure: ``check.py`` certifies each point, or the ordinary driver takes it.
 """
 
 from __future__ import annotations
@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, HostArray
-from .._optimality import Stationarity
-from .._run import Run
+from ...._backend import Array, HostArray
+from ...._optimality import Stationarity
+from ...._run import Run
+from ...batch import Batch, Points
+from ...hessians import Hessians
+from .active_set import MOST_ROUNDS, minimise
 from .curvatures import Curvatures
-from .hessians import Hessians
-from .pivots import MOST_ROUNDS, minimise
-from .stack import Points, Stack
 from .systems import Fitting, Systems
 
 MOST_STEPS = 30
@@ -25,7 +25,7 @@ _DONE = 0.8
 _FORCING = 0.01
 # A shared Hessian is renewed once a step leaves more than this of the error.
 _SLOW = 0.5
-# In units of tol times the slopes, an intercept's gradient that the survey can level.
+# In units of tol times the slopes, an intercept's gradient that the check can level.
 _NEARLY_LEVEL = 10
 _ITERATIONS_PER_ROUND = 15
 
@@ -40,22 +40,22 @@ class Descent(NamedTuple):
     rounds: int
 
 
-def descend(stack: Stack, points: Points, gram: Hessians | None, run: Run) -> Descent:
+def descend(batch: Batch, points: Points, gram: Hessians | None, run: Run) -> Descent:
     """``gram`` is a quadratic loss's Hessian, which then stands in for the data."""
-    curvatures, exact = Curvatures(stack, gram), gram is not None and not stack.separable.concave
+    curvatures, exact = Curvatures(batch, gram), gram is not None and not batch.separable.concave
     ends: list[tuple[HostArray, Points, HostArray]] = []
-    active = everyone = np.arange(stack.count)
+    active = everyone = np.arange(batch.count)
     steps = rounds = 0
     while True:
-        systems = curvatures.systems(stack, points)
-        test, errors, before = _tested(stack, points, systems.fitting)
+        systems = curvatures.systems(batch, points)
+        test, errors, before = _tested(batch, points, systems.fitting)
         found = minimise(systems, test, errors, 0.0 if exact else _FORCING)
         points, cut = _line_search(systems, points, found.y, gram)
-        errors = found.errors if exact else _tested(stack, points, systems.fitting)[2]
+        errors = found.errors if exact else _tested(batch, points, systems.fitting)[2]
         going = (errors > _DONE) & np.isfinite(errors)
         steps, rounds = steps + 1, rounds + found.rounds
-        # Long runs of CG count as further rounds, by the share of the stack that they served.
-        rounds += systems.iterations * stack.count // (_ITERATIONS_PER_ROUND * len(everyone))
+        # Long runs of CG count as further rounds, by the share of the batch that they served.
+        rounds += systems.iterations * batch.count // (_ITERATIONS_PER_ROUND * len(everyone))
         spent = (
             (exact and not systems.wastes_products(going))
             or steps >= MOST_STEPS
@@ -64,30 +64,30 @@ def descend(stack: Stack, points: Points, gram: Hessians | None, run: Run) -> De
         if spent or not going.any() or run.out_of_time():
             break
         slow = np.median((errors / before)[going]) > _SLOW
-        curvatures.learn(stack, cut, found.failed, bool(slow))
+        curvatures.learn(batch, cut, found.failed, bool(slow))
         if (gram is None or gram.count == 1) and 4 * np.count_nonzero(~going) >= len(going):
             done, kept = np.flatnonzero(~going), np.flatnonzero(going)
-            ends.append((active[done], points.subset(stack, done), errors[done] <= _DONE))
-            points, stack, active = points.subset(stack, kept), stack.subset(kept), active[kept]
-            curvatures.keep(stack, kept)
+            ends.append((active[done], points.subset(batch, done), errors[done] <= _DONE))
+            points, batch, active = points.subset(batch, kept), batch.subset(kept), active[kept]
+            curvatures.keep(batch, kept)
     ends.append((active, points, errors <= _DONE))
-    return _joined(stack, ends, steps, rounds)
+    return _joined(batch, ends, steps, rounds)
 
 
 def _tested(
-    stack: Stack, points: Points, fitting: Fitting
+    batch: Batch, points: Points, fitting: Fitting
 ) -> tuple[Stationarity, HostArray, HostArray]:
     """The test and its errors, as they will be once the intercepts are level; and the errors
     that also count how far from level those are."""
-    backend, level = stack.backend, None
+    backend, level = batch.backend, None
     if fitting.means is not None and points.rows is not None:
         allowed = (
-            _NEARLY_LEVEL * stack.members.tolerance.tol * points.slope_size * stack.sizes.intercept
+            _NEARLY_LEVEL * batch.problems.tolerance.tol * points.slope_size * batch.sizes.intercept
         )
         level = (backend.xp.abs(points.intercept_gradient) / (allowed + backend.tiny))[:, 0]
         gradient = points.gradient - points.intercept_gradient * fitting.means
         points = Points(points.x, points.intercepts, gradient, 0.0, points.slope_size, None)
-    test = stack.stationarity(points)
+    test = batch.stationarity(points)
     errors = test.measure(test.violation, test.gradient)
     return (
         test,
@@ -97,9 +97,9 @@ def _tested(
 
 
 def _joined(
-    stack: Stack, ends: list[tuple[HostArray, Points, HostArray]], steps: int, rounds: int
+    batch: Batch, ends: list[tuple[HostArray, Points, HostArray]], steps: int, rounds: int
 ) -> Descent:
-    backend, order = stack.backend, np.argsort(np.concatenate([end[0] for end in ends]))
+    backend, order = batch.backend, np.argsort(np.concatenate([end[0] for end in ends]))
 
     def joined(parts: list[Array]) -> Array:
         if len(parts) == 1 or parts[0] is None:
@@ -131,29 +131,29 @@ def _line_search(
     systems: Systems, points: Points, y: Array, gram: Hessians | None
 ) -> tuple[Points, HostArray]:
     """Line 6, with the loss's change taken from its slopes. Also tells which steps were cut."""
-    stack, fitting, backend = systems.stack, systems.fitting, systems.backend
-    xp, x, cut = backend.xp, points.x, np.zeros(stack.count, bool)
-    if gram is not None and not stack.separable.concave:
+    batch, fitting, backend = systems.batch, systems.fitting, systems.backend
+    xp, x, cut = backend.xp, points.x, np.zeros(batch.count, bool)
+    if gram is not None and not batch.separable.concave:
         return shifted(points, gram, y), cut
     rise = 0.0 * points.intercepts
     if gram is None and fitting.means is not None:
         rise = -points.intercept_gradient / xp.abs(fitting.totals)
         rise = rise - backend.dot(fitting.means, y - x)[:, None]
     for attempt in range(8):
-        trial = stack.at(y, points.intercepts + rise) if gram is None else shifted(points, gram, y)
-        change = 0.5 * backend.dot(points.gradient + trial.gradient, y - x) + stack.term.change(
+        trial = batch.at(y, points.intercepts + rise) if gram is None else shifted(points, gram, y)
+        change = 0.5 * backend.dot(points.gradient + trial.gradient, y - x) + batch.term.change(
             x, y
         )
         change = (
             change + (0.5 * (points.intercept_gradient + trial.intercept_gradient) * rise)[:, 0]
         )
-        if stack.separable:
-            change = change + stack.separable.change(stack.term, x, y)
-        rises = ~(change <= backend.eps**1.5 * stack.term.value(x))[:, None]
+        if batch.separable:
+            change = change + batch.separable.change(batch.term, x, y)
+        rises = ~(change <= backend.eps**1.5 * batch.term.value(x))[:, None]
         if not backend.count(rises):
             break
         cut |= backend.to_host(rises)[:, 0]
         share = 0.3 if attempt < 6 else 0.0
-        y = xp.where(rises, stack.term.project(x + share * (y - x)) if share else x, y)
+        y = xp.where(rises, batch.term.project(x + share * (y - x)) if share else x, y)
         rise = xp.where(rises, share * rise if share else 0.0, rise)
     return trial, cut

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backend import HostArray, HostBackend
-from ..._backend.base import Map
-from ..._terms.concave import Concave
-from .terrain import Terrain
+from ...._backend import HostArray, HostBackend
+from ...._backend.base import Map
+from ...._terms.concave import Concave
+from .objectives import Objective
 
 _MOST_STEPS, _MOST_CUTS = 60, 8
 # Where pulls are out of balance by more than this share of lam, a step's fall is checked.
@@ -24,7 +24,7 @@ _HOST = HostBackend()
 
 
 @dataclass
-class Course:
+class Settings:
     """The penalty and the accuracy, for each unit of ``lam``."""
 
     # Two rows: the gradient, and minus it, beyond which a coordinate leaves zero.
@@ -42,20 +42,20 @@ class Course:
     ends_in_level: bool
 
 
-class Tracker:
-    def __init__(self, terrain: Terrain, course: Course, x: HostArray) -> None:
-        self._terrain, self._course, self._x = terrain, course, x.copy()
-        self._free = (course.thresholds == 0).all(axis=0)
+class PredictorCorrector:
+    def __init__(self, objective: Objective, settings: Settings, x: HostArray) -> None:
+        self._objective, self._settings, self._x = objective, settings, x.copy()
+        self._free = (settings.thresholds == 0).all(axis=0)
         self._blend, self._model = 0.0, np.empty((0, 0))
         self._inside, self._signs = (x != 0) | self._free, np.sign(x) * ~self._free
         # The range in which each pull is balanced: one value on the face.
-        down, up = course.thresholds
+        down, up = settings.thresholds
         self._high = np.where(self._signs > 0, -up, down)
         self._low = np.where(self._signs < 0, down, -up)
         self._gather()
         # How far each pull lay outside its range at the last two lams, in units of what is allowed.
         self._before = self._last = np.full(len(x), np.nan)
-        self._gradient = terrain.gradient(x[self._face], self._face)
+        self._gradient = objective.gradient(x[self._face], self._face)
         # The model's error over the last lam's first step, which the next will nearly repeat.
         self._drift = np.zeros(len(x))
 
@@ -72,27 +72,27 @@ class Tracker:
         steady = np.abs(ratios[1:] - ratios[:-1]) < 0.2 * np.abs(1 - ratios[1:])
         paces = [False, *steady[:1].tolist(), *steady.tolist(), False]
         for lam, is_steady in zip(lams.tolist(), paces, strict=False):
-            if len(self._face) > self._course.largest_face or not self._solve(lam, is_steady):
+            if len(self._face) > self._settings.largest_face or not self._solve(lam, is_steady):
                 break
             found.append(self._x.copy())
-            if self._course.ends_in_level and self._model[-1, -1] > 0:
-                # This mostly spares the survey a round of its own levelling.
+            if self._settings.ends_in_level and self._model[-1, -1] > 0:
+                # This mostly spares the check a round of its own levelling.
                 found[-1][-1] -= self._gradient[-1] / self._model[-1, -1]
         return found
 
     def _pulls(self, lam: float) -> HostArray:
         """The gradient of all but the L1 norm, in units of ``lam``."""
-        course, x = self._course, self._x
-        gradient = self._gradient if course.ridge is None else self._gradient + course.ridge * x
+        settings, x = self._settings, self._x
+        gradient = self._gradient if settings.ridge is None else self._gradient + settings.ridge * x
         pulls = gradient / lam
-        if course.convexity is not None:
-            pulls += course.convexity * x
-        if course.concave is not None:
-            pulls += course.concave.derivative(x / lam)
+        if settings.convexity is not None:
+            pulls += settings.convexity * x
+        if settings.concave is not None:
+            pulls += settings.concave.derivative(x / lam)
         return pulls
 
     def _solve(self, lam: float, is_steady: bool) -> bool:
-        pulls, allowed, self._factored = self._pulls(lam), self._course.allowed, None
+        pulls, allowed, self._factored = self._pulls(lam), self._settings.allowed, None
         if is_steady:
             # Coordinates that are about to pull join at once, which saves a step.
             ahead = self._last - self._before
@@ -112,12 +112,12 @@ class Tracker:
             excess /= allowed
             worst = excess[excess.argmax()]
             if not worst > 1:
-                self._before, self._last, self._terrain.is_calm = self._last, excess, step < 2
+                self._before, self._last, self._objective.is_calm = self._last, excess, step < 2
                 if step > 2:  # So rough a step tells less of the next.
                     self._drift *= 0.5
                 return bool(worst <= 1)
             if step or worst > _TOUCH_UP:
-                self._factored, self._terrain.is_calm = None, False
+                self._factored, self._objective.is_calm = None, False
             self._admit(pulls, excess)
             pulls = self._step(lam, pulls[self._face] + self._face_slopes, pulls, trusting=not step)
         return False
@@ -128,7 +128,7 @@ class Tracker:
         joining = (excess > 1).nonzero()[0]
         if len(joining):
             size = len(self._face)
-            room = max(min(3 + size // 4, (self._course.rank - size) // 2), 1)
+            room = max(min(3 + size // 4, (self._settings.rank - size) // 2), 1)
             if len(joining) > room:
                 joining = joining[np.argsort(-excess[joining])[:room]]
             # A newcomer's drift will be like the others'.
@@ -144,7 +144,7 @@ class Tracker:
     def _release(self) -> None:
         """Take the coordinates that are at zero off the face."""
         for j in self._face[(self._x[self._face] == 0) & (self._face_signs != 0)].tolist():
-            down, up = self._course.thresholds[:, j]
+            down, up = self._settings.thresholds[:, j]
             self._high[j], self._low[j] = down, -up
             self._signs[j] = self._drift[j] = self._inside[j] = 0
         self._gather()
@@ -159,7 +159,7 @@ class Tracker:
         cuts = 0
         while True:
             self._x[face] = end
-            self._gradient = self._terrain.gradient(end, face)
+            self._gradient = self._objective.gradient(end, face)
             after = self._pulls(lam)
             # The trapezoid rule on slopes, which is exact for a quadratic.
             if sure or ((pulls + after)[face] + 2 * self._face_slopes).dot(end - start) <= 0:
@@ -200,16 +200,16 @@ class Tracker:
             self._model[j, j] = 1
 
     def _matrix(self, lam: float) -> HostArray:
-        course, face = self._course, self._face
-        matrix = self._terrain.hessian(face, self._blend)
+        settings, face = self._settings, self._face
+        matrix = self._objective.hessian(face, self._blend)
         diagonal = matrix.ravel()[:: len(face) + 1]
         # It keeps a singular face solvable, whose long step then ends at the next kink.
         diagonal *= 1 + 1e-11
-        if course.ridge is not None:
-            diagonal += course.ridge[face]
-        if course.convexity is not None:
-            diagonal += lam * course.convexity[face]
-        if course.concave is not None and self._blend < 1:
-            bends = course.concave.second_derivative(self._x / lam)[face]
+        if settings.ridge is not None:
+            diagonal += settings.ridge[face]
+        if settings.convexity is not None:
+            diagonal += lam * settings.convexity[face]
+        if settings.concave is not None and self._blend < 1:
+            bends = settings.concave.second_derivative(self._x / lam)[face]
             diagonal += (1 - self._blend ** (1 / 3)) * bends
         return matrix

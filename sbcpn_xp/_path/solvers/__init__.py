@@ -1,0 +1,1 @@
+"""The methods that find the points of a segment of a path."""

@@ -1,0 +1,1 @@
+"""The batched proximal Newton method."""
