@@ -73,7 +73,7 @@ class Duality:
             )
             slack = backend.sum(falls)[..., None] / 2
             gaps.append(_total(excess, xp.ones_like(slack), self._balancing, slack, is_exact))
-        if (share := term.dual_share(self.gradient, blur)) is not None:
+        if (share := term.dual_scaling(self.gradient, blur)) is not None:
             share = share if most_share is None else xp.minimum(share, most_share)
             slack = term.dual_slack(x, share * self.gradient, share * blur)[..., None]
             if self.ridge:

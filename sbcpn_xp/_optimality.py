@@ -1,7 +1,7 @@
 """The stopping test: how far a point is from stationary, and whether that is near enough.
 
 A gradient is small when ``Stationarity.error`` and ``centred_error`` are both at most 1, and it
-comes straight from the data. ``_solver/endings.py`` says what else a converged run needs.
+comes straight from the data. ``_solver/termination.py`` says what else a converged run needs.
 """
 
 from __future__ import annotations
@@ -18,6 +18,10 @@ from ._smooth.base import SlopeSizes
 from ._smooth.columns import ColumnSizes
 from ._terms.base import Term
 from ._terms.groups import Block
+
+# In multiples of tol, the relative error that a ridge must prove. It is ten times what Newton's
+# step may be, since the bound ignores the loss's own curvature.
+RIDGE_BOUND = 100.0
 
 
 class Floors(NamedTuple):
@@ -199,7 +203,7 @@ class Stationarity:
             abs(level[:, 0]) if level.shape[1] == 1 else backend.xp.sqrt(backend.dot(level, level))
         )
 
-    def verdicts(self) -> Array:
+    def passes(self) -> Array:
         """The whole test under ``tol``, for each point of a stack."""
         xp, free = self.term.backend.xp, self.floors.free
         passes = self._plain_errors() <= 1
@@ -209,6 +213,21 @@ class Stationarity:
         if not isinstance(self.intercept_gradient, float):
             passes = passes & (self._levels <= (free * self.columns.intercept)[:, 0])
         return passes & (self._centred_errors() <= 1)
+
+    def is_near_minimiser(self, ridges: Array, sizes: Array) -> Array:
+        """Whether strong convexity alone proves ``x`` accurate, for a point or each of a batch.
+
+        With the violation ``v``, ``|x_j - x*_j|**2 <= sum_i(v_i**2 / ridges_i) / ridges_j``. Each
+        such bound must be at most ``RIDGE_BOUND * tol * sizes``. Coordinates without a ridge are
+        left out, so it is a proof only if there are none.
+        """
+        backend, xp = self.term.backend, self.term.backend.xp
+        ridges = ridges + xp.zeros_like(self.x)
+        inverses = xp.where(ridges > 0, 1 / ridges, 0.0)
+        total = backend.dot(self.violation, inverses * self.violation)[..., None]
+        return xp.all(
+            xp.sqrt(total * inverses) <= RIDGE_BOUND * self.tolerance.tol * sizes, axis=-1
+        )
 
     def is_exact(self) -> bool:
         is_small = self.tolerance.atol is not None or self.error <= 1

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 from . import _checks
 from ._backend import Array
+from ._linalg import adapted_blend, least_shift
 from ._model.subproblem import Choice
 from ._point.iterate import BlockView, Iterate
 from ._public import publish as _publish
@@ -88,7 +89,7 @@ def _least_damping(view: BlockView) -> float:
 def _shifted(view: BlockView, mu: float | None, choice: Choice) -> Choice:
     """``choice`` shifted by ``mu``, or by a trace of the problem's own scale."""
     if mu is None:
-        return replace(choice, relative_eta=max(1e-10, 10 * view.backend.eps))
+        return replace(choice, relative_eta=least_shift(view.backend.eps))
     return replace(choice, eta=choice.eta + mu, mu=mu)
 
 
@@ -121,9 +122,11 @@ class _Trust:
             self.caution = max(self.caution - 1, 0)
             self.damping = max(self.damping / 10, _least_damping(view))
             if last.bend < _GOOD_BEND:
-                self.blend = self.blend * 0.3 if self.blend > 1e-3 else 0.0
+                self.blend = (
+                    float(adapted_blend(self.blend, misled=False)) if self.blend > 1e-3 else 0.0
+                )
         elif last.step_size < _SHORT_STEP or not smooth.convex or smooth.robust:
-            self.blend = min(1.0, max(4 * self.blend, 0.05))
+            self.blend = float(adapted_blend(self.blend, misled=True))
             if last.step_size < _TINY_STEP:
                 self.damping = min(1e3, 100 * self.damping)
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from . import _checks
 from ._backend import HostArray
-from ._point.iterate import Iterate, Survey
+from ._point.iterate import Iterate, KKTCheck
 from ._run import DEFAULT_FORCING, Run
 
 __all__ = [
@@ -267,13 +267,13 @@ class WorkingSet(Sampler):
         iterate, run, solved = context._iterate, context._run, False
         while True:
             # After a solved block this survey may be the last, which must come from the data.
-            survey = iterate.survey(from_data=solved)
-            groups, stage = self._choose(iterate, survey)
+            kkt = iterate.kkt(from_data=solved)
+            groups, stage = self._choose(iterate, kkt)
             context._forcing = max(stage.value, 0.0 if iterate.smooth.quadratic else _NEWTON_GAIN)
-            goal = 2 * max(stage.value, 1e-3) * survey.stationarity.scaled_norm
+            goal = 2 * max(stage.value, 1e-3) * kkt.stationarity.scaled_norm
             for _ in range(_MOST_STEPS_PER_BLOCK):
                 yield groups
-                if _survey_is_cheap(iterate):
+                if _full_gradient_is_cheap(iterate):
                     solved = stage is _Stage.SETTLED and bool(
                         run.last and run.last.effort.finishing
                     )
@@ -283,29 +283,29 @@ class WorkingSet(Sampler):
                 if solved or state.scaled_norm <= goal:
                     break
 
-    def _choose(self, iterate: Iterate, survey: Survey) -> tuple[HostArray | None, _Stage]:
-        count, suspects = iterate.term.groups.count, survey.suspects
+    def _choose(self, iterate: Iterate, kkt: KKTCheck) -> tuple[HostArray | None, _Stage]:
+        count, candidates = iterate.term.groups.count, kkt.candidates
         least = self.min_size or (count if iterate.smooth.is_small else 80)
-        if count <= least or not len(suspects):
+        if count <= least or not len(candidates):
             return None, _Stage.SETTLED
         # Spare room holds near-violators, which saves surveys. It is dear only for stored columns.
         spare = 0.1 if iterate.smooth.cheaper_blocks else 0.5
         last = iterate.columns.block if iterate.columns else None
-        held = last is not None and last.holds(suspects)
-        if last and held and last.count <= (1 + 2 * spare) * len(suspects) + 50:
+        held = last is not None and last.holds(candidates)
+        if last and held and last.count <= (1 + 2 * spare) * len(candidates) + 50:
             return last.groups, _Stage.SETTLED
-        scores = survey.margins / iterate.group_units
-        support = int(np.count_nonzero(scores[suspects] == math.inf))
+        scores = kkt.scores / iterate.group_units
+        support = int(np.count_nonzero(scores[candidates] == math.inf))
         size = max(least, math.ceil(self.growth * support))
-        if len(suspects) > size:
+        if len(candidates) > size:
             return _largest(scores, size), _Stage.GROWING
-        if len(suspects) == count and not iterate.term.smooth:
+        if len(candidates) == count and not iterate.term.smooth:
             return None, _Stage.GROWING  # A dense start, most of which may soon be left out.
         if iterate.term.smooth:
-            return (None if len(suspects) > 0.9 * count else suspects), _Stage.SETTLED
+            return (None if len(candidates) > 0.9 * count else candidates), _Stage.SETTLED
         if held:
-            return suspects, _Stage.SETTLED
-        size = min(size, int((1 + spare) * len(suspects)) + 20)
+            return candidates, _Stage.SETTLED
+        size = min(size, int((1 + spare) * len(candidates)) + 20)
         return _largest(scores, size), _Stage.COMPLETE
 
 
@@ -316,7 +316,7 @@ def _largest(scores: HostArray, count: int) -> HostArray:
     return kept
 
 
-def _survey_is_cheap(iterate: Iterate) -> bool:
+def _full_gradient_is_cheap(iterate: Iterate) -> bool:
     """Whether the whole gradient costs little more than the block's."""
     block_cost = iterate.columns.gradient_cost if iterate.columns else math.inf
     return iterate.smooth.gradient_cost < 3 * block_cost + 200 * iterate.backend.costs.call

@@ -20,7 +20,7 @@ from sbcpn_xp import (
     solve,
     solve_path,
 )
-from sbcpn_xp._solver.newton_test import NewtonTest
+from sbcpn_xp._solver.newton_step import NewtonStep
 from sbcpn_xp.estimators import SparseClassifier, SparseClassifierCV
 
 from . import judges, problems
@@ -125,7 +125,7 @@ def test_nearly_separable_data_converges():
 def test_a_class_of_no_weight():
     spec = problems.make_joint("Multinomial", intercept=True)
     spec.weights = 1.0 * (spec.b != 1)
-    assert "an intercept runs off" in quietly(solve, problems.build(spec)).message
+    assert "an intercept diverges" in quietly(solve, problems.build(spec)).message
     path = quietly(solve_path, problems.build(spec), n_lams=10, min_ratio=0.3)
     assert {result.status for result in path.results} == {"unbounded"}
 
@@ -194,8 +194,8 @@ def test_bounds_are_found_with_few_of_newtons_own_steps(digits, monkeypatch):
     left, right = (np.linalg.qr(rng.standard_normal((m, 300)))[0] for m in (1500, 300))
     A = 40 * left * np.logspace(0, -digits, 300) @ right
     b = A @ rng.standard_normal(300) + 0.01 * rng.standard_normal(1500)
-    steps, solved = [], NewtonTest._solved
-    monkeypatch.setattr(NewtonTest, "_solved", lambda *a: steps.append(1) or solved(*a))
+    steps, solved = [], NewtonStep._solved
+    monkeypatch.setattr(NewtonStep, "_solved", lambda *a: steps.append(1) or solved(*a))
     result = solve(Problem(LinearModel(A, b, losses.Squared()), penalties.Box(0, np.inf)))
     expected = scipy.optimize.nnls(A, b, maxiter=10_000)[0]
     assert result.converged and len(steps) <= 12

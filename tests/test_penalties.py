@@ -54,7 +54,7 @@ def test_no_naive_search_beats_the_prox(kind, place):
 def test_jacobian_matches_differences_and_has_a_root(kind, place):
     backend, (spec, penalty, rng) = place.backend(), case("l1" if kind == "user's" else kind)
     term = (AbsoluteCubed(0.8) if kind == "user's" else penalty)._term(backend, N)
-    v, step = backend.asarray(spec.b), term.groups.levelled(backend.asarray(0.2 + rng.random(N)))
+    v, step = backend.asarray(spec.b), term.groups.means(backend.asarray(0.2 + rng.random(N)))
     jacobian, units = term.jacobian(v, step), backend.asarray(np.eye(N))
     matrix, h = place.host(jacobian.apply(units)), 1e-6
     for j in range(N):
@@ -72,7 +72,7 @@ def test_violations_and_margins_agree_with_the_oracle(kind, place):
     point = backend.asarray(x), backend.asarray(x - spec.b), None
     found = place.host(term.groups.norms(term.violation(*point)))
     np.testing.assert_allclose(found, spec.violations(x).astype(float), atol=1e-12)
-    assert (place.host(term.margins(*point))[found > 0] > 0).all()
+    assert (place.host(term.scores(*point))[found > 0] > 0).all()
 
 
 @pytest.mark.parametrize("kind", CONVEX)

@@ -136,7 +136,7 @@ class Subproblem:
     @cached_property
     def metric(self) -> Array:
         """``diagonal`` made constant within groups, as a prox needs it."""
-        return self.term.groups.levelled(self.diagonal)
+        return self.term.groups.means(self.diagonal)
 
     def violation(self, y: Array, gradient: Array) -> Array:
         """The shortest subgradient of the model at ``y``, given its smooth part's gradient."""

@@ -10,8 +10,8 @@ import numpy as np
 from .._backend import Array, HostArray, namespace
 from .._cached import cached_property
 from .._duality import Duality, has_gap
+from .._optimality import RIDGE_BOUND
 from .._smooth.samples import RowLosses
-from .._solver import newton_test
 from .batch import Batch, WorkingSet
 from .solvers.newton.outer import Descent
 
@@ -46,11 +46,11 @@ class KKTCheck:
         gradient = working.block.take(self.pulls) * batch.factors
         self.batch, self.points = batch, batch.points(x, intercepts, rows, gradient)
         self.test = batch.stationarity(self.points)
-        self.certified: HostArray = backend.to_host(self.test.verdicts())
+        self.certified: HostArray = backend.to_host(self.test.passes())
         if not self.certified.all():  # Only now is the predictions' rounding worth measuring.
             sensitivity = rows.stacked_sizes(rows.curvatures * rows.z)[:, None]
             self.test = batch.stationarity(self.points, sensitivity)
-            self.certified = backend.to_host(self.test.verdicts())
+            self.certified = backend.to_host(self.test.passes())
         if batch.term.has_no_kink:
             self.certified = self.certified & self._is_near_minimiser()
         self.rows, self._previous = rows, previous
@@ -60,7 +60,7 @@ class KKTCheck:
         batch, backend, xp = self.batch, self.batch.backend, self.batch.backend.xp
         ridges, x = batch.term.convexity + batch.separable.ridge, self.points.x
         errors = xp.where(ridges + xp.zeros_like(x) > 0, self.test.violation / ridges, 0.0)
-        allowed = (newton_test.BOUND * batch.problems.tolerance.tol) ** 2 * backend.dot(x, x)
+        allowed = (RIDGE_BOUND * batch.problems.tolerance.tol) ** 2 * backend.dot(x, x)
         return backend.to_host(backend.dot(errors, errors) <= allowed)
 
     def gaps(self) -> Array:
@@ -78,7 +78,7 @@ class KKTCheck:
             high, low = (batch.working.block.put(backend.copy(p), zeros) for p in self._extremes)
             blur = xp.max(duality.blur / batch.factors) * _largest(norms)
             blur = batch.working.block.put(blur, zeros)
-            share = problems.term.dual_share(_ends(batch, high, low), blur)
+            share = problems.term.dual_scaling(_ends(batch, high, low), blur)
         return duality.gaps(None if share is None else xp.min(share))
 
     @cached_property
@@ -102,7 +102,7 @@ class KKTCheck:
             level = xp.max(xp.abs(rows.samples.output_sums(rows.slopes) / batch.factors))
             slack = level * _largest(xp.abs(means))
             high, low = high + slack, low - slack
-        margins = problems.term.margins(xp.zeros_like(high), _ends(batch, high, low), None)
+        margins = problems.term.scores(xp.zeros_like(high), _ends(batch, high, low), None)
         held = backend.to_host(xp.all(margins <= 0, axis=0)).copy()
         held[inside] = True
         return np.flatnonzero(~held)

@@ -30,7 +30,7 @@ def threshold(penalty: Penalty, iterate: Iterate) -> float:
         _set_penalty(iterate, unpenalised)
         options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
         drive(iterate, options, Run(), iterate.backend, time.perf_counter(), Bar())
-    gradient = iterate.backend.to_host(iterate.survey().gradient)
+    gradient = iterate.backend.to_host(iterate.kkt().gradient)
     return penalty._threshold(gradient.astype(np.float64))
 
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._backend import Array, Backend, HostArray
-from .._solver.endings import CONVERGED, unbounded_message
 from .._solver.history import one_step_histories
+from .._solver.messages import CONVERGED, unbounded_message
 from .._solver.result import Result, Status
 from .._solver.separation import open_sides, runaways
 from .kkt import KKTCheck

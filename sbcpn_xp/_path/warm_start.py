@@ -95,7 +95,7 @@ class PathPoint:
             np.reshape([i.smooth.intercept for i in iterates], (len(iterates), -1))
         )
         x, z = stack([i.x for i in iterates]), stack([i.smooth.predictions() for i in iterates])
-        gradient = stack([i.survey().data_gradient for i in iterates])
+        gradient = stack([i.kkt().data_gradient for i in iterates])
         return PathPoint._measured(problems, lam, x, intercepts, z, gradient)
 
     @staticmethod
@@ -186,7 +186,7 @@ class WarmStart:
             pulls = xp.concat(
                 [pulls, (last.gradient + reach * (last.gradient - before.gradient)) / lam]
             )
-        margins = xp.max(term.margins(xp.zeros_like(pulls[0, :]), pulls, None), axis=0)
+        margins = xp.max(term.scores(xp.zeros_like(pulls[0, :]), pulls, None), axis=0)
         scores = np.array(backend.to_host(margins / problems.group_units))
         scores[last.support] = scores[needed] = math.inf
         kept, likely = (int(np.count_nonzero(scores > least)) for least in (1e300, 0))

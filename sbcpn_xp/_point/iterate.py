@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,21 @@ from .._smooth.base import Smooth, SmoothBlock
 from .._smooth.linear import LinearSmooth
 from .._terms.base import Term
 from .._terms.groups import Block
-from .refuge import Refuge
 from .separable import Separable
 
 # With fewer groups than this, picking out those that matter costs more than it saves. On a
 # device it always does.
 _FEW_GROUPS = 2_000
+
+
+class NullModel(NamedTuple):
+    """The fit with no coefficients, from which a run may restart."""
+
+    x: Array
+    intercept: Array
+    value: float
+    # The norm of the predictions at the run's own start.
+    start_norm: float
 
 
 class Iterate:
@@ -36,14 +46,15 @@ class Iterate:
         # Whether the caches come straight from the data, and not from a chain of updates.
         self._fresh = True
         self.columns: SmoothBlock | None = None
-        self.refuge: Refuge | None = None
+        # Set for a linear model that starts elsewhere, until a restart has been tried.
+        self.null_model: NullModel | None = None
         self._data_gradient: Array | None = None
         self.set_penalty(term, separable)
 
     def set_penalty(self, term: Term, separable: Separable) -> None:
         self.term, self.separable = term, separable
         self._view: BlockView | None = None
-        self._survey: Survey | None = None
+        self._kkt: KKTCheck | None = None
         self._recompute_scalars()
 
     def _recompute_scalars(self) -> None:
@@ -57,7 +68,7 @@ class Iterate:
         return self.backend.to_host(self.term.groups.norms(self.smooth.sizes.units))
 
     def _forget(self) -> None:
-        self._data_gradient = self._view = self._survey = None
+        self._data_gradient = self._view = self._kkt = None
         self._scalars_hold = False
 
     def _refresh(self) -> None:
@@ -93,24 +104,24 @@ class Iterate:
             self._recompute_scalars()
 
     @property
-    def surveyed(self) -> bool:
-        return self._survey is not None
+    def has_full_gradient(self) -> bool:
+        return self._kkt is not None
 
-    def survey(self, from_data: bool = False) -> Survey:
+    def kkt(self, from_data: bool = False) -> KKTCheck:
         """The state of all coordinates, for the price of the whole gradient."""
         if from_data:
             self._refresh()
-        if self._survey is None:
+        if self._kkt is None:
             if self._data_gradient is None:
                 self._data_gradient = self.smooth.gradient()
                 if not self._scalars_hold:
                     self._recompute_scalars()
-            self._survey = Survey(self, self._data_gradient)
-        return self._survey
+            self._kkt = KKTCheck(self, self._data_gradient)
+        return self._kkt
 
     def gap(self) -> float | None:
         """A duality gap, if there is a finite one."""
-        smooth, backend, gradient = self.smooth, self.backend, self.survey(from_data=True).gradient
+        smooth, backend, gradient = self.smooth, self.backend, self.kkt(from_data=True).gradient
         is_known = self.term.structured and not self.separable.concave
         if not (is_known and isinstance(smooth, LinearSmooth) and has_gap(smooth.fit)):
             return None
@@ -131,9 +142,9 @@ class Iterate:
 
     def allow_for_cancellation(self) -> None:
         """Until the next step, let the floors cover the rounding of ``x``. It costs a product."""
-        self.survey(from_data=True)
+        self.kkt(from_data=True)
         self._floors = self.tolerance.floors(self.smooth.slope_sizes(self.x), self.backend.eps)
-        self._view = self._survey = None
+        self._view = self._kkt = None
 
     def view(self, groups: HostArray | None) -> BlockView:
         """The view from a block. Passing the last block's array again reuses its columns."""
@@ -143,7 +154,7 @@ class Iterate:
             self.columns = self.smooth.restrict(self.term.groups.block(groups))
         if self._view is None:
             if whole:
-                self.survey()
+                self.kkt()
             block, known = self.columns.block, self._data_gradient
             gradient = self.columns.gradient() if known is None else block.take(known)
             self._view = BlockView(self, self.columns, gradient)
@@ -171,25 +182,27 @@ class Iterate:
         )
 
 
-class Survey:
+class KKTCheck:
     """Which groups are free or want to move, and how far from stationary they are."""
 
     def __init__(self, iterate: Iterate, data_gradient: Array) -> None:
         backend, term, x = iterate.backend, iterate.term, iterate.x
         self.data_gradient = data_gradient
         self.gradient = gradient = iterate.separable.add_gradient(data_gradient, x)
-        margins = term.margins(x, gradient, iterate.probe())
+        scores = term.scores(x, gradient, iterate.probe())
         # A coordinate with no effect needs no place in a block, unless something pulls at it.
         if term.smooth:
             idle = (iterate.smooth.sizes.norms == 0) & (x == 0) & (gradient == 0)
-            margins = backend.xp.where(idle, 0.0, margins)
-        self.margins = backend.to_host(margins)
-        self.suspects = np.flatnonzero(~(self.margins <= 0))
+            scores = backend.xp.where(idle, 0.0, scores)
+        self.scores = backend.to_host(scores)
+        self.candidates = np.flatnonzero(~(self.scores <= 0))
         count = term.groups.count
         few = (
-            backend.costs.free_syncs and count > _FEW_GROUPS and 0 < len(self.suspects) < count / 2
+            backend.costs.free_syncs
+            and count > _FEW_GROUPS
+            and 0 < len(self.candidates) < count / 2
         )
-        self.block = term.groups.block(self.suspects if few else None)
+        self.block = term.groups.block(self.candidates if few else None)
         self.stationarity = iterate.stationarity(
             self.block, self.block.take(x), self.block.take(gradient)
         )
@@ -214,8 +227,8 @@ class BlockView:
         self.backend, self.separable = iterate.backend, iterate.separable.restrict(self.block)
         self.y, self.data_gradient = self.block.take(iterate.x), data_gradient
         self.gradient = self.separable.add_gradient(data_gradient, self.y)
-        if self.block.groups is None and iterate.survey().block.groups is None:
-            self.stationarity = iterate.survey().stationarity
+        if self.block.groups is None and iterate.kkt().block.groups is None:
+            self.stationarity = iterate.kkt().stationarity
         else:
             self.stationarity = iterate.stationarity(self.block, self.y, self.gradient)
         self.term = self.stationarity.term
@@ -242,7 +255,7 @@ class BlockView:
         if not self.term.groups.joined:
             return _scaled_squares(self.typical_curvature, units)
         # A harmonic mean, so that a group's large columns do not drown its small ones.
-        return self.typical_curvature / self.term.groups.levelled(1 / (units * units))
+        return self.typical_curvature / self.term.groups.means(1 / (units * units))
 
     def lipschitz(self) -> float:
         """A bound on the curvature of ``f`` on the block."""

@@ -1,4 +1,4 @@
-"""The loop around the step."""
+"""The loop of Algorithm 1, for ``min f(x) + g(x)``: draw a block, test, step, report."""
 
 from __future__ import annotations
 
@@ -15,10 +15,13 @@ from .._problem import Problem
 from .._progress import Bar
 from .._run import Effort, Run
 from . import setup
-from .endings import Judge, message
 from .history import History
+from .messages import message
+from .polishing import Polishing
+from .restart import restart_if_lost
 from .result import BLOCK_NEWTON, ConvergenceWarning, Result, State, Status
-from .step import LineSearchFailed, exact_step, step
+from .step import LineSearchFailed, step, undamped_step
+from .termination import Termination
 
 
 def solve(
@@ -92,12 +95,12 @@ def drive(
     method.subsolver._check(iterate.term)
     method.step._check(iterate)
     history.add(iterate.objective)
-    judge = Judge(run, options.max_iter is None, method == setup.DEFAULT_METHOD)
-    status = _loop(iterate, options, run, context, judge, history, bar)
+    termination = Termination(run, options.max_iter is None, method == setup.DEFAULT_METHOD)
+    status = _loop(iterate, options, run, context, termination, history, bar)
 
-    iterate.survey(from_data=True)
-    status = judge.last_word(iterate, status)
-    residual = iterate.survey().stationarity.residual
+    iterate.kkt(from_data=True)
+    status = termination.final_status(iterate, status)
+    residual = iterate.kkt().stationarity.residual
     history.measured(iterate.objective, residual)
     return Result(
         *iterate.smooth.reported(iterate.x, home),
@@ -105,7 +108,7 @@ def drive(
         residual=residual,
         converged=status == "converged",
         status=status,
-        message=message(status, iterate, judge, method.step._failure),
+        message=message(status, iterate, termination.diverging, method.step._failure),
         n_iter=history.iteration,
         history=history.columns(),
         backend=iterate.backend.name,
@@ -119,37 +122,60 @@ def _loop(
     options: setup.Options,
     run: Run,
     context: sampling.Context,
-    judge: Judge,
+    termination: Termination,
     history: History,
     bar: Bar,
 ) -> Status:
-    blocks = options.method.sampler._drawn(context)
-    unchecked, failed, alpha = 0, False, 1.0
+    method = options.method
+    blocks = method.sampler._drawn(context)
+    polishing = Polishing(run, enabled=method == setup.DEFAULT_METHOD)
+    # Since the last KKT check: the coordinates visited, and whether an inner solve has failed.
+    unchecked, failed = 0, False
+    alpha = 1.0
     while history.iteration != options.max_iter:
-        groups, newton = next(blocks), None
-        # The whole gradient is judged when it comes free, or else once for each n coordinates.
-        if (iterate.surveyed and alpha > 0) or unchecked >= iterate.term.groups.n:
-            status, unchecked, failed = judge.verdict(iterate, failed), 0, False
-            history.measured(iterate.objective, iterate.survey().stationarity.residual)
+        # 1. Draw a block.
+        groups = next(blocks)
+        # 2. Test the full gradient when it comes free, or else once for each n coordinates.
+        newton = None
+        if (iterate.has_full_gradient and alpha > 0) or unchecked >= iterate.term.groups.n:
+            status = _checked(iterate, termination, failed, polishing.steps_left > 0)
+            history.measured(iterate.objective, iterate.kkt().stationarity.residual)
             if status:
                 return status
-            newton = judge.exact_step(iterate)
+            unchecked, failed = 0, False
+            newton = polishing.next_step(iterate, termination)
         if run.out_of_time():
             return "time_limit"
+        # 3. Step: by Newton's undamped step if one is due and it descends, else by Algorithm 1.
         view, effort = iterate.view(None if newton else groups), Effort(context._forcing)
-        alpha = exact_step(newton.ray, options.method, run, effort) if newton else 0.0
+        alpha = undamped_step(newton.ray, method, run, effort) if newton else 0.0
         if not (alpha or view.stationarity.is_exact()):
             try:
-                run.last = step(view, options.method, run, effort)
+                run.last = step(view, method, run, effort)
             except LineSearchFailed:
                 return "line_search_failed"
             alpha = run.last.step_size
-        unchecked, failed = unchecked + view.block.size, failed or effort.failed
+        unchecked += view.block.size
+        failed |= effort.failed
+        # 4. Report.
         history.add(iterate.objective, view.block.size, alpha, effort.iterations)
         bar.advance(objective=iterate.objective)
         if options.callback and _call_back(options.callback, iterate, history):
             return "callback"
     return "iteration_limit"
+
+
+def _checked(
+    iterate: Iterate, termination: Termination, failed: bool, polishing: bool
+) -> Status | None:
+    """The termination's check, with a restart before it or in place of a stall."""
+    if restart_if_lost(iterate):
+        termination.monitor.restarted()
+    status = termination.check(iterate, failed, polishing)
+    if status == "precision_limit" and restart_if_lost(iterate, stalled=True):
+        termination.monitor.restarted()
+        return termination.check(iterate, False, polishing)
+    return status
 
 
 def _call_back(callback: Callable[[State], Any], iterate: Iterate, history: History) -> bool:

@@ -70,10 +70,10 @@ def runaways(iterate: Iterate) -> HostArray | None:
 
 
 def _barely(iterate: Iterate, free: HostArray) -> float:
-    state, backend = iterate.survey().whole(iterate), iterate.backend
+    state, backend = iterate.kkt().whole(iterate), iterate.backend
     violation, concave = state.violation, iterate.separable.concave
     if concave is not None:  # A small pull is lost in the rounding of the penalty's two parts.
-        pulls = iterate.survey().data_gradient
+        pulls = iterate.kkt().data_gradient
         violation = backend.xp.where(_is_flat(concave, iterate.x), pulls, violation)
     left = float(np.linalg.norm(backend.to_host(violation / state.units)[free]))
     left += float(np.linalg.norm(state.intercept_gradient)) / (state.columns.intercept or 1.0)

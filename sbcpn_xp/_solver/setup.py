@@ -15,19 +15,16 @@ from .._backend import Array, Backend, HostBackend, backend_named
 from .._backend.memory import require_room
 from .._method import Method
 from .._optimality import Tolerance
-from .._point.iterate import Iterate
-from .._point.refuge import Refuge
+from .._point.iterate import Iterate, NullModel
 from .._point.separable import Separable
 from .._problem import Problem
 from .._smooth.base import Smooth
 from .._smooth.linear import LinearSmooth
 from .._terms.base import Term
+from .restart import restart_if_lost
 from .result import State
 
 DEFAULT_METHOD = Method()
-# At this many times the null model's loss, Cox's and the multinomial's are about piecewise linear.
-# Newton's steps would creep there, so zero is the better start.
-_HOPELESS = 10.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +33,7 @@ class Options:
     tolerance: Tolerance
     max_iter: int | None
     max_time: float
-    # Makes the sampler's generator, which is dear beside a small solve, when it is first needed.
+    # Makes the sampler's generator, which is costly beside a small solve, when it is first needed.
     rng: Callable[[], np.random.Generator]
     callback: Callable[[State], Any] | None
 
@@ -103,26 +100,18 @@ def placed(
     if x0 is not None:
         # Nothing but the penalty would ever move a coordinate that has no effect.
         x = term.project(backend.xp.where(smooth.sizes.norms > 0, x0, origin))
-    null_intercept = smooth.intercept
-    is_coupled = smooth.has_rows and not smooth.weighs_rows and x0 is not None
-    hopeless = _HOPELESS * abs(smooth.value()) if is_coupled else math.inf
+    null_intercept, null_value = smooth.intercept, smooth.value() if smooth.has_rows else math.nan
     is_away = not smooth.has_rows or backend.count(x) > 0
     if is_away:
         smooth.start_at(x)
     usable = math.isfinite(smooth.value())
     if usable:
         iterate = Iterate(smooth, term, separable, x, tolerance)
-        # Where the data does not pull at zero, iterates would only approach the penalty's own
-        # minimiser, with no scale to stop on.
-        if (iterate.slopes.null_is_flat and x0 is not None) or (
-            is_coupled and smooth.value() > hopeless
-        ):
-            iterate.jump(origin, null_intercept, unless_worse=True)
-        elif is_away and isinstance(smooth, LinearSmooth):
-            iterate.refuge = Refuge(smooth, origin, null_intercept)
-        usable = math.isfinite(
-            iterate.objective + float(backend.largest(iterate.survey().gradient))
-        )
+        if is_away and isinstance(smooth, LinearSmooth):
+            iterate.null_model = NullModel(origin, null_intercept, null_value, smooth.reach)
+            restart_if_lost(iterate)
+        gradient = iterate.kkt().gradient
+        usable = math.isfinite(iterate.objective + float(backend.largest(gradient)))
     if not usable:
         raise ValueError(
             "The objective or its gradient is not finite at the start. Pass an x0 where both "

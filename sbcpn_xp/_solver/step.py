@@ -35,7 +35,7 @@ def step(view: BlockView, method: Method, run: Run, effort: Effort) -> Report:
     return Report(0.0, math.nan, effort)
 
 
-def exact_step(ray: Ray, method: Method, run: Run, effort: Effort) -> float:
+def undamped_step(ray: Ray, method: Method, run: Run, effort: Effort) -> float:
     """Line 6 alone, along Newton's undamped step. Returns the step size, or 0 for no step."""
     alpha = method.step.step_size(ray, run) if -math.inf < ray.slope < 0 else None
     if alpha is not None:

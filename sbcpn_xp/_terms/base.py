@@ -61,8 +61,8 @@ class Face:
     # Which coordinates move; and for a penalty on single ones, which are off their kinks.
     free: Array = None
     inside: Array = None
-    # For groups, ``curvature`` is ``bend`` times the identity less the outer product of ``unit``.
-    bend: Array = None
+    # For groups, ``curvature`` is ``norm_curvature * (I - unit unit')``.
+    norm_curvature: Array = None
     unit: Array = None
 
 
@@ -122,7 +122,7 @@ class Term(ABC):
         """
 
     @abstractmethod
-    def margins(self, x: Array, gradient: Array, step: Array) -> Array:
+    def scores(self, x: Array, gradient: Array, step: Array) -> Array:
         """For each group, infinity if no kink holds it; else its pull less what the kink bears."""
 
     @abstractmethod
@@ -132,7 +132,7 @@ class Term(ABC):
         """The penalty for a stack, with each row's times its entry of the column ``factors``."""
         raise NotImplementedError
 
-    def dual_share(self, gradient: Array, blur: Array) -> Array | None:
+    def dual_scaling(self, gradient: Array, blur: Array) -> Array | None:
         """As a column, the largest share up to 1 of ``gradient +- blur`` that the penalty bears.
 
         For one that has a ridge, or whose conjugate is not known, ``None``.
@@ -140,7 +140,7 @@ class Term(ABC):
         return None
 
     def dual_slack(self, x: Array, gradient: Array, blur: Array) -> Array:
-        """How far ``gradient @ x + value(x)`` can be above its least, where ``dual_share`` is 1."""
+        """How far ``gradient @ x + value(x)`` can exceed its least, if ``dual_scaling`` is 1."""
         sizes = self.backend.dot(blur, self.backend.xp.abs(x))
         return self.value(x) + self.backend.dot(gradient, x) + sizes
 

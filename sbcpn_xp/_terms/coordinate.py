@@ -105,7 +105,7 @@ class CoordinateTerm(Term):
         return v if self._upper is None else xp.where(x >= self._upper, xp.maximum(v, 0.0), v)
 
     @fused
-    def margins(self, x: Array, gradient: Array, step: Array) -> Array:
+    def scores(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
         lower, upper = self._lower, self._upper
         if lower is None and upper is None:
@@ -119,13 +119,13 @@ class CoordinateTerm(Term):
         down = down if lower is None else xp.where(x > lower, down, -math.inf)
         return xp.where(self._between_kinks(x), math.inf, xp.maximum(up, down))
 
-    def dual_share(self, gradient: Array, blur: Array) -> Array | None:
+    def dual_scaling(self, gradient: Array, blur: Array) -> Array | None:
         if self.has_ridge:
             return None
-        return self.backend.min(self._dual_shares(gradient, blur))[..., None]
+        return self.backend.min(self._dual_scalings(gradient, blur))[..., None]
 
     @fused
-    def _dual_shares(self, gradient: Array, blur: Array) -> Array:
+    def _dual_scalings(self, gradient: Array, blur: Array) -> Array:
         xp, l1 = self.backend.xp, 0.0 if self._l1 is None else self._l1
         down, up = blur + gradient, blur - gradient
         if self._lower is not None:

@@ -71,6 +71,6 @@ class CustomTerm(Term):
     def violation(self, x: Array, gradient: Array, step: Array) -> Array:
         return (x - self.prox(x - step * gradient, step)) / step
 
-    def margins(self, x: Array, gradient: Array, step: Array) -> Array:
+    def scores(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
         return xp.where(x != 0, math.inf, xp.abs(self.violation(x, gradient, step)))

@@ -117,13 +117,13 @@ class GroupTerm(Term):
         kept = xp.where(norms > 0, 1.0, self._shrinkage(groups.norms(v), self._radii))
         return v * groups.spread(kept)
 
-    def margins(self, x: Array, gradient: Array, step: Array) -> Array:
+    def scores(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
         pull = soft_threshold(gradient, self._l1) if self._l1 is not None else gradient
         held = self.groups.norms(pull) - self._radii
         return xp.where(self.groups.sums(xp.abs(x)) > 0, math.inf, held)
 
-    def dual_share(self, gradient: Array, blur: Array) -> Array | None:
+    def dual_scaling(self, gradient: Array, blur: Array) -> Array | None:
         xp, groups = self.backend.xp, self.groups
         pulls = xp.abs(gradient) + blur
         left = pulls if self._l1 is None else xp.maximum(pulls - self._l1, 0.0)
@@ -169,6 +169,6 @@ class GroupTerm(Term):
             lambda p: bend * (p - unit * spread(sums(unit * p))),
             project,
             free,
-            bend=bend,
+            norm_curvature=bend,
             unit=unit,
         )

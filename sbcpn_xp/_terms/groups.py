@@ -72,7 +72,7 @@ class Groups:
     def norms(self, x: Array) -> Array:
         return self.backend.xp.abs(x)
 
-    def levelled(self, x: Array) -> Array:
+    def means(self, x: Array) -> Array:
         """``x`` with each entry replaced by its group's mean."""
         return x
 
@@ -136,7 +136,7 @@ class LabelledGroups(Groups):
         units = self._sums(xp.abs(x)) + self.backend.tiny
         return xp.sqrt(self._sums(xp.square(x / self.spread(units)))) * units
 
-    def levelled(self, x: Array) -> Array:
+    def means(self, x: Array) -> Array:
         return self.spread(self._sums(x) / self.backend.asarray(self.sizes))
 
     def _coordinates(self, groups: HostArray) -> HostArray:

@@ -16,7 +16,7 @@ from .._backend import Backend, HostArray, HostBackend, backend_named
 from .._path import ProblemBatch
 from .._solver import setup
 from .._solver.driver import solve_silently
-from .._solver.endings import with_names
+from .._solver.messages import with_names
 from .._solver.result import ConvergenceWarning, Result
 from ..losses import Loss
 from ..operators._base import StoredMatrix

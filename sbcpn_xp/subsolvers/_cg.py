@@ -1,4 +1,7 @@
-"""Preconditioned conjugate gradients, for smooth penalties and on the faces of the others."""
+"""Truncated Newton: ``(H + g'') p = -gradient`` by preconditioned conjugate gradients.
+
+It solves the whole subproblem for a smooth penalty ``g``, and one face of it for the others.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +9,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._backend import Array, Backend, fused
+from .._backend import Array
 from .._backend.base import Map
+from .._linalg import CGIterate, conjugate_gradients
 from .._model.subproblem import NegativeCurvature, Subproblem
 from .._terms.base import Face, Term
 from ._base import BoundedSubsolver, Progress
 
-# The fewest iterations between two of a device's looks.
+# The fewest iterations between two syncs of a device. Few solves end sooner.
 _FIRST_CHECK = 5
 
 
@@ -22,65 +26,37 @@ def _interval(subproblem: Subproblem) -> int:
     return min(max(_FIRST_CHECK, 2 * subproblem.effort.iterations), every)
 
 
-def conjugate_gradients(
+def truncated_cg(
     subproblem: Subproblem,
     product: Map,
     precondition: Map,
     rhs: Array,
-    excess: Callable[[Array, Array, Array, Array], Array],
+    excess: Callable[[CGIterate], Array],
     limit: int,
 ) -> tuple[Array, Array]:
-    """Solve ``product(p) = rhs`` until ``excess(p, r, r' M r, rhs' M rhs) <= 0``.
-
-    Returns ``p`` and ``r``. Scalars stay on the device between two checks.
-    """
-    backend = subproblem.backend
-    xp, dot, tiny = backend.xp, backend.dot, backend.tiny
-    p, r = xp.zeros_like(rhs), rhs
-    direction = precondition(r)
-    rz, check, bends = dot(r, direction), _interval(subproblem), []
-    start = rz
-    for k in range(1, limit + 1):
-        image = product(direction)
-        bend = dot(direction, image)
-        if not subproblem.convex:
-            bends += [bend, dot(direction, direction)]
-        p, r = _advanced(backend, p, r, direction, image, rz, bend)
-        z = precondition(r)
-        previous, rz = rz, dot(r, z)
+    """The solution and the residual of ``product(p) = rhs``, once ``excess`` is at most zero."""
+    backend, next_check = subproblem.backend, _interval(subproblem)
+    # Since the last check, the numerator and the denominator of each Rayleigh quotient.
+    quotients: list[Array] = []
+    if limit < 1:
+        return backend.xp.zeros_like(rhs), rhs
+    for k, cg in enumerate(conjugate_gradients(backend, product, precondition, rhs), 1):
         subproblem.effort.iterations += 1
-        if k in (check, limit):
-            left, before, last, *seen = backend.fetch(
-                excess(p, r, rz, start), previous, bend, *bends
-            )
-            least = (
-                min(b / (d + tiny) for b, d in zip(seen[::2], seen[1::2], strict=True))
-                if seen
-                else 0.0
-            )
-            if least < 0:
-                raise NegativeCurvature(least)
-            if (
-                not (left > 0 and before > 0 and 0 < last < math.inf)
-                or subproblem.run.out_of_time()
-            ):
-                break
-            check, bends = k + _interval(subproblem), []
-        direction = _turned(z, direction, rz, previous, tiny)
-    return p, r
-
-
-@fused
-def _advanced(
-    backend: Backend, p: Array, r: Array, direction: Array, image: Array, rz: Array, bend: Array
-) -> tuple[Array, Array]:
-    alpha = backend.choose(bend > 0, rz / bend, 0.0)
-    return p + alpha * direction, r - alpha * image
-
-
-@fused
-def _turned(z: Array, direction: Array, rz: Array, previous: Array, tiny: float) -> Array:
-    return z + (rz / (previous + tiny)) * direction
+        if not subproblem.convex:
+            quotients += [cg.curvature, backend.dot(cg.direction, cg.direction)]
+        if k < min(next_check, limit):
+            continue
+        left, size, curvature, *parts = backend.fetch(
+            excess(cg), cg.previous_size, cg.curvature, *quotients
+        )
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        if parts and (lowest := min(a / (b + backend.tiny) for a, b in pairs)) < 0:
+            raise NegativeCurvature(lowest)
+        broke_down = not (size > 0 and 0 < curvature < math.inf)
+        if not left > 0 or broke_down or k == limit or subproblem.run.out_of_time():
+            break
+        next_check, quotients = k + _interval(subproblem), []
+    return cg.solution, cg.residual
 
 
 def face_product(subproblem: Subproblem, face: Face) -> Map:
@@ -96,15 +72,14 @@ def smooth_cg(subproblem: Subproblem, limit: int) -> Progress:
     face = subproblem.term.face(centre, violation, subproblem.diagonal)
     first = subproblem.effort.iterations
 
-    def excess(p: Array, r: Array, *_: Array) -> Array:
-        return subproblem.squared_size(r) - subproblem.allowance(p)
+    def excess(cg: CGIterate) -> Array:
+        return subproblem.squared_size(cg.residual) - subproblem.allowance(cg.solution)
 
     product = face_product(subproblem, face)
-    p, r = conjugate_gradients(subproblem, product, face.precondition, -violation, excess, limit)
+    p, r = truncated_cg(subproblem, product, face.precondition, -violation, excess, limit)
     image = -violation - r - (face.curvature(p) if face.curvature else 0.0)
-    return Progress(
-        centre + p, subproblem.gradient + image, subproblem.effort.iterations - first < limit
-    )
+    done = subproblem.effort.iterations - first < limit
+    return Progress(centre + p, subproblem.gradient + image, done)
 
 
 @dataclass(frozen=True, kw_only=True)

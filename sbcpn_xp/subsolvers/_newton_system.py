@@ -6,7 +6,7 @@ from .._backend import Array
 from .._model.subproblem import Subproblem
 from .._smooth.hessians import Hessian
 from .._terms.base import Jacobian
-from ._cg import conjugate_gradients
+from ._cg import truncated_cg
 from ._costs import MOST_CG_ITERATIONS, NewtonPace, factoring_costs, iterating_cost
 
 
@@ -72,11 +72,11 @@ def _by_products(
 
     reach = root.diagonal if root.vector is None else root.diagonal + root.vector * root.vector
     inverse = 1 / (1 + reach * reach * hessian.diagonal())
-    return conjugate_gradients(
+    return truncated_cg(
         subproblem,
         product,
         lambda r: inverse * r,
         rhs,
-        lambda _p, _r, rz, start: rz - 1e-6 * start,
+        lambda cg: cg.size - 1e-6 * cg.start_size,
         MOST_CG_ITERATIONS,
     )[0]

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 
 from .._backend import Array, fused
+from .._linalg import CGIterate
 from .._model.subproblem import NegativeCurvature, Subproblem
 from .._terms.base import Face
 from ._base import Progress
-from ._cg import conjugate_gradients, face_product
+from ._cg import face_product, truncated_cg
 
 _MOST_POOR_ROUNDS = 3
 
@@ -56,16 +57,16 @@ def _newton_step(
     """A step that leaves ``wanted`` of the squared violation, and its product with ``H``."""
     backend, diagonal, project = subproblem.backend, subproblem.stiffness, face.project
 
-    def excess(p: Array, _r: Array, rz: Array, start: Array) -> Array:
+    def excess(cg: CGIterate) -> Array:
         if project is None:
-            return _excess(rz, 0.5 * wanted, start, 0.0)
+            return _excess(cg.size, 0.5 * wanted, cg.start_size, 0.0)
         # Once the overshoot past the face's edges outweighs the residual, the face is wrong.
-        ahead = y + p
+        ahead = y + cg.solution
         overshoot = backend.sum(_weighted_squares(ahead, project(ahead), diagonal))
-        return _excess(rz, 0.5 * wanted, start, overshoot)
+        return _excess(cg.size, 0.5 * wanted, cg.start_size, overshoot)
 
     product = face_product(subproblem, face)
-    p, r = conjugate_gradients(subproblem, product, face.precondition, -violation, excess, limit)
+    p, r = truncated_cg(subproblem, product, face.precondition, -violation, excess, limit)
     image = -violation - r
     return p, image if face.curvature is None else image - face.curvature(p)
 

@@ -130,7 +130,10 @@ class Systems:
         free = backend.to_host(face.free) & rows[:, None]
         size, count = int(free.sum(axis=1).max()), int(rows.sum())
         shares = (
-            hessians.count == 1 and self._bends is None and face.bend is None and size > _SMALL_FACE
+            hessians.count == 1
+            and self._bends is None
+            and face.norm_curvature is None
+            and size > _SMALL_FACE
         )
         if shares and self._swept and self._swept.is_near(free[rows]):
             return partial(self._swept.solve, free)
@@ -148,9 +151,12 @@ class Systems:
             less = None
             stretch = 1.0 if self._stretch is None else self._stretch
             if isinstance(term.groups, LabelledGroups):
-                bend = face.bend / (stretch * stretch)
+                bend = face.norm_curvature / (stretch * stretch)
                 added = added + bend
-                less = (backend.xp.sqrt(face.bend) * face.unit / stretch, term.groups.labels)
+                less = (
+                    backend.xp.sqrt(face.norm_curvature) * face.unit / stretch,
+                    term.groups.labels,
+                )
             factored = Factored(backend, hessians.matrices, less)
             return partial(factored.solve, free, hessians.owners(len(rows)), added)
         base = backend.to_host(face.inside)[rows].mean(axis=0) >= 0.5

@@ -19,10 +19,10 @@ from .._point.iterate import Iterate
 from .._run import Effort, Run
 from .._smooth.hessians import Hessian
 from .._smooth.linear import LinearSmooth
-from ..subsolvers._cg import conjugate_gradients
+from ..subsolvers._cg import truncated_cg
 
-# In multiples of tol, the step that passes; and the bound on it that a ridge gives, which is loose.
-STEP, BOUND = 10.0, 100.0
+# In multiples of tol, the step that passes.
+STEP = 10.0
 # Rounding excuses a step of up to this share of a coordinate's size.
 _MOST_BLUR = 1e-3
 # In flops, what a factorisation may cost beyond thirty products.
@@ -32,10 +32,12 @@ _MOST_CG_ITERATIONS = 1000
 _PRODUCTS_PER_ITERATION, _CALLS_PER_ITERATION = 10, 1000
 
 
-def applies_to(iterate: Iterate) -> bool:
+def newton_step(iterate: Iterate, run: Run) -> NewtonStep | None:
+    """The step at this point, not yet computed; or ``None`` where it is no part of the test."""
     smooth, term = iterate.smooth, iterate.term
     is_convex = isinstance(smooth, LinearSmooth) and smooth.convex and not iterate.separable.concave
-    return is_convex and iterate.tolerance.atol is None and term.has_no_kink
+    applies = is_convex and iterate.tolerance.atol is None and term.has_no_kink
+    return NewtonStep(iterate, run) if applies else None
 
 
 class _Step(NamedTuple):
@@ -45,7 +47,7 @@ class _Step(NamedTuple):
     blur: HostArray
 
 
-class NewtonTest:
+class NewtonStep:
     def __init__(self, iterate: Iterate, run: Run) -> None:
         assert isinstance(iterate.smooth, LinearSmooth)
         self._iterate, self._backend, self._rows = iterate, iterate.backend, iterate.smooth.fit
@@ -75,12 +77,11 @@ class NewtonTest:
         sizes: HostArray = np.maximum(np.abs(self._x), usual * math.sqrt(total) / self._units)
         return sizes
 
-    def passes(self) -> bool:
+    def is_small(self) -> bool:
         iterate, tol = self._iterate, self._iterate.tolerance.tol
         if self._ridges.all():
-            pulls = self._host(iterate.survey().whole(iterate).violation)
-            bound = np.sqrt(np.sum(pulls**2 / self._ridges) / self._ridges)
-            if (bound <= BOUND * tol * self._sizes).all():
+            ridges, sizes = map(self._backend.asarray, (self._ridges, self._sizes))
+            if iterate.kkt().whole(iterate).is_near_minimiser(ridges, sizes):
                 return True
         (d, blur), sizes = self._step, self._sizes[self._face]
         if (np.abs(d) <= STEP * tol * sizes + np.minimum(blur, _MOST_BLUR * sizes)).all():
@@ -97,7 +98,7 @@ class NewtonTest:
         return self._can_form or self._can_rotate
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         """The cost of a direct step, in iterations of the default method."""
         iteration = _PRODUCTS_PER_ITERATION * self._hessian.product_cost
         iteration += _CALLS_PER_ITERATION * self._backend.costs.call
@@ -246,12 +247,12 @@ class NewtonTest:
         target = max(backend.eps ** (2 / 3) * start, len(face) * self._noise[1] ** 2)
         if start <= target:
             return _Step(0 * blur, blur)
-        d, _ = conjugate_gradients(
+        d, _ = truncated_cg(
             self._model,
             lambda v: hessian.product(v) + ridges * v,
             lambda r: inverse * r,
             rhs,
-            lambda _p, _r, rz, _start: rz - target,
+            lambda cg: cg.size - target,
             _MOST_CG_ITERATIONS,
         )
         return _Step(self._host(d), blur)

@@ -1,0 +1,48 @@
+"""Undamped Newton steps, which the default method takes where its own are too slow.
+
+Algorithm 1's shift hides the directions of least curvature, and its inner solves square the
+condition number. The steps of ``newton_step`` do neither, but cost a factorisation.
+"""
+
+from __future__ import annotations
+
+from .._point.iterate import Iterate
+from .._run import Run
+from .newton_step import NewtonStep, newton_step
+from .termination import Monitor, Termination
+
+# Newton's method converges in far fewer steps, or not at all.
+_MOST_STEPS = 50
+# A run that needs more KKT checks than these is ill conditioned.
+_SLOW_QUADRATIC, _SLOW_OTHER = 8, 60
+
+
+class Polishing:
+    def __init__(self, run: Run, enabled: bool) -> None:
+        self._run = run
+        self.steps_left = _MOST_STEPS if enabled else 0
+        # The checks since a step was last taken for being slow.
+        self._waited = 0
+
+    def next_step(self, iterate: Iterate, termination: Termination) -> NewtonStep | None:
+        """After a check that did not end the run: the step to take in place of the method's."""
+        if not self.steps_left:
+            return None
+        step = termination.large_step or self._step_if_slow(iterate, termination.monitor)
+        self.steps_left -= step is not None
+        return step
+
+    def _step_if_slow(self, iterate: Iterate, monitor: Monitor) -> NewtonStep | None:
+        slow = _SLOW_QUADRATIC if iterate.smooth.quadratic else _SLOW_OTHER
+        if not (monitor.failures or monitor.checks > slow):
+            return None
+        step = newton_step(iterate, self._run)
+        if step is None or not step.is_direct:
+            return None
+        # A run that still progresses may just be finding its bounds. So it first spends the
+        # step's cost on its own iterations, which at most doubles its time.
+        self._waited += 1
+        if not (monitor.failures or monitor.idle > 1 or self._waited >= step.cost):
+            return None
+        self._waited = 0
+        return step
