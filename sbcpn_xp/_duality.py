@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from ._backend import Array, fused, namespace
 from ._cached import cached_property
 from ._smooth.columns import ColumnSizes
-from ._smooth.samples import RowLosses
 from ._terms.base import Term
+from .losses._samples import RowLosses
 
 # In epsilons, the rounding that a sum or a product is taken to have.
 _ROUNDING = 4
@@ -54,16 +54,16 @@ class Duality:
         return not isinstance(self.sizes.intercept, float) or self.sizes.intercept > 0
 
     @cached_property
-    def blur(self) -> Array:
+    def gradient_error(self) -> Array:
         """For each unit of a column's norm, how far that and rounding can move its gradient."""
         return (self._balancing + _ROUNDING * self.term.backend.eps) * self.slope_size
 
     def gaps(self, most_share: Array | None = None) -> Array:
         """Infinity where there is none. ``most_share`` is what groups outside the block bear."""
         backend, term, x, xp = self.term.backend, self.term, self.x, self.term.backend.xp
-        blur = self.blur * self.sizes.norms
+        blur = self.gradient_error * self.sizes.norms
         excess = self.value - self.rows.samples.least_value()[..., None]
-        is_exact, gaps = self.rows.samples.loss._quadratic, []
+        is_exact, gaps = self.rows.samples.loss.is_quadratic, []
         if self.ridge or term.has_ridge:
             pulls = xp.abs(term.violation(x, self.gradient, None)) + blur
             far = xp.full_like(x, backend.huge)
@@ -91,7 +91,7 @@ class Duality:
         sizes = sizes + self.term.value(self.x)[..., None]
         if self.ridge:
             sizes = sizes + self.ridge * backend.dot(self.x, self.x)[..., None]
-        if self.rows.samples.loss._log_link or self.rows.samples.loss._own_rounding:
+        if self.rows.samples.loss._log_link or self.rows.samples.loss.rounding_unit:
             # These losses are differences of larger terms. Coupled ones start from the top score.
             z = xp.abs(self.rows.z)
             z = z if self.rows.samples.elementwise else z + backend.max(z)[..., None]

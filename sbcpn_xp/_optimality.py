@@ -14,7 +14,7 @@ import numpy as np
 
 from ._backend import Array, Backend, fused, namespace, plus_times
 from ._cached import cached_property
-from ._smooth.base import SlopeSizes
+from ._smooth.base import DerivativeNorms
 from ._smooth.columns import ColumnSizes
 from ._terms.base import Term
 from ._terms.groups import Block
@@ -46,7 +46,7 @@ class Tolerance:
     tol: float
     atol: float | None = None
 
-    def floors(self, slopes: SlopeSizes, eps: float) -> Floors:
+    def floors(self, slopes: DerivativeNorms, eps: float) -> Floors:
         tol, now, stacked = self.tol, slopes.now, not isinstance(slopes.now, float)
         larger = namespace(now).maximum if stacked else max
         smaller = namespace(now).minimum if stacked else min
@@ -149,7 +149,7 @@ class Stationarity:
         return self._errors(self.violation, self.gradient, least)
 
     def _centred_errors(self) -> Array:
-        gradient = self.gradient - self.columns.intercept_pull(self.intercept_gradient, self.block)
+        gradient = self.gradient - self.columns.intercept_term(self.intercept_gradient, self.block)
         return self.measure(self.term.violation(self.x, gradient, self.probe), gradient)
 
     def measure(self, violation: Array, gradient: Array) -> Array:
@@ -162,7 +162,9 @@ class Stationarity:
         if columns.means is None:
             return self._least_allowed(take(columns.norms))
         norms = self._parts(take(columns.norms))
-        return plus_times(self._least_allowed(take(columns.spreads)), self.floors.of_means, norms)
+        return plus_times(
+            self._least_allowed(take(columns.centred_norms)), self.floors.of_means, norms
+        )
 
     def _parts(self, v: Array, own: Array | None = None) -> Array:
         """What is tested apart: each group's norm, and with free groups ``own`` or ``v`` itself.

@@ -12,8 +12,8 @@ from ._backend import Array, Backend, backend_of
 from ._smooth.base import Smooth
 from ._smooth.function import Callables, FunctionSmooth
 from ._smooth.kinds import checked_targets, linear_smooth, samples_of
-from ._smooth.samples import Samples
 from .losses import Cox, Loss
+from .losses._samples import Samples
 from .operators._base import Matrix
 from .operators._convert import as_matrix
 from .operators._outputs import OutputsMatrix

@@ -67,8 +67,8 @@ class Ray:
 
     def _data_remainder(self, alpha: float, y: Array) -> float:
         line = self._line
-        if line.bend is not None:
-            return 0.5 * alpha * alpha * line.bend
+        if line.curvature is not None:
+            return 0.5 * alpha * alpha * line.curvature
         by_values = line.value_change(alpha, y) - alpha * self._data_slope
         if not math.isfinite(by_values):
             return math.inf
@@ -100,7 +100,7 @@ class Ray:
     def contradicts_gradient(self, alpha: float) -> bool:
         """Whether ``alpha`` passed only by rounding, while values rise where slopes say fall."""
         line, fall = self._line, -self.slope
-        if line.bend is not None or not alpha * fall <= 2 * self.noise < fall / 30:
+        if line.curvature is not None or not alpha * fall <= 2 * self.noise < fall / 30:
             return False
         alpha = min(1.0, 1e3 * self.noise / fall)
         y = self._point(alpha)

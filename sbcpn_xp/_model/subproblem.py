@@ -83,8 +83,8 @@ class Subproblem:
         # Whether Q and the shift are each known to be positive semidefinite.
         self.convex = self.hessian.semidefinite and not concave
         self._intercept = self._minimise_out_intercept()
-        if self._intercept.pull is not None:
-            self.gradient = self.gradient - self._intercept.pull
+        if self._intercept.correction is not None:
+            self.gradient = self.gradient - self._intercept.correction
         if self.hessian.matrix_cost(self.size) == 0:
             self.form_matrix()
 
@@ -170,7 +170,7 @@ class Subproblem:
 
     @cached_property
     def start_violation(self) -> Array:
-        unchanged = self._intercept.pull is None and self.term.structured
+        unchanged = self._intercept.correction is None and self.term.structured
         known = self._view.stationarity
         return known.violation if unchanged else self.violation(self.centre, self.gradient)
 

@@ -11,11 +11,11 @@ from .._backend import Array, HostArray, backend_of
 from .._cached import cached_property
 from .._optimality import Floors, Stationarity
 from .._point.separable import Separable
-from .._smooth.base import SlopeSizes
-from .._smooth.samples import RowLosses, Samples
+from .._smooth.base import DerivativeNorms
 from .._terms.base import Term
 from .._terms.groups import Block
 from ..losses import Loss
+from ..losses._samples import RowLosses, Samples
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._outputs import OutputsMatrix
 from .problems import Problems
@@ -114,7 +114,7 @@ def _slopes(
 ) -> Array:
     backend = backend_of(z)
     samples = Samples(backend, loss, targets, weights, has_zeros=True)
-    return samples.at(z + offset + backend.asarray(levels)).slopes
+    return samples.at(z + offset + backend.asarray(levels)).derivatives
 
 
 class Batch:
@@ -179,16 +179,16 @@ class Batch:
             z, gradient = self.working.matrix.there_and_back(x, between, *per_row)
             return self.points(x, intercepts, samples.at(self._shifted(z, intercepts)), gradient)
         rows = samples.at(self.predictions(x, intercepts))
-        return self.points(x, intercepts, rows, self.working.matrix.rmatvec(rows.slopes))
+        return self.points(x, intercepts, rows, self.working.matrix.rmatvec(rows.derivatives))
 
     def points(self, x: Array, intercepts: Array, rows: RowLosses, gradient: Array) -> Points:
-        level = self.samples.output_sums(rows.slopes) if self.problems.intercept else 0.0
-        return Points(x, intercepts, gradient, level, rows.slope_sizes[:, None], rows)
+        level = self.samples.output_sums(rows.derivatives) if self.problems.intercept else 0.0
+        return Points(x, intercepts, gradient, level, rows.derivative_norms[:, None], rows)
 
     def floors(self, slope_size: Array, sensitivity: Array = 0.0) -> Floors:
         """They leave out the null model, so are never looser than the ordinary driver's."""
         return self.problems.tolerance.floors(
-            SlopeSizes(slope_size, sensitivity=sensitivity), self.backend.eps
+            DerivativeNorms(slope_size, sensitivity=sensitivity), self.backend.eps
         )
 
     def stationarity(self, points: Points, sensitivity: Array = 0.0) -> Stationarity:

@@ -119,7 +119,7 @@ class BatchedPath:
         # Jumps between branches, rows whose curvature jumps, and faces about as wide as tall.
         crowding = support / problems.matrix.shape[0]
         if problems.separable.concave or (
-            problems.samples.loss._flat_in_places and crowding > 0.25
+            not problems.samples.loss.is_strictly_convex and crowding > 0.25
         ):
             return bool(problems.term.groups.joined and support < 300)
         return not (problems.term.groups.joined and support > 300 and crowding > 0.6)

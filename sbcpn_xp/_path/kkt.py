@@ -11,7 +11,7 @@ from .._backend import Array, HostArray, namespace
 from .._cached import cached_property
 from .._duality import Duality, has_gap
 from .._optimality import RIDGE_BOUND
-from .._smooth.samples import RowLosses
+from ..losses._samples import RowLosses
 from .batch import Batch, WorkingSet
 from .solvers.newton.outer import Descent
 
@@ -37,7 +37,7 @@ class KKTCheck:
         if problems.intercept:
             rows, intercepts = _levelled(batch, rows, intercepts)
         # In units of lam, so that one bound serves all rows.
-        self.pulls = problems.matrix.rmatvec(rows.slopes / batch.factors)
+        self.pulls = problems.matrix.rmatvec(rows.derivatives / batch.factors)
         if len(suspects := self._suspects(batch, rows)):
             assert working.block.groups is not None
             wider = np.union1d(working.block.groups, suspects)
@@ -48,7 +48,7 @@ class KKTCheck:
         self.test = batch.stationarity(self.points)
         self.certified: HostArray = backend.to_host(self.test.passes())
         if not self.certified.all():  # Only now is the predictions' rounding worth measuring.
-            sensitivity = rows.stacked_sizes(rows.curvatures * rows.z)[:, None]
+            sensitivity = rows.stacked_norms(rows.curvatures * rows.z)[:, None]
             self.test = batch.stationarity(self.points, sensitivity)
             self.certified = backend.to_host(self.test.passes())
         if batch.term.has_no_kink:
@@ -76,7 +76,7 @@ class KKTCheck:
         if batch.working.block.groups is not None:
             zeros, norms = backend.full(batch.working.block.size), problems.sizes.norms
             high, low = (batch.working.block.put(backend.copy(p), zeros) for p in self._extremes)
-            blur = xp.max(duality.blur / batch.factors) * _largest(norms)
+            blur = xp.max(duality.gradient_error / batch.factors) * _largest(norms)
             blur = batch.working.block.put(blur, zeros)
             share = problems.term.dual_scaling(_ends(batch, high, low), blur)
         return duality.gaps(None if share is None else xp.min(share))
@@ -99,7 +99,7 @@ class KKTCheck:
             return np.empty(0, int)
         (high, low), means = self._extremes, problems.sizes.means
         if means is not None:  # The test also holds for the centred columns.
-            level = xp.max(xp.abs(rows.samples.output_sums(rows.slopes) / batch.factors))
+            level = xp.max(xp.abs(rows.samples.output_sums(rows.derivatives) / batch.factors))
             slack = level * _largest(xp.abs(means))
             high, low = high + slack, low - slack
         margins = problems.term.scores(xp.zeros_like(high), _ends(batch, high, low), None)
@@ -156,20 +156,20 @@ class KKTCheck:
 def _levelled(batch: Batch, rows: RowLosses, intercepts: Array) -> tuple[RowLosses, Array]:
     """The intercepts, by Newton steps of their own, to their tolerance: it is far the tightest."""
     backend, xp = batch.backend, batch.backend.xp
-    allowed = 0.1 * batch.floors(rows.slope_sizes[:, None]).free * batch.sizes.intercept
+    allowed = 0.1 * batch.floors(rows.derivative_norms[:, None]).free * batch.sizes.intercept
     # What is left of it is also in each gradient, times the column's mean.
     shifts = backend.largest(batch.sizes.means)[..., None] + backend.tiny
     allowed = xp.minimum(allowed, 0.1 * batch.problems.tolerance.tol * batch.factors / shifts)
     samples = rows.samples
     for _ in range(_MOST_LEVELLINGS):
-        level = samples.output_sums(rows.slopes)
+        level = samples.output_sums(rows.derivatives)
         uneven = backend.largest(level)[:, None] > allowed
         if not (count := backend.count(uneven)):
             break
         if batch.problems.is_plain and 3 * count < batch.count and _is_dear(rows):
             rows, intercepts = _few_levelled(rows, intercepts, backend.where_true(uneven[:, 0]))
             continue
-        step = xp.where(uneven, rows.levelling_steps(level), 0.0)
+        step = xp.where(uneven, rows.intercept_steps(level), 0.0)
         # As the float type holds it, so that the predictions belong to the intercept reported.
         intercepts, before = intercepts + step, intercepts
         rows = samples.at(rows.z + samples.per_row(intercepts - before))
@@ -184,11 +184,11 @@ def _is_dear(rows: RowLosses) -> bool:
 def _few_levelled(rows: RowLosses, intercepts: Array, few: HostArray) -> tuple[RowLosses, Array]:
     """A step for these problems alone. It writes to the host arrays of ``rows``."""
     part, moved = rows.samples.of(few).at(rows.z[few]), intercepts.copy()
-    moved[few] += part.levelling_steps(part.samples.output_sums(rows.slopes[few]))
+    moved[few] += part.intercept_steps(part.samples.output_sums(rows.derivatives[few]))
     rows.z[few] += (moved - intercepts)[few]
-    rows.slopes[few] = part.samples.at(rows.z[few]).slopes
+    rows.derivatives[few] = part.samples.at(rows.z[few]).derivatives
     levelled = rows.samples.at(rows.z)
-    levelled.slopes = rows.slopes
+    levelled.derivatives = rows.derivatives
     return levelled, moved
 
 

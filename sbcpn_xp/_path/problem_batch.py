@@ -8,8 +8,8 @@ from dataclasses import replace
 from .._backend import Array, Backend, HostArray, HostBackend
 from .._backend.memory import require_room
 from .._problem import LinearModel, Problem
-from .._smooth.samples import Samples
 from .._solver import setup
+from ..losses._samples import Samples
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._outputs import OutputsMatrix
 from .engine import BatchedPath
@@ -131,5 +131,5 @@ def _suits_waves(matrix: Matrix, samples: Samples, options: setup.Options) -> bo
     limited = options.max_iter is not None and options.max_iter < MOST_STEPS
     reachable = options.tolerance.atol is None and options.tolerance.tol > 100 * matrix.backend.eps
     entries = matrix.parent if isinstance(matrix, OutputsMatrix) else matrix
-    is_known = isinstance(entries, StoredMatrix) and samples.loss._is_built_in
+    is_known = isinstance(entries, StoredMatrix) and samples.takes_any_rows()
     return is_known and reachable and not (own or limited)

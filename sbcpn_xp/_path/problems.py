@@ -11,9 +11,9 @@ from .._point.iterate import Iterate
 from .._point.separable import Separable
 from .._smooth.columns import ColumnSizes
 from .._smooth.kinds import linear_smooth
-from .._smooth.samples import Samples
 from .._solver import setup
 from .._terms.base import Term
+from ..losses._samples import Samples
 from ..operators._base import Matrix
 from ..penalties import Penalty
 
@@ -46,7 +46,7 @@ class Problems:
 
     @cached_property
     def sizes(self) -> ColumnSizes:
-        return self.samples.column_sizes(self.matrix, self.norms, self.intercept)
+        return ColumnSizes.of(self.matrix, self.samples, self.norms, self.intercept)
 
     @cached_property
     def group_units(self) -> Array:
@@ -71,7 +71,7 @@ class Problems:
     @property
     def is_quadratic(self) -> bool:
         """Whether one Gram matrix can stand in for the data."""
-        return self.samples.loss._quadratic and self.samples.outputs == 1
+        return self.samples.loss.is_quadratic and self.samples.outputs == 1
 
     @property
     def longest_segment(self) -> int:
@@ -92,7 +92,7 @@ class Problems:
     def is_narrow(self) -> bool:
         """Whether a working set would save less than it costs."""
         columns = self.matrix.shape[1] // self.samples.outputs
-        return columns <= (300 if self.samples.loss._quadratic else 50)
+        return columns <= (300 if self.samples.loss.is_quadratic else 50)
 
     @property
     def convex(self) -> bool:

@@ -13,7 +13,7 @@ from .._backend import Array, Backend, HostArray
 from .._solver.history import one_step_histories
 from .._solver.messages import CONVERGED, unbounded_message
 from .._solver.result import Result, Status
-from .._solver.separation import open_sides, runaways
+from .._solver.separation import open_sides, separating_columns
 from .kkt import KKTCheck
 
 
@@ -133,7 +133,7 @@ class SegmentSolutions(Solutions):
         """The rows that have no minimiser, and why. What runs off once goes on doing so."""
         check, batch, backend = self._check, self._check.batch, self._check.batch.backend
         problems = batch.problems
-        if not problems.samples.loss._open_ended:
+        if not problems.samples.may_diverge:
             return
         falls, rises = open_sides(batch.term, batch.separable.concave, check.points.x)
         is_open = backend.to_host(backend.xp.any(falls | rises, axis=1))[self._rows]
@@ -145,7 +145,7 @@ class SegmentSolutions(Solutions):
                 if found is None or not problems.convex:
                     row = int(self._rows[i])
                     x = batch.working.expanded(check.points.x[row : row + 1, :])[0, :]
-                    found = runaways(problems.iterate(problem, float(batch.lams[row]), x))
+                    found = separating_columns(problems.iterate(problem, float(batch.lams[row]), x))
                 if found is None:
                     break
                 yield i, unbounded_message(found, self._outputs)

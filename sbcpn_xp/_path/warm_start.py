@@ -72,9 +72,9 @@ class PathPoint:
         z = problems.matrix.matvec(x) if not at_zero else backend.full((count, m))
         z, samples = problems.samples.shifted(z), problems.samples
         intercepts = backend.full((count, samples.outputs))
-        if problems.intercept and samples.loss._quadratic:
+        if problems.intercept and samples.loss.is_quadratic:
             rows = samples.at(z)
-            intercepts = rows.levelling_steps(samples.output_sums(rows.slopes))
+            intercepts = rows.intercept_steps(samples.output_sums(rows.derivatives))
         elif problems.intercept:
             best = [samples.of(i).best_intercept(z[i, :]) for i in range(count)]
             intercepts = backend.asarray(np.reshape(best, (count, -1)))
@@ -108,9 +108,9 @@ class PathPoint:
         gradient: Array | None,
     ) -> PathPoint:
         rows = problems.samples.at(z)
-        gradient = problems.matrix.rmatvec(rows.slopes) if gradient is None else gradient
+        gradient = problems.matrix.rmatvec(rows.derivatives) if gradient is None else gradient
         whole = WorkingSet(problems, problems.term.groups.block())
-        scalars = problems.samples.output_sums(rows.slopes), rows.slope_sizes[:, None]
+        scalars = problems.samples.output_sums(rows.derivatives), rows.derivative_norms[:, None]
         return PathPoint(lam, whole, x, intercepts, z, gradient, *scalars)
 
     @staticmethod

@@ -59,7 +59,7 @@ class Iterate:
 
     def _recompute_scalars(self) -> None:
         self.objective = self.smooth.value_plus(self.separable.value_with(self.term, self.x))
-        self.slopes = self.smooth.slope_sizes()
+        self.slopes = self.smooth.derivative_norms()
         self._floors = self.tolerance.floors(self.slopes, self.backend.eps)
         self._scalars_hold = True
 
@@ -143,7 +143,7 @@ class Iterate:
     def allow_for_cancellation(self) -> None:
         """Until the next step, let the floors cover the rounding of ``x``. It costs a product."""
         self.kkt(from_data=True)
-        self._floors = self.tolerance.floors(self.smooth.slope_sizes(self.x), self.backend.eps)
+        self._floors = self.tolerance.floors(self.smooth.derivative_norms(self.x), self.backend.eps)
         self._view = self._kkt = None
 
     def view(self, groups: HostArray | None) -> BlockView:

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 from .._backend import Array, Backend
 from .._terms.groups import Block
+from ..losses._samples import RowLosses
 from .columns import ColumnSizes
 from .hessians import Hessian
-from .samples import RowLosses
 
 
 @dataclass
-class SlopeSizes:
+class DerivativeNorms:
     """Bounds on ``|gradient| / norms`` that need not vanish at a solution."""
 
     # A float; or for a stack of points, a column.
@@ -31,7 +31,7 @@ class Line(ABC):
     """``f`` along ``x + alpha * d``."""
 
     # The constant second derivative in alpha, where f is known to be quadratic.
-    bend: float | None = None
+    curvature: float | None = None
 
     @abstractmethod
     def value_change(self, alpha: float, y: Array) -> float:
@@ -115,7 +115,7 @@ class Smooth(ABC):
     def gradient(self) -> Array: ...
 
     @abstractmethod
-    def slope_sizes(self, x: Array | None = None) -> SlopeSizes:
+    def derivative_norms(self, x: Array | None = None) -> DerivativeNorms:
         """Given the point ``x``, also its cancellation, which may cost a product."""
 
     @abstractmethod

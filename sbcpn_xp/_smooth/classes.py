@@ -6,9 +6,9 @@ import numpy as np
 
 from .._backend import Array, HostArray, HostBackend, namespace
 from .._cached import cached_property
+from ..losses import _margins as margins
 from ..losses._coupled import Softmax
-from . import margins
-from .samples import RowLosses, Samples
+from ..losses._samples import RowLosses, Samples
 
 
 class ClassSamples(Samples):
@@ -44,8 +44,8 @@ class ClassLosses(RowLosses):
         return self._weighted(self.samples.by_output(self.samples.targets) * self._softmax.values())
 
     @cached_property
-    def slopes(self) -> Array:
-        return self._weighted(self._softmax.slopes())
+    def derivatives(self) -> Array:
+        return self._weighted(self._softmax.derivatives())
 
     @cached_property
     def masses(self) -> Array:
@@ -76,7 +76,7 @@ class ClassLosses(RowLosses):
     def balancing(self) -> Array:
         """The rows of a class shrink alike, by its share in a Markov chain's steady state."""
         samples, backend, xp = self.samples, self.samples.backend, self.samples.backend.xp
-        slopes, targets = samples.by_output(self.slopes), samples.by_output(samples.targets)
+        slopes, targets = samples.by_output(self.derivatives), samples.by_output(samples.targets)
         flows = backend.to_host(slopes @ xp.matrix_transpose(targets)).astype(float)
         flows[..., 0, :] = 1
         total = np.eye(samples.outputs)[:, :1] + 0 * flows[..., :1]
@@ -88,7 +88,7 @@ class ClassLosses(RowLosses):
         targets, weights, slopes = self._on_host()
         return margins.of_classes(targets.reshape(self.samples.outputs, -1), weights, slopes)
 
-    def levelling_steps(self, levels: Array) -> Array:
+    def intercept_steps(self, levels: Array) -> Array:
         backend = self.samples.backend
         steps = HostBackend().solve(self.intercept_hessian(), backend.to_host(levels)[..., None])
         return backend.asarray(-steps[..., 0])
@@ -106,8 +106,8 @@ def _best_intercepts(samples: ClassSamples, z: Array) -> HostArray:
     c -= sums(samples.weighted(z)) / totals.sum()
     fit = samples.at(z + samples.per_row(c))
     for _ in range(100):
-        slopes, value = sums(fit.slopes), fit.value()
-        if not np.abs(slopes).max() > 4 * backend.eps * float(xp.sum(xp.abs(fit.slopes))):
+        slopes, value = sums(fit.derivatives), fit.value()
+        if not np.abs(slopes).max() > 4 * backend.eps * float(xp.sum(xp.abs(fit.derivatives))):
             break
         step = -np.linalg.solve(fit.intercept_hessian(), slopes)
         step *= min(1.0, 10 / np.abs(step).max())

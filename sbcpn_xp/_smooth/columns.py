@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._backend import Array, Backend
 from .._cached import cached_property
 from .._terms.groups import Block
+from ..losses._samples import Samples
 from ..operators._base import Matrix
 
 
@@ -23,9 +24,17 @@ class ColumnSizes:
     # Only with an intercept: its own column's norm, and the others' means and norms about those.
     intercept: Array = 0.0
     means: Array | None = None
-    spreads: Array = None
+    centred_norms: Array = None
     # With several intercepts, that of each coordinate.
     owners: Array | None = None
+
+    @staticmethod
+    def of(matrix: Matrix, samples: Samples, norms: Array, intercept: bool) -> ColumnSizes:
+        """Centred where a shift of the predictions is free: by an intercept, or by the loss."""
+        if not (intercept or samples.loss.coupling == "rows"):
+            return ColumnSizes(matrix.backend, norms)
+        sizes = ColumnSizes.centred(matrix, samples.weight_vector, norms)
+        return sizes if intercept else replace(sizes, intercept=0.0)
 
     @staticmethod
     def centred(matrix: Matrix, weights: Array, norms: Array) -> ColumnSizes:
@@ -54,16 +63,17 @@ class ColumnSizes:
             stacked = problems is not None and getattr(sizes, "ndim", 0) == 2
             return self.backend.take(sizes, problems) if stacked else sizes
 
-        norms, means, spreads, units = (
-            rows(block.take(sizes)) for sizes in (self.norms, self.means, self.spreads, self.units)
+        norms, means, centred_norms, units = (
+            rows(block.take(sizes))
+            for sizes in (self.norms, self.means, self.centred_norms, self.units)
         )
         part = ColumnSizes(
-            self.backend, norms, rows(self.intercept), means, spreads, block.take(self.owners)
+            self.backend, norms, rows(self.intercept), means, centred_norms, block.take(self.owners)
         )
         part.units = units
         return part
 
-    def intercept_pull(self, level: Array, block: Block) -> Array:
+    def intercept_term(self, level: Array, block: Block) -> Array:
         """What the intercept's gradient ``level`` adds to the block's, through the means."""
         if self.owners is not None:
             level = self.backend.take_last(self.backend.asarray(level), block.take(self.owners))
@@ -74,11 +84,11 @@ class ColumnSizes:
         """Which columns hold more than the intercept's, and its rounding."""
         if self.means is None:
             return self.norms > 0
-        return self.spreads > 30 * self.backend.eps * self.norms
+        return self.centred_norms > 30 * self.backend.eps * self.norms
 
     @cached_property
     def units(self) -> Array:
         """A positive size for each column, which leaves out what an intercept can take up."""
         xp, largest = self.backend.xp, float(self.backend.xp.max(self.norms))
         units = xp.where(self.norms > 0, self.norms, largest or 1.0)
-        return units if self.means is None else xp.where(self.varies, self.spreads, units)
+        return units if self.means is None else xp.where(self.varies, self.centred_norms, units)

@@ -12,7 +12,7 @@ from .._backend.base import Map
 from .._backend.foreign import call_on
 from .._cached import cached_property
 from .._terms.groups import Block
-from .base import Line, SlopeSizes, Smooth, SmoothBlock
+from .base import DerivativeNorms, Line, Smooth, SmoothBlock
 from .columns import ColumnSizes
 from .hessians import Hessian, ProductHessian
 
@@ -119,7 +119,7 @@ class FunctionSmooth(Smooth):
     def gradient(self) -> Array:
         return self.point.gradient
 
-    def slope_sizes(self, x: Array | None = None) -> SlopeSizes:
+    def derivative_norms(self, x: Array | None = None) -> DerivativeNorms:
         """The gradient's change over the point's own size, unless that at the origin is less.
 
         The origin's alone could be so vast that a wrong point looked flat beside it.
@@ -129,7 +129,7 @@ class FunctionSmooth(Smooth):
         if self.point.value >= self._origin_level:
             extent = max(extent, self._least_extent)
         size = min(self._origin_slope, self.point.typical_curvature * extent)
-        return SlopeSizes(size, cancellation=None if x is None else 0.0)
+        return DerivativeNorms(size, cancellation=None if x is None else 0.0)
 
     def restrict(self, block: Block) -> SmoothBlock:
         return FunctionBlock(self, block)

@@ -21,7 +21,7 @@ class Elimination(NamedTuple):
     # Its least curvature.
     pivot: float
     # What its gradient takes from the block's.
-    pull: Array | None
+    correction: Array | None
     # Its step, for a step of the block.
     step: Map
 

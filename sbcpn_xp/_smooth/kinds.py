@@ -8,11 +8,11 @@ from typing import Any
 from .. import _checks
 from .._backend import Array, Backend
 from ..losses import Cox, Loss, Multinomial
+from ..losses._samples import Samples
 from ..operators._base import Matrix
 from .classes import ClassSamples
 from .linear import LinearSmooth
 from .outputs import OutputsSmooth
-from .samples import Samples
 from .survival import SurvivalSamples, SurvivalSmooth
 
 
@@ -26,7 +26,7 @@ def checked_targets(backend: Backend, loss: Loss, b: Array, rows: int) -> Array:
     if is_table and isinstance(loss, Multinomial):
         raise ValueError("b must be a vector of class numbers for Multinomial. Pass b.argmax(1).")
     b = _checks.table("b", b, rows, b.shape[1] if is_table else None, "row of A", backend)
-    loss._check_targets(b if isinstance(loss, Cox) else backend.xp.reshape(b, (-1,)))
+    loss.check_targets(b if isinstance(loss, Cox) else backend.xp.reshape(b, (-1,)))
     return backend.copy(b)
 
 

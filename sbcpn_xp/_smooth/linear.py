@@ -9,10 +9,11 @@ import numpy as np
 from .._backend import Array, fused, namespace, plus_times
 from .._cached import cached_property
 from .._terms.groups import Block
+from ..losses._samples import RowLosses, Samples
 from ..operators._base import Matrix
-from .base import Line, SlopeSizes, Smooth, SmoothBlock
+from .base import DerivativeNorms, Line, Smooth, SmoothBlock
+from .columns import ColumnSizes
 from .hessians import GramHessian, Hessian, WeightedGram
-from .samples import RowLosses, Samples
 
 # Beyond this many rows for each column, a whole Gram matrix is regular and worth having.
 _TALL = 1.5
@@ -26,12 +27,12 @@ class LinearSmooth(Smooth):
     ) -> None:
         self.backend, self.matrix, self.samples = matrix.backend, matrix, samples
         self.gradient_cost, loss, self.outputs = matrix.product_cost, samples.loss, samples.outputs
-        self.quadratic, self.convex, self.robust = loss._quadratic, loss.convex, loss._robust
+        self.quadratic, self.convex, self.robust = loss.is_quadratic, loss.convex, loss.is_robust
         self.cheaper_blocks, (m, n), costs = matrix.stored, matrix.shape, self.backend.costs
         self.is_small = _TALL * n <= m and matrix.gram_cost(n) < 1000 * costs.call
         self.has_lipschitz_bound = loss.curvature_bound is not None
         self.weighs_rows = samples.elementwise
-        self.sizes = samples.column_sizes(matrix, norms, intercept)
+        self.sizes = ColumnSizes.of(matrix, samples, norms, intercept)
         self.lipschitz_constants: dict[object, float] = {}
         # The norm of the predictions after the last step, and its peak since they were exact.
         self.reach = self.peak = 0.0
@@ -49,7 +50,7 @@ class LinearSmooth(Smooth):
 
     def _terms(self) -> Array:
         """The sizes that set the predictions' rounding."""
-        z, offset, own = self.fit.z, self.samples.offset, self.samples.loss._own_rounding
+        z, offset, own = self.fit.z, self.samples.offset, self.samples.loss.rounding_unit
         if offset is None and not own:
             return z
         return abs(z) + (own if offset is None else own + abs(offset))
@@ -92,19 +93,19 @@ class LinearSmooth(Smooth):
         return sum(self.backend.fetch(self.backend.sum(self.fit.values), other))
 
     def gradient(self) -> Array:
-        return self.matrix.rmatvec(self.fit.slopes)
+        return self.matrix.rmatvec(self.fit.derivatives)
 
     def intercept_gradient(self) -> Array:
-        return float(self.backend.sum(self.fit.slopes)) if self.sizes.intercept else 0.0
+        return float(self.backend.sum(self.fit.derivatives)) if self.sizes.intercept else 0.0
 
-    def slope_sizes(self, x: Array | None = None) -> SlopeSizes:
+    def derivative_norms(self, x: Array | None = None) -> DerivativeNorms:
         backend, errors = self.backend, [self._terms()]
         if x is not None:
             signs = backend.asarray(np.random.default_rng(0).choice([-1.0, 1.0], x.shape[0]))
             terms = backend.xp.abs(self.matrix.matvec(signs * x))
             errors.append(terms + self.samples.per_row(abs(self.intercept)))
         now, *moves = self.fit.sizes(*errors)
-        return SlopeSizes(now, self.null_slope_size, self.null_is_flat, *moves)
+        return DerivativeNorms(now, self.null_slope_size, self.null_is_flat, *moves)
 
     def restrict(self, block: Block) -> SmoothBlock:
         return LinearBlock(self, block)
@@ -142,7 +143,7 @@ class LinearBlock(SmoothBlock):
         return self._fits[1]
 
     def gradient(self) -> Array:
-        return self.columns.rmatvec(self.fit.slopes)
+        return self.columns.rmatvec(self.fit.derivatives)
 
     def hessian(self, row_weights: Array | None, intercept_shift: float) -> Hessian:
         weights = self.fit.curvatures if row_weights is None else row_weights
@@ -182,7 +183,7 @@ class LinearBlock(SmoothBlock):
             )
         typical = self._mean(self.fit.curvatures) or self._mean(self.fit.safe_curvatures)
         if not self.smooth.weighs_rows:  # Nothing else holds back the steps of a confident misfit.
-            typical = max(typical, 0.01 * self._mean(self.fit.slopes))
+            typical = max(typical, 0.01 * self._mean(self.fit.derivatives))
         return typical or self.samples.loss.curvature_bound or 1.0
 
     def line(self, d: Array, intercept_step: Array) -> Line:
@@ -226,7 +227,7 @@ class LinearLine(Line):
         self._trial = 0.0, self._start
         self._noise: float | None = None
         if block.smooth.quadratic:
-            self.bend = float(block.backend.dot(dz, block.samples.weights * dz))
+            self.curvature = float(block.backend.dot(dz, block.samples.weights * dz))
 
     def _at(self, alpha: float) -> RowLosses:
         if alpha != self._trial[0]:
@@ -242,11 +243,13 @@ class LinearLine(Line):
         return found
 
     def slope_change(self, alpha: float, y: Array) -> float:
-        return float(self._block.backend.dot(self._at(alpha).slopes - self._start.slopes, self._dz))
+        return float(
+            self._block.backend.dot(self._at(alpha).derivatives - self._start.derivatives, self._dz)
+        )
 
     def _sum_of_magnitudes(self) -> Array:
-        fit, own = self._start, self._start.samples.loss._own_rounding
-        sizes = _magnitudes(fit.values, fit.slopes, fit.z)
+        fit, own = self._start, self._start.samples.loss.rounding_unit
+        sizes = _magnitudes(fit.values, fit.derivatives, fit.z)
         if own:
             sizes = sizes + own * fit.curvatures * (1 + abs(fit.z))
         return self._block.backend.sum(sizes)

@@ -23,7 +23,7 @@ class OutputsSmooth(LinearSmooth):
     def intercept_gradient(self) -> Array:
         if not self.sizes.intercept:
             return 0.0
-        sums = self.samples.output_sums(self.fit.slopes)
+        sums = self.samples.output_sums(self.fit.derivatives)
         return self.backend.to_host(sums).astype(float)
 
     def restrict(self, block: Block) -> SmoothBlock:

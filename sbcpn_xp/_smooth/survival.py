@@ -9,14 +9,13 @@ import numpy as np
 from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
 from .._terms.groups import Block
+from ..losses import _margins as margins
 from ..losses._risk_sets import Events, RiskSets, TimeOrder
+from ..losses._samples import RowLosses, Samples
 from ..operators._base import Matrix
-from . import margins
 from .base import SmoothBlock
-from .columns import ColumnSizes
 from .hessians import Hessian, WeightedGram
 from .linear import LinearBlock, LinearSmooth
-from .samples import RowLosses, Samples
 
 
 @dataclass(eq=False, kw_only=True)
@@ -52,9 +51,6 @@ class SurvivalSamples(Samples):
         )
         return replace(super().to(backend), order=order)
 
-    def column_sizes(self, matrix: Matrix, norms: Array, intercept: bool) -> ColumnSizes:
-        return replace(super().column_sizes(matrix, norms, True), intercept=0.0)
-
 
 class PartialLikelihood(RowLosses):
     """Its ``curvatures`` are a diagonal above the Hessian."""
@@ -68,8 +64,8 @@ class PartialLikelihood(RowLosses):
         return self.risks.values()
 
     @cached_property
-    def slopes(self) -> Array:
-        return self.risks.slopes()
+    def derivatives(self) -> Array:
+        return self.risks.derivatives()
 
     @cached_property
     def curvatures(self) -> Array:

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from .._backend import Array, HostArray
 from .._cached import cached_property
 from .._smooth.linear import LinearSmooth
-from .._smooth.margins import Margins
+from ..losses._margins import Margins
 
 # With more free coordinates than this, the null space is known only by projections on it.
 _MOST_FORMED = 1500

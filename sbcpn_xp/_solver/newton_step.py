@@ -64,15 +64,15 @@ class NewtonStep:
         """A size for each coordinate: its own, or that which moves a usual row's prediction."""
         rows, weights = self._rows, self._host(self._rows.samples.weight_vector)
         z, slopes, bends = (
-            self._host(v)[weights > 0] for v in (rows.z, rows.slopes, rows.curvatures)
+            self._host(v)[weights > 0] for v in (rows.z, rows.derivatives, rows.curvatures)
         )
         misses = np.abs(slopes) / np.where(bends > 0, bends, np.inf)
         usual = np.median(np.abs(z - np.median(z)) + misses)
         # Where all rows fit at zero, only a link's own unit is left.
         usual += math.sqrt(self._backend.eps) * (
-            np.median(np.abs(z)) + rows.samples.loss._open_ended
+            np.median(np.abs(z)) + rows.samples.may_diverge
         )
-        usual = usual if rows.samples.loss._quadratic else min(usual, 1.0)
+        usual = usual if rows.samples.loss.is_quadratic else min(usual, 1.0)
         total = weights.sum() / rows.samples.outputs
         sizes: HostArray = np.maximum(np.abs(self._x), usual * math.sqrt(total) / self._units)
         return sizes
@@ -86,7 +86,7 @@ class NewtonStep:
         (d, blur), sizes = self._step, self._sizes[self._face]
         if (np.abs(d) <= STEP * tol * sizes + np.minimum(blur, _MOST_BLUR * sizes)).all():
             return True
-        if not self._rows.samples.loss._flat_in_places:
+        if self._rows.samples.loss.is_strictly_convex:
             return False
         # Where curvature comes and goes, a long step proves nothing unless the objective falls.
         least = 1e-3 * tol * abs(iterate.objective) + self.ray.noise
@@ -218,7 +218,7 @@ class NewtonStep:
     def _by_rotations(self) -> _Step:
         """Least squares on the Hessian's root, by a singular value decomposition on the host."""
         face, rows, columns = self._face, self._rows, self._centred_columns()
-        roots, slopes = np.sqrt(self._host(rows.curvatures)), self._host(rows.slopes)
+        roots, slopes = np.sqrt(self._host(rows.curvatures)), self._host(rows.derivatives)
         ridges, root = np.sqrt(self._ridges[face]), roots[:, None] * columns
         if ridges.any():
             root = np.concatenate([root, np.diag(ridges)[ridges > 0]])

@@ -37,13 +37,13 @@ def _is_flat(concave: Concave, x: Array) -> Array:
     return (abs(x) >= concave.end) & (x != 0)
 
 
-def runaways(iterate: Iterate) -> HostArray | None:
+def separating_columns(iterate: Iterate) -> HostArray | None:
     """The coordinates that run off, fastest first; none if only an intercept does.
 
     ``None`` means that no endless slope was found.
     """
     smooth, backend = iterate.smooth, iterate.backend
-    if not (isinstance(smooth, LinearSmooth) and smooth.samples.loss._open_ended):
+    if not (isinstance(smooth, LinearSmooth) and smooth.samples.may_diverge):
         return None
     if smooth.sizes.intercept and smooth.samples.is_one_sided():
         return np.empty(0, int)

@@ -18,7 +18,7 @@ from .._point.iterate import Iterate
 from .._run import Run
 from .newton_step import NewtonStep, newton_step
 from .result import Status
-from .separation import runaways
+from .separation import separating_columns
 
 # Without max_iter, the most KKT checks of a run: one is made for each pass over the coordinates.
 _MOST_CHECKS = 10_000
@@ -137,7 +137,7 @@ class Termination:
         return "unbounded" if gave_up and self._diverges(iterate) else status
 
     def _diverges(self, iterate: Iterate) -> bool:
-        self.diverging = runaways(iterate)
+        self.diverging = separating_columns(iterate)
         return self.diverging is not None
 
     def _optimality(self, iterate: Iterate, retest_below: float = math.inf) -> Status | None:

@@ -29,7 +29,7 @@ def _times_and_events(y: Any) -> HostArray:
             "y must have two columns: the times, and 1 for an event or 0 for a censored row."
         )
     b: HostArray = check_array(y, dtype=float, input_name="y")
-    Cox()._check_targets(b)
+    Cox().check_targets(b)
     return b
 
 

@@ -112,7 +112,7 @@ class Grid:
         else:
             rows = distinct_rows(task.data, task.targets[0], task.shares)
         # Outliers do not inflate a robust loss's lambda_max, so it starts to overfit sooner.
-        ratio = 0.05 if task.loss._robust and rows < n else default_ratio(bool(rows < n))
+        ratio = 0.05 if task.loss.is_robust and rows < n else default_ratio(bool(rows < n))
         if not task.needs_pilot:
             return self._folds.lambda_max(), ratio
         assert task.scale is not None
@@ -126,7 +126,7 @@ class Grid:
             return planned[done:]
         if not done:
             # One factorisation serves all of a quadratic's ridges.
-            is_free = self._is_ridge and self._task.loss._quadratic
+            is_free = self._is_ridge and self._task.loss.is_quadratic
             is_dear = m * n > _LARGE and n > m / 4 and not is_free
             return planned[: max(2 * len(planned) // 3, 2 * _REACH)] if is_dear else planned
         if done < len(planned):
@@ -152,7 +152,7 @@ class Grid:
     @cached_property
     def _perfect_loss(self) -> float:
         task = self._task
-        return float(np.sum(task.score._least_value(task.targets.astype(float)) @ task.shares))
+        return float(np.sum(task.score.saturated(task.targets.astype(float)) @ task.shares))
 
     def _excess(self, losses: HostArray) -> HostArray:
         """The mean held-out loss above that of a perfect fit."""

@@ -60,7 +60,7 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         if self.scale is not None and (loss is not None or self.loss == "quantile"):
             warn("scale is ignored, since only a robust loss given by name reads it.")
         if loss is not None:
-            loss._check_targets(y.ravel())
+            loss.check_targets(y.ravel())
             targets = y.astype(X.dtype, copy=False)
             return self._plain_task(X, targets, weights, offset, loss), np.ones(len(y))
         scale = None if self.scale is None else _checks.number("scale", self.scale, above=0)

@@ -10,10 +10,10 @@ from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
 from .._problem import LinearModel, Problem
 from .._smooth.kinds import samples_of
-from .._smooth.samples import Samples
 from .._solver import setup
 from .._solver.driver import solve_silently
 from ..losses import Cox, Loss, Multinomial, Squared
+from ..losses._samples import Samples
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._scaled import ScaledMatrix
 from ..penalties import Penalty
@@ -105,7 +105,7 @@ class Task:
             return np.array(
                 [self.loss.derivative(*pair) for pair in zip(z, self.targets, strict=True)]
             )
-        slopes: HostArray = self.samples.at(z.ravel()).slopes.reshape(z.shape) / self.shares
+        slopes: HostArray = self.samples.at(z.ravel()).derivatives.reshape(z.shape) / self.shares
         return slopes
 
     @cached_property

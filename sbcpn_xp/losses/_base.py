@@ -11,22 +11,23 @@ class Loss(ABC):
     """A loss and its first two derivatives in ``z``, each on arrays of one backend."""
 
     # Whether the second derivative is the same everywhere.
-    _quadratic = False
+    is_quadratic = False
     # Whether the loss can fall for ever as z runs off, so that there may be no minimiser.
     _open_ended = False
     # Whether it flattens for large residuals, where Newton's model is then too bold.
-    _robust = False
+    is_robust = False
     # Whether its second derivative can vanish, or turn negative, at rows that matter.
-    _flat_in_places = True
+    is_strictly_convex = False
     # Whether the prediction is the logarithm of the targets' mean.
     _log_link = False
     # The size of a prediction whose rounding equals that of the slope's own formula.
-    _own_rounding = 0.0
+    rounding_unit = 0.0
+    coupling: str | None = None
 
     def __init_subclass__(cls) -> None:
         # What the solver knows of a built-in loss need not hold for one that changes it.
         if "value" in vars(cls):
-            cls._quadratic = vars(cls).get("_quadratic", False)
+            cls.is_quadratic = vars(cls).get("is_quadratic", False)
 
     @abstractmethod
     def value(self, z: Array, b: Array) -> Array: ...
@@ -52,10 +53,10 @@ class Loss(ABC):
         """A user's subclass may have changed anything."""
         return type(self).__module__.startswith("sbcpn_xp.")
 
-    def _check_targets(self, b: Array) -> None:  # noqa: B027
+    def check_targets(self, b: Array) -> None:  # noqa: B027
         """Raise ``ValueError`` for targets outside the loss's domain."""
 
-    def _least_value(self, b: Array) -> Array:
+    def saturated(self, b: Array) -> Array:
         """The infimum over ``z``."""
         return 0 * b
 

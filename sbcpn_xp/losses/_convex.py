@@ -13,8 +13,8 @@ from ._base import ConvexLoss
 class Squared(ConvexLoss):
     """``r**2 / 2``."""
 
-    _quadratic = True
-    _flat_in_places = False
+    is_quadratic = True
+    is_strictly_convex = True
 
     @property
     def curvature_bound(self) -> float:
@@ -32,7 +32,7 @@ class Squared(ConvexLoss):
 
 
 class _MarginLoss(ConvexLoss):
-    def _check_targets(self, b: Array) -> None:
+    def check_targets(self, b: Array) -> None:
         xp = namespace(b)
         if not xp.all(xp.abs(b) == 1):
             raise ValueError(
@@ -46,7 +46,7 @@ class Logistic(_MarginLoss):
     """``log(1 + exp(-b z))``, for labels -1 and 1."""
 
     _open_ended = True
-    _flat_in_places = False
+    is_strictly_convex = True
 
     @property
     def curvature_bound(self) -> float:
@@ -103,7 +103,7 @@ class Quantile(ConvexLoss):
     width: float
 
     # Its slopes are bounded, and far rows have no curvature.
-    _robust = True
+    is_robust = True
 
     def __post_init__(self) -> None:
         _checks.set_number(self, "level", above=0, below=1)

@@ -13,7 +13,7 @@ from ._risk_sets import Events, RiskSets, TimeOrder
 
 class _CoupledLoss(ConvexLoss):
     _open_ended = True
-    _flat_in_places = False
+    is_strictly_convex = True
 
     def __init_subclass__(cls) -> None:
         if cls.__module__ != __name__ and {"value", "derivative"} & set(vars(cls)):
@@ -45,7 +45,7 @@ class Softmax:
         far = xp.log(self._total) - self._backend.column_sums(self._indicators * self._lowered)
         return xp.where(self._missed < 0.5, -xp.log1p(-xp.minimum(self._missed, 0.5)), far)
 
-    def slopes(self) -> Array:
+    def derivatives(self) -> Array:
         return self._wrong - self._indicators * self._missed
 
 
@@ -53,11 +53,13 @@ class Softmax:
 class Multinomial(_CoupledLoss):
     """``logsumexp(z) - z[b]``, for class numbers ``b`` from 0. ``z`` has a column for each."""
 
+    coupling = "outputs"
+
     @property
     def curvature_bound(self) -> float:
         return 0.5
 
-    def _check_targets(self, b: Array) -> None:
+    def check_targets(self, b: Array) -> None:
         classes = np.unique(backend_of(b).to_host(b))
         if len(classes) < 2:
             raise ValueError("b has only one class. Pass two or more for Multinomial.")
@@ -80,7 +82,7 @@ class Multinomial(_CoupledLoss):
         return self._softmax(z, b).values()[0, :]
 
     def derivative(self, z: Array, b: Array) -> Array:
-        return self._softmax(z, b).slopes().T
+        return self._softmax(z, b).derivatives().T
 
 
 @dataclass(frozen=True)
@@ -93,13 +95,14 @@ class Cox(_CoupledLoss):
 
     ties: str = "efron"
 
-    _own_rounding = 1.0
+    rounding_unit = 1.0
+    coupling = "rows"
 
     def __post_init__(self) -> None:
         if self.ties not in ("efron", "breslow"):
             raise ValueError(f'ties must be "efron" or "breslow", not {self.ties!r}.')
 
-    def _check_targets(self, b: Array) -> None:
+    def check_targets(self, b: Array) -> None:
         xp, times, events = namespace(b), b[:, 0], b[:, 1]
         if not xp.all((events == 0) | (events == 1)):
             raise ValueError(
@@ -123,4 +126,4 @@ class Cox(_CoupledLoss):
         return self._risks(z, b).values()
 
     def derivative(self, z: Array, b: Array) -> Array:
-        return self._risks(z, b).slopes()
+        return self._risks(z, b).derivatives()

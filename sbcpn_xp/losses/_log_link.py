@@ -10,7 +10,7 @@ from ._base import ConvexLoss
 
 
 class _LogLinkLoss(ConvexLoss):
-    _flat_in_places = False
+    is_strictly_convex = True
     _log_link = True
 
 
@@ -20,14 +20,14 @@ class Poisson(_LogLinkLoss):
 
     _open_ended = True
 
-    def _check_targets(self, b: Array) -> None:
+    def check_targets(self, b: Array) -> None:
         if namespace(b).any(b < 0):
             raise ValueError("b must not be negative for Poisson. Pass counts or rates.")
 
     def value(self, z: Array, b: Array) -> Array:
         return namespace(z).exp(z) - b * z
 
-    def _least_value(self, b: Array) -> Array:
+    def saturated(self, b: Array) -> Array:
         xp = namespace(b)
         return b - b * xp.log(xp.where(b > 0, b, 1.0))
 
@@ -48,9 +48,9 @@ class Poisson(_LogLinkLoss):
 class Gamma(_LogLinkLoss):
     """``z + b exp(-z)``, for amounts ``b > 0``."""
 
-    _own_rounding = 1.0
+    rounding_unit = 1.0
 
-    def _check_targets(self, b: Array) -> None:
+    def check_targets(self, b: Array) -> None:
         if namespace(b).any(b <= 0):
             raise ValueError(
                 "The targets must be positive for Gamma. Drop the other rows, or use the Tweedie "
@@ -60,7 +60,7 @@ class Gamma(_LogLinkLoss):
     def value(self, z: Array, b: Array) -> Array:
         return z + self.second_derivative(z, b)
 
-    def _least_value(self, b: Array) -> Array:
+    def saturated(self, b: Array) -> Array:
         return 1 + namespace(b).log(b)
 
     def derivative(self, z: Array, b: Array) -> Array:
@@ -83,12 +83,12 @@ class Tweedie(_LogLinkLoss):
     power: float
 
     _open_ended = True
-    _own_rounding = 1.0
+    rounding_unit = 1.0
 
     def __post_init__(self) -> None:
         _checks.set_number(self, "power", above=1, below=2)
 
-    def _check_targets(self, b: Array) -> None:
+    def check_targets(self, b: Array) -> None:
         if namespace(b).any(b < 0):
             raise ValueError(
                 "The targets must not be negative for Tweedie. Pass amounts of 0 or more."
@@ -103,7 +103,7 @@ class Tweedie(_LogLinkLoss):
         rising, falling = self._parts(z, b)
         return rising / (2 - self.power) + falling / (self.power - 1)
 
-    def _least_value(self, b: Array) -> Array:
+    def saturated(self, b: Array) -> Array:
         return b ** (2 - self.power) / ((2 - self.power) * (self.power - 1))
 
     def derivative(self, z: Array, b: Array) -> Array:

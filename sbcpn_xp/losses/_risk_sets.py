@@ -171,7 +171,7 @@ class RiskSets:
         logs = xp.log(self._totals) + math.log(events.unit)
         return self._order.unsort(events.shares * logs - events.observed * self._lowered)
 
-    def slopes(self) -> Array:
+    def derivatives(self) -> Array:
         return self._order.unsort(self._expected - self._events.observed)
 
     def expected_events(self) -> Array:

@@ -16,7 +16,7 @@ class RobustLoss(Loss):
     That weight is the curvature of a parabola that touches the loss at ``r`` and lies above it.
     """
 
-    _robust = True
+    is_robust = True
 
     @abstractmethod
     def _weight(self, r: Array) -> Array: ...

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...._backend import HostArray
 from ...._smooth.classes import ClassLosses
-from ...._smooth.samples import Samples
 from ...._smooth.survival import SurvivalSamples
+from ....losses._samples import Samples
 from .objectives import Objective, blended
 
 
@@ -26,7 +26,7 @@ class Risks(Objective):
 
     def gradient(self, values: HostArray, face: HostArray) -> HostArray:
         self._risks = self._samples.at(self._samples.shifted(values.dot(self._part(face)))).risks
-        gradient: HostArray = self._columns.dot(self._risks.slopes())
+        gradient: HostArray = self._columns.dot(self._risks.derivatives())
         return gradient
 
     def hessian(self, face: HostArray, blend: float) -> HostArray:
@@ -50,7 +50,7 @@ class Outputs(Objective):
         table.put(self._places[face], values)
         fit = self._fit = samples.at(samples.shifted(table.dot(self._columns).ravel()))
         gradient: HostArray = (
-            fit.slopes.reshape(len(table), -1).dot(self._columns.T).take(self._places)
+            fit.derivatives.reshape(len(table), -1).dot(self._columns.T).take(self._places)
         )
         return gradient
 

@@ -30,7 +30,7 @@ def follows_kinks(problems: Problems) -> bool:
 def follows_norms(problems: Problems) -> bool:
     """For a quadratic loss, and groups that take in all outputs of their columns."""
     groups, radii = problems.term.groups, problems.term.radii()
-    if radii is None or not (radii.all() and problems.samples.loss._quadratic):
+    if radii is None or not (radii.all() and problems.samples.loss.is_quadratic):
         return False
     assert isinstance(groups, LabelledGroups)
     return not np.ptp(groups.labels.reshape(-1, problems.samples.outputs), axis=1).any()
@@ -51,7 +51,7 @@ def largest_face(problems: Problems) -> int:
     if not costs.free_syncs:
         return 0
     # Where curvature jumps, a batch cannot share Hessians, so a tracker pays for longer.
-    jumps = problems.samples.loss._flat_in_places or problems.separable.concave
+    jumps = not problems.samples.loss.is_strictly_convex or problems.separable.concave
     calls = _STEP_CALLS * (3 if jumps else 1) * (1 if problems.is_plain else 10)
     largest = _affordable(
         costs, 0 if problems.is_quadratic else m // problems.samples.outputs, calls

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...._backend import Array, HostArray
-from ...._smooth.samples import RowLosses
+from ....losses._samples import RowLosses
 from ...batch import Batch, Points, WorkingSet
 from ...hessians import ByProducts, Formed, Hessians
 from .systems import Fitting, Systems
@@ -30,7 +30,7 @@ class Curvatures:
     """As safe as each problem's steps ask. ``gram`` is a quadratic loss's own Hessian."""
 
     def __init__(self, batch: Batch, gram: Hessians | None) -> None:
-        flat = batch.samples.loss._flat_in_places
+        flat = not batch.samples.loss.is_strictly_convex
         self._blends = np.full(batch.count, _FIRST_BLEND if flat else 0.0)
         # The steps until a problem's model takes in negative curvature again.
         self._caution = np.zeros(batch.count, int)
@@ -47,7 +47,7 @@ class Curvatures:
 
     def learn(self, batch: Batch, cut: HostArray, failed: HostArray, slow: bool) -> None:
         self._caution = np.where(cut | failed, 2, np.maximum(self._caution - 1, 0))
-        if batch.samples.loss._flat_in_places:
+        if not batch.samples.loss.is_strictly_convex:
             blends = np.where(cut, np.maximum(6 * self._blends, _FIRST_BLEND), 0.2 * self._blends)
             self._blends = np.clip(blends, _LEAST_BLEND, 1.0)
         self._is_stale = slow or bool((cut | failed).any())
@@ -107,7 +107,7 @@ class Curvatures:
         if len(chosen) < batch.count:
             index = backend.index(chosen)
             rows = RowLosses(batch.samples.of(index), backend.take(rows.z, index))
-        if not loss._flat_in_places:
+        if loss.is_strictly_convex:
             return rows.curvatures
         weights = rows.blended_curvatures(backend.asarray(self._blends[chosen, None]))
         if loss.convex:

@@ -11,10 +11,8 @@ import numpy as np
 
 from .._backend import Array, Backend, HostArray, fused
 from .._cached import cached_property
-from ..losses import Loss
-from ..operators._base import Matrix
-from . import margins
-from .columns import ColumnSizes
+from . import _margins as margins
+from ._base import Loss
 
 # Past this, exponentials of predictions are too steep for Newton's method, or overflow.
 _SAFE_SCORE = 10.0
@@ -81,11 +79,6 @@ class Samples:
         """Where several fit alike, those that users are given."""
         return intercepts
 
-    def column_sizes(self, matrix: Matrix, norms: Array, intercept: bool) -> ColumnSizes:
-        if not intercept:
-            return ColumnSizes(self.backend, norms)
-        return ColumnSizes.centred(matrix, self.weight_vector, norms)
-
     def best_intercept(self, z: Array) -> Array:
         """For one problem: a float, or a host vector for several outputs."""
         if self.outputs == 1:
@@ -148,7 +141,14 @@ class Samples:
 
     def least_value(self) -> Array:
         """A lower bound on the sum of the losses."""
-        return self.backend.sum(self.weighted(self.loss._least_value(self.targets)))
+        return self.backend.sum(self.weighted(self.loss.saturated(self.targets)))
+
+    @property
+    def may_diverge(self) -> bool:
+        return self.loss._open_ended
+
+    def takes_any_rows(self) -> bool:
+        return self.loss._is_built_in
 
     def is_one_sided(self) -> bool:
         """Whether an open-ended loss pulls some output's intercept one way only."""
@@ -178,13 +178,13 @@ class RowLosses:
         return self.samples.formula(self.z, "value")
 
     @cached_property
-    def slopes(self) -> Array:
+    def derivatives(self) -> Array:
         return self.samples.formula(self.z, "derivative")
 
     @cached_property
     def curvatures(self) -> Array:
         samples = self.samples
-        if samples.loss._quadratic:
+        if samples.loss.is_quadratic:
             return samples.weight_vector
         return samples.formula(self.z, "second_derivative")
 
@@ -200,7 +200,7 @@ class RowLosses:
     def hessian_product(self, v: Array) -> Array:
         return self.curvatures * v
 
-    def levelling_steps(self, levels: Array) -> Array:
+    def intercept_steps(self, levels: Array) -> Array:
         """Newton's steps for a stack's intercepts alone, whose gradients are ``levels``."""
         bends = self.samples.output_sums(self.curvatures)
         return self.samples.backend.xp.where(bends > 0, -levels / bends, 0.0)
@@ -208,13 +208,13 @@ class RowLosses:
     def balancing(self) -> Array:
         """The most that any slope must shrink, as a share, for each output's to sum to zero."""
         backend, sums, xp = self.samples.backend, self.samples.output_sums, self.samples.backend.xp
-        levels = xp.abs(sums(self.slopes))
-        shares = 2 * levels / (sums(xp.abs(self.slopes)) + levels + backend.tiny)
+        levels = xp.abs(sums(self.derivatives))
+        shares = 2 * levels / (sums(xp.abs(self.derivatives)) + levels + backend.tiny)
         return backend.max(shares)[..., None]
 
     def _on_host(self) -> tuple[HostArray, HostArray, HostArray]:
         samples = self.samples
-        parts = samples.backend.xp.stack([samples.targets, samples.weight_vector, self.slopes])
+        parts = samples.backend.xp.stack([samples.targets, samples.weight_vector, self.derivatives])
         targets, weights, slopes = samples.backend.to_host(parts).astype(float)
         return targets, weights, slopes
 
@@ -228,17 +228,17 @@ class RowLosses:
     def sizes(self, *errors: Array) -> list[float]:
         """The slopes' size; and how far each of these errors in the predictions can move it."""
         backend, weights = self.samples.backend, self.samples.weights
-        weighted = self.slopes, *(self.curvatures * error for error in errors)
+        weighted = self.derivatives, *(self.curvatures * error for error in errors)
         # Each is sqrt(sum(w * v**2)) from w * v, safe from overflow and underflow.
         if isinstance(weights, float):
             return [norm / math.sqrt(weights) for norm in backend.norms(*weighted)]
         return backend.norms(*(v / self.samples.weight_roots for v in weighted))
 
     @cached_property
-    def slope_sizes(self) -> Array:
-        return self.stacked_sizes(self.slopes)
+    def derivative_norms(self) -> Array:
+        return self.stacked_norms(self.derivatives)
 
-    def stacked_sizes(self, slopes: Array) -> Array:
+    def stacked_norms(self, slopes: Array) -> Array:
         """Their size for each row of a stack. Overflow gives infinity, and underflow zero."""
         backend, weights, xp = self.samples.backend, self.samples.weights, self.samples.backend.xp
         if isinstance(weights, float):
@@ -253,11 +253,11 @@ def _blended(start: Array, end: Array, share: Array) -> Array:
 
 def _first_intercept(samples: Samples, z: Array) -> float:
     backend, loss, xp = samples.backend, samples.loss, samples.backend.xp
-    if not (loss._open_ended or loss._quadratic or loss._log_link):
+    if not (loss._open_ended or loss.is_quadratic or loss._log_link):
         # The median keeps a robust loss out of the basins of its outliers.
         return samples.median(samples.targets - z)
     c = 0.0
-    if not loss._quadratic and float(backend.largest(z)) > _SAFE_SCORE:
+    if not loss.is_quadratic and float(backend.largest(z)) > _SAFE_SCORE:
         c = -samples.median(z)
     if loss._log_link:
         means = (xp.sum(samples.weighted(part)) for part in (samples.targets, xp.exp(z + c)))
@@ -272,11 +272,17 @@ def _best_intercept(samples: Samples, z: Array) -> float:
     c = _first_intercept(samples, z)
     fit = RowLosses(samples, z + c)
     for _ in range(100):
-        sums = fit.values, xp.abs(fit.values), fit.slopes, xp.abs(fit.slopes), fit.curvatures
+        sums = (
+            fit.values,
+            xp.abs(fit.values),
+            fit.derivatives,
+            xp.abs(fit.derivatives),
+            fit.curvatures,
+        )
         value, size, slope, slopes, curvature = backend.fetch(*(xp.sum(part) for part in sums))
         if not abs(slope) > 2 * backend.eps * slopes:
             break
-        if not loss._quadratic:
+        if not loss.is_quadratic:
             curvature = max(curvature, 0.01 * float(xp.sum(fit.safe_curvatures)))
         step = -slope / curvature if curvature > 0 else 0.0
         for _ in range(60):
