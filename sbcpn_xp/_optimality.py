@@ -1,7 +1,12 @@
-"""The stopping test: how far a point is from stationary, and whether that is near enough.
+"""The KKT test: whether a point is near enough to ``0 in grad f(x) + dg(x)``.
 
-A gradient is small when ``Stationarity.error`` and ``centred_error`` are both at most 1, and it
-comes straight from the data. ``_solver/termination.py`` says what else a converged run needs.
+A group's *violation* is the shortest vector in its part of that set. It passes if
+
+    ||violation_g|| <= max(tol * ||grad_g f||, floor * ||A_g||),
+
+where the ``Floors`` cover rounding, and groups whose gradient vanishes at a solution. A gradient
+is small when ``Stationarity.error`` and ``centred_error`` are both at most 1, and it comes
+straight from the data. ``_solver/termination.py`` says what else a converged run needs.
 """
 
 from __future__ import annotations
@@ -47,17 +52,20 @@ class Tolerance:
     atol: float | None = None
 
     def floors(self, slopes: DerivativeNorms, eps: float) -> Floors:
-        tol, now, stacked = self.tol, slopes.now, not isinstance(slopes.now, float)
-        larger = namespace(now).maximum if stacked else max
-        smaller = namespace(now).minimum if stacked else min
+        """From the norms of the loss's derivatives, which bound ``|grad_j f| / ||A_j||``."""
+        tol, now = self.tol, slopes.now
+        is_batch = not isinstance(now, float)
+        larger = namespace(now).maximum if is_batch else max
+        smaller = namespace(now).minimum if is_batch else min
         size = larger(now, slopes.null)
         # Rounding counts, but never past tol: what the float type cannot reach is not reached.
         rounding = min(tol, 16 * eps)
         # If the intercept alone fits, there is nothing but its rounding to measure by.
         least = rounding * (larger(size, slopes.sensitivity) if slopes.null_is_flat else size)
-        if not (stacked and isinstance(slopes.sensitivity, float)):  # A stack may go without.
-            blur = 2 * eps * larger(slopes.sensitivity, slopes.cancellation or 0.0)
-            least = larger(least, smaller(tol * size, blur))
+        if not (is_batch and isinstance(slopes.sensitivity, float)):  # A batch may go without.
+            from_predictions = 2 * eps * larger(slopes.sensitivity, slopes.cancellation or 0.0)
+            least = larger(least, smaller(tol * size, from_predictions))
+        # The gradient bounds the error in x only through the condition number: allow for 1e3.
         free = larger(least, 1e-3 * tol * now)
         if slopes.cancellation is not None:  # The run has stopped gaining, as at a perfect fit.
             free = larger(free, 1e-6 * tol * slopes.null)
@@ -68,7 +76,7 @@ class Tolerance:
 class Stationarity:
     """The test on one block. ``term``, ``x`` and ``gradient`` are the block's.
 
-    They may be a stack of points, with the scalars as columns. Members that give floats are for
+    They may be a batch of points, with the scalars as columns. Members that give floats are for
     one point.
     """
 
@@ -89,9 +97,9 @@ class Stationarity:
         return self.block.take(self.columns.units)
 
     @cached_property
-    def _level(self) -> float:
-        level = self.intercept_gradient
-        return abs(level) if isinstance(level, float) else float(np.hypot.reduce(level))
+    def _intercept_norm(self) -> float:
+        gradient = self.intercept_gradient
+        return abs(gradient) if isinstance(gradient, float) else float(np.hypot.reduce(gradient))
 
     @cached_property
     def violation(self) -> Array:
@@ -104,7 +112,7 @@ class Stationarity:
 
     @cached_property
     def residual(self) -> float:
-        return math.hypot(self.term.backend.norm(self.residual_vector), self._level)
+        return math.hypot(self.term.backend.norm(self.residual_vector), self._intercept_norm)
 
     @cached_property
     def _sizes(self) -> list[float]:
@@ -115,14 +123,14 @@ class Stationarity:
     @cached_property
     def scaled_norm(self) -> float:
         """The violation's norm with unit columns, by which progress is judged."""
-        intercept = self._level / (self.columns.intercept or 1.0)
+        intercept = self._intercept_norm / (self.columns.intercept or 1.0)
         return math.hypot(math.sqrt(self._sizes[1]), intercept)
 
     @cached_property
     def intercept_error(self) -> float:
         atol = self.tolerance.atol
         allowed = self.floors.free * self.columns.intercept if atol is None else 0.1 * atol
-        return _ratio(self._level, allowed)
+        return _ratio(self._intercept_norm, allowed)
 
     @cached_property
     def error(self) -> float:
@@ -191,29 +199,33 @@ class Stationarity:
         return backend.max(_errors(backend, *parts, least, self.tolerance.tol))
 
     def residuals(self) -> Array:
-        """``residual`` for each point of a stack."""
-        backend, level = self.term.backend, self.intercept_gradient
+        """``residual`` for each point of a batch."""
+        backend, gradient = self.term.backend, self.intercept_gradient
         units = backend.largest(self.residual_vector)[:, None] + backend.tiny
         scaled = self.residual_vector / units
         norms = units[:, 0] * backend.xp.sqrt(backend.dot(scaled, scaled))
-        return norms if isinstance(level, float) else backend.xp.hypot(norms, self._levels)
+        return (
+            norms if isinstance(gradient, float) else backend.xp.hypot(norms, self._intercept_norms)
+        )
 
     @cached_property
-    def _levels(self) -> Array:
-        backend, level = self.term.backend, self.intercept_gradient
+    def _intercept_norms(self) -> Array:
+        backend, gradient = self.term.backend, self.intercept_gradient
         return (
-            abs(level[:, 0]) if level.shape[1] == 1 else backend.xp.sqrt(backend.dot(level, level))
+            abs(gradient[:, 0])
+            if gradient.shape[1] == 1
+            else backend.xp.sqrt(backend.dot(gradient, gradient))
         )
 
     def passes(self) -> Array:
-        """The whole test under ``tol``, for each point of a stack."""
+        """The whole test under ``tol``, for each point of a batch."""
         xp, free = self.term.backend.xp, self.floors.free
         passes = self._plain_errors() <= 1
         passes = passes & xp.isfinite(free[:, 0] + self.term.backend.sum(self.x))
         if self.columns.means is None:
             return passes
         if not isinstance(self.intercept_gradient, float):
-            passes = passes & (self._levels <= (free * self.columns.intercept)[:, 0])
+            passes = passes & (self._intercept_norms <= (free * self.columns.intercept)[:, 0])
         return passes & (self._centred_errors() <= 1)
 
     def is_near_minimiser(self, ridges: Array, sizes: Array) -> Array:

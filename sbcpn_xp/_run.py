@@ -32,7 +32,7 @@ class Report:
     # Zero if none was found.
     step_size: float
     # Its curvature over its slope: about 1/2 for a good model, and more for one that is too flat.
-    bend: float
+    curvature_ratio: float
     effort: Effort
 
 

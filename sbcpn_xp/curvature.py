@@ -82,7 +82,7 @@ def _rows(view: BlockView) -> RowLosses:
     return rows
 
 
-def _least_damping(view: BlockView) -> float:
+def _least_relative_shift(view: BlockView) -> float:
     return max(1e-13, view.backend.eps)
 
 
@@ -94,7 +94,7 @@ def _shifted(view: BlockView, mu: float | None, choice: Choice) -> Choice:
 
 
 # A step whose curvature over its slope is below this had a good model. The best have 1/2.
-_GOOD_BEND = 0.7
+_GOOD_RATIO = 0.7
 # Below this blend, negative curvature is trusted.
 _FADED = 0.02
 # Steps cut to less than these show a model that misleads, and one that is far too flat.
@@ -102,33 +102,35 @@ _SHORT_STEP, _TINY_STEP = 0.3, 0.1
 
 
 @dataclass
-class _Trust:
-    """How far ``Adaptive`` trusts the Hessian. A damping of zero marks a new run."""
+class _Damping:
+    """Levenberg-Marquardt damping: the weight of the IRLS matrix in ``Q``, and the relative shift.
+
+    Both fall after a unit step and rise after a short one. A shift of zero marks a new run.
+    """
 
     blend: float = 0.0
-    damping: float = 0.0
+    shift: float = 0.0
     # The good steps until negative curvature is tried again, and how often it has failed.
-    caution: int = 0
-    setbacks: int = 0
+    convex_steps_left: int = 0
+    failures: int = 0
 
     def learn(self, view: BlockView, last: Report | None) -> None:
         smooth = view.iterate.smooth
-        if not self.damping:
+        if not self.shift:
             self.blend = 1.0 if smooth.robust or view.separable.concave else 0.0
-            self.damping = 1e3 * _least_damping(view) if view.backend.eps < 1e-10 else 1e-6
+            self.shift = 1e3 * _least_relative_shift(view) if view.backend.eps < 1e-10 else 1e-6
         elif last is None:
             return
         elif last.step_size == 1:
-            self.caution = max(self.caution - 1, 0)
-            self.damping = max(self.damping / 10, _least_damping(view))
-            if last.bend < _GOOD_BEND:
-                self.blend = (
-                    float(adapted_blend(self.blend, misled=False)) if self.blend > 1e-3 else 0.0
-                )
+            self.convex_steps_left = max(self.convex_steps_left - 1, 0)
+            self.shift = max(self.shift / 10, _least_relative_shift(view))
+            if last.curvature_ratio < _GOOD_RATIO:
+                is_negligible = self.blend <= 1e-3
+                self.blend = 0.0 if is_negligible else float(adapted_blend(self.blend, False))
         elif last.step_size < _SHORT_STEP or not smooth.convex or smooth.robust:
             self.blend = float(adapted_blend(self.blend, misled=True))
             if last.step_size < _TINY_STEP:
-                self.damping = min(1e3, 100 * self.damping)
+                self.shift = min(1e3, 100 * self.shift)
 
 
 @dataclass(frozen=True)
@@ -143,34 +145,32 @@ class Adaptive(Rule):
     def _begin(self, iterate: Iterate, run: Run) -> None:
         # On a nonconvex path, what the last solve learnt no longer holds.
         if not iterate.smooth.convex or iterate.separable.concave:
-            run.forget(_Trust)
+            run.forget(_Damping)
 
     def choose(self, view: BlockView, run: Run) -> Choice:
-        trust, rows = run.state(_Trust), view.smooth.row_losses
-        trust.learn(view, run.last)
-        bold = trust.blend <= _FADED and not trust.caution
+        state, rows = run.state(_Damping), view.smooth.row_losses
+        state.learn(view, run.last)
+        indefinite = state.blend <= _FADED and not state.convex_steps_left
         if rows is None or view.iterate.smooth.quadratic:
-            return Choice(relative_eta=trust.damping, concave=bold)
-        weights = rows.blended_curvatures(trust.blend) if trust.blend else rows.curvatures
-        if not (bold or view.iterate.smooth.convex):
+            return Choice(relative_eta=state.shift, concave=indefinite)
+        weights = rows.blended_curvatures(state.blend) if state.blend else rows.curvatures
+        if not (indefinite or view.iterate.smooth.convex):
             weights = view.backend.xp.maximum(weights, 0.0)
-        return Choice(row_weights=weights, relative_eta=trust.damping, concave=bold)
+        return Choice(row_weights=weights, relative_eta=state.shift, concave=indefinite)
 
     def _convexify(self, choice: Choice, view: BlockView, run: Run, lowest: float) -> Choice:
-        xp, rows, trust = view.backend.xp, choice.row_weights, run.state(_Trust)
+        xp, rows, state = view.backend.xp, choice.row_weights, run.state(_Damping)
         concave = choice.concave and view.separable.concave
         if concave or (rows is not None and bool(xp.any(rows < 0))):
-            trust.setbacks += 1
-            trust.caution = min(trust.setbacks, 5)
+            state.failures += 1
+            state.convex_steps_left = min(state.failures, 5)
             rows = None if rows is None else xp.maximum(rows, 0.0)
             return replace(choice, row_weights=rows, concave=False)
-        needed = (
-            -lowest / (float(view.backend.min(view.metric)) + view.backend.tiny)
-            if lowest < 0
-            else 1e-4
-        )
-        trust.damping = 2 * (choice.relative_eta + needed)
-        return replace(choice, relative_eta=trust.damping)
+        # Twice the shift that cancels the curvature found; without one, a first guess.
+        least_metric = float(view.backend.min(view.metric)) + view.backend.tiny
+        needed = -lowest / least_metric if lowest < 0 else 1e-4
+        state.shift = 2 * (choice.relative_eta + needed)
+        return replace(choice, relative_eta=state.shift)
 
 
 @dataclass(frozen=True)

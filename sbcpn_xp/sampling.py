@@ -56,7 +56,7 @@ class Context:
         return self._iterate.term.groups.sizes
 
     def residuals(self, groups: HostArray | None = None) -> HostArray:
-        """The norm of ``G(x)`` on each of these groups, for the price of their gradient."""
+        """The norm of ``G(x)`` on each of these groups, at the cost of their gradient."""
         whole = groups is None or len(groups) == self.n_groups
         state = self._iterate.view(None if whole else groups).stationarity
         norms = self._iterate.backend.to_host(state.term.groups.norms(state.residual_vector))
@@ -166,16 +166,16 @@ class Weighted(_Sized):
             )
 
     def blocks(self, context: Context) -> _Blocks:
-        sizes, rng, chances = context.sizes, context.rng, self.probabilities
-        if len(chances) != context.n_groups:
-            chances = context._iterate.term.groups.host_sums(chances)
-        edges = (chances / chances.max()).cumsum()
+        sizes, rng, probabilities = context.sizes, context.rng, self.probabilities
+        if len(probabilities) != context.n_groups:
+            probabilities = context._iterate.term.groups.host_sums(probabilities)
+        edges = (probabilities / probabilities.max()).cumsum()
         while True:
             # Dropping the repeats of independent draws takes no pass over all groups.
             draws = edges[:-1].searchsorted(edges[-1] * rng.random(2 * self.size + 8), "right")
             order = draws[np.sort(np.unique(draws, return_index=True)[1])]
             if sizes[order].sum() < self.size:
-                waits = rng.exponential(size=len(chances)) / chances
+                waits = rng.exponential(size=len(probabilities)) / probabilities
                 waits[order] = np.arange(-len(order), 0)
                 order = np.argsort(waits)
             yield self._head(order, sizes)
@@ -266,10 +266,11 @@ class WorkingSet(Sampler):
     def blocks(self, context: Context) -> _Blocks:
         iterate, run, solved = context._iterate, context._run, False
         while True:
-            # After a solved block this survey may be the last, which must come from the data.
+            # After a solved block this KKT check may be the last, which must come from the data.
             kkt = iterate.kkt(from_data=solved)
             groups, stage = self._choose(iterate, kkt)
             context._forcing = max(stage.value, 0.0 if iterate.smooth.quadratic else _NEWTON_GAIN)
+            # Stay on the block until its violation is down to what its stage is worth.
             goal = 2 * max(stage.value, 1e-3) * kkt.stationarity.scaled_norm
             for _ in range(_MOST_STEPS_PER_BLOCK):
                 yield groups
@@ -288,11 +289,11 @@ class WorkingSet(Sampler):
         least = self.min_size or (count if iterate.smooth.is_small else 80)
         if count <= least or not len(candidates):
             return None, _Stage.SETTLED
-        # Spare room holds near-violators, which saves surveys. It is dear only for stored columns.
+        # Spare room holds near-violators, which saves KKT checks. Only stored columns pay for it.
         spare = 0.1 if iterate.smooth.cheaper_blocks else 0.5
         last = iterate.columns.block if iterate.columns else None
-        held = last is not None and last.holds(candidates)
-        if last and held and last.count <= (1 + 2 * spare) * len(candidates) + 50:
+        is_covered = last is not None and last.holds(candidates)
+        if last and is_covered and last.count <= (1 + 2 * spare) * len(candidates) + 50:
             return last.groups, _Stage.SETTLED
         scores = kkt.scores / iterate.group_units
         support = int(np.count_nonzero(scores[candidates] == math.inf))
@@ -303,7 +304,7 @@ class WorkingSet(Sampler):
             return None, _Stage.GROWING  # A dense start, most of which may soon be left out.
         if iterate.term.smooth:
             return (None if len(candidates) > 0.9 * count else candidates), _Stage.SETTLED
-        if held:
+        if is_covered:
             return candidates, _Stage.SETTLED
         size = min(size, int((1 + spare) * len(candidates)) + 20)
         return _largest(scores, size), _Stage.COMPLETE

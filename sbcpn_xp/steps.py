@@ -14,6 +14,7 @@ from ._run import Run
 
 __all__ = ["AdaptiveLipschitz", "Armijo", "Backtracking", "Rule", "UnitStep"]
 
+# Enough for the usual factors to take a step size down to underflow.
 _MOST_TRIALS = 2_000
 
 
@@ -40,11 +41,11 @@ class Rule(ABC):
         """
 
 
-def _backtrack(ray: Ray, fall: float, shrink: Callable[[float], float]) -> float | None:
-    """The first step size that lowers the objective by ``fall`` for each unit of step."""
+def _backtrack(ray: Ray, decrease: float, shrink: Callable[[float], float]) -> float | None:
+    """The first step size that lowers the objective by ``decrease`` for each unit of step."""
     alpha = 1.0
     for _ in range(_MOST_TRIALS):
-        if ray.change(alpha) <= -alpha * fall:
+        if ray.change(alpha) <= -alpha * decrease:
             return None if alpha < 1 and ray.contradicts_gradient(alpha) else alpha
         alpha = shrink(alpha)
         if not alpha * ray.slope < -1e-300:
@@ -76,6 +77,7 @@ class Backtracking(Rule):
             return _backtrack(ray, self.tau / 2 * ray.squared_length, lambda a: a * self.theta)
 
         def shrink(alpha: float) -> float:
+            # The objective rose by a hundred times the decrease predicted.
             wild = ray.change(alpha) > -100 * alpha * ray.slope
             return alpha * self.theta ** (4 if wild else 1)
 

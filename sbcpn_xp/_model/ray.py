@@ -1,4 +1,9 @@
-"""The objective along a step, accurate even where its values differ only by rounding."""
+"""The objective along a step, accurate even where its values differ only by rounding.
+
+    F(x + alpha d) - F(x) = alpha grad f(x)' d + [g(x + alpha d) - g(x)] + remainder(alpha)
+
+Each term is computed without cancellation. All step rules search on this one function.
+"""
 
 from __future__ import annotations
 
@@ -74,7 +79,7 @@ class Ray:
             return math.inf
         if abs(alpha * self.slope) > 100 * self.noise:
             return by_values
-        # The trapezoid rule on slopes stays accurate long after differences of values do not.
+        # Within two digits of rounding, use the trapezoid rule on directional derivatives.
         by_slopes = 0.5 * alpha * line.slope_change(alpha, y)
         return by_slopes if abs(by_slopes - by_values) <= self.noise else by_values
 
@@ -98,15 +103,16 @@ class Ray:
         return self._changes[alpha]
 
     def contradicts_gradient(self, alpha: float) -> bool:
-        """Whether ``alpha`` passed only by rounding, while values rise where slopes say fall."""
-        line, fall = self._line, -self.slope
-        if line.curvature is not None or not alpha * fall <= 2 * self.noise < fall / 30:
+        """Whether ``alpha`` passed only by rounding, and values rise along a descent direction."""
+        line, decrease = self._line, -self.slope
+        if line.curvature is not None or not alpha * decrease <= 2 * self.noise < decrease / 30:
             return False
-        alpha = min(1.0, 1e3 * self.noise / fall)
+        # Compare the two at a step whose effect is well clear of rounding.
+        alpha = min(1.0, 1e3 * self.noise / decrease)
         y = self._point(alpha)
         by_values = line.value_change(alpha, y) - alpha * self._data_slope
         by_slopes = 0.5 * alpha * line.slope_change(alpha, y)
-        return bool(by_slopes < 0.1 * alpha * fall and alpha * fall < by_values < math.inf)
+        return bool(by_slopes < 0.1 * alpha * decrease and alpha * decrease < by_values < math.inf)
 
     def take(self, alpha: float) -> float:
         """Move the iterate. Returns the step's curvature over its slope."""

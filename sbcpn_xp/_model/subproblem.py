@@ -47,13 +47,13 @@ def _positive(backend: Backend, diagonal: Array, shift: Array, metric: Array) ->
 
 @fused
 def _squares(
-    backend: Backend, violation: Array, gradient: Array, x: Array, stiffness: Array, plain: bool
+    backend: Backend, violation: Array, gradient: Array, x: Array, full_diagonal: Array, plain: bool
 ) -> tuple[Array, Array]:
     """The terms of the squared sizes of a violation, and of its rounding."""
-    blur = backend.eps * (backend.xp.abs(gradient) + stiffness * backend.xp.abs(x))
+    rounding = backend.eps * (backend.xp.abs(gradient) + full_diagonal * backend.xp.abs(x))
     if plain:
-        return violation * violation, blur * blur
-    return violation * (violation / stiffness), blur * (blur / stiffness)
+        return violation * violation, rounding * rounding
+    return violation * (violation / full_diagonal), rounding * (rounding / full_diagonal)
 
 
 class Subproblem:
@@ -129,7 +129,7 @@ class Subproblem:
         )
 
     @cached_property
-    def stiffness(self) -> Array:
+    def full_diagonal(self) -> Array:
         """``diagonal`` with the penalty's own curvature."""
         return self.diagonal + self.term.convexity if self.term.has_ridge else self.diagonal
 
@@ -144,7 +144,7 @@ class Subproblem:
 
     def squared_size(self, v: Array) -> Array:
         """A gradient's squared norm, as the stopping test measures it."""
-        return self.backend.dot(v, v if self.paper_test else v / self.stiffness)
+        return self.backend.dot(v, v if self.paper_test else v / self.full_diagonal)
 
     @cached_property
     def _sizes(self) -> list[float]:
@@ -153,7 +153,7 @@ class Subproblem:
             self.start_violation,
             self.gradient,
             self.centre,
-            self.stiffness,
+            self.full_diagonal,
             self.paper_test,
         )
         return self.backend.fetch(*map(self.backend.sum, terms))
@@ -179,6 +179,7 @@ class Subproblem:
         """The squared size of a violation that is small enough at any step."""
         start = self.start_size
         # There is no use in going far below what the run's own tolerance asks.
+        # The factor leaves room for the model's error, so that one step passes the KKT test.
         enough = 0.4 / max(self._view.stationarity.error, 1.0)
         self.effort.finishing = enough >= self.effort.forcing
         fraction = max(self.effort.forcing, enough)

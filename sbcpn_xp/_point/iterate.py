@@ -108,7 +108,7 @@ class Iterate:
         return self._kkt is not None
 
     def kkt(self, from_data: bool = False) -> KKTCheck:
-        """The state of all coordinates, for the price of the whole gradient."""
+        """The state of all coordinates, at the cost of the full gradient."""
         if from_data:
             self._refresh()
         if self._kkt is None:
@@ -183,14 +183,14 @@ class Iterate:
 
 
 class KKTCheck:
-    """Which groups are free or want to move, and how far from stationary they are."""
+    """The candidates, which are off their kinks or violate the KKT conditions, and their test."""
 
     def __init__(self, iterate: Iterate, data_gradient: Array) -> None:
         backend, term, x = iterate.backend, iterate.term, iterate.x
         self.data_gradient = data_gradient
         self.gradient = gradient = iterate.separable.add_gradient(data_gradient, x)
         scores = term.scores(x, gradient, iterate.probe())
-        # A coordinate with no effect needs no place in a block, unless something pulls at it.
+        # A coordinate with no effect needs no place in a block, unless it has a gradient.
         if term.smooth:
             idle = (iterate.smooth.sizes.norms == 0) & (x == 0) & (gradient == 0)
             scores = backend.xp.where(idle, 0.0, scores)

@@ -1,5 +1,7 @@
 """The test on ``x`` itself, where no kink gives the gradient a scale: Newton's step must be small.
 
+    d = -(A' D A + ridge)^-1 gradient,    on the coordinates that no bound holds.
+
 The step is found without damping, and for small ill-conditioned blocks without squaring their
 condition. So it also finishes the runs whose models Algorithm 1's shift hides.
 """
@@ -22,9 +24,9 @@ from .._smooth.linear import LinearSmooth
 from ..subsolvers._cg import truncated_cg
 
 # In multiples of tol, the step that passes.
-STEP = 10.0
-# Rounding excuses a step of up to this share of a coordinate's size.
-_MOST_BLUR = 1e-3
+_SMALL_STEP = 10.0
+# Rounding excuses a step of up to this fraction of a coordinate's size.
+_MOST_ROUNDING = 1e-3
 # In flops, what a factorisation may cost beyond thirty products.
 _AFFORDABLE = 2e10
 _MOST_CG_ITERATIONS = 1000
@@ -44,7 +46,7 @@ class _Step(NamedTuple):
     """On the face's coordinates, with what rounding alone may put into each."""
 
     d: HostArray
-    blur: HostArray
+    rounding: HostArray
 
 
 class NewtonStep:
@@ -63,15 +65,13 @@ class NewtonStep:
     def _sizes(self) -> HostArray:
         """A size for each coordinate: its own, or that which moves a usual row's prediction."""
         rows, weights = self._rows, self._host(self._rows.samples.weight_vector)
-        z, slopes, bends = (
+        z, derivatives, curvatures = (
             self._host(v)[weights > 0] for v in (rows.z, rows.derivatives, rows.curvatures)
         )
-        misses = np.abs(slopes) / np.where(bends > 0, bends, np.inf)
-        usual = np.median(np.abs(z - np.median(z)) + misses)
+        residuals = np.abs(derivatives) / np.where(curvatures > 0, curvatures, np.inf)
+        usual = np.median(np.abs(z - np.median(z)) + residuals)
         # Where all rows fit at zero, only a link's own unit is left.
-        usual += math.sqrt(self._backend.eps) * (
-            np.median(np.abs(z)) + rows.samples.may_diverge
-        )
+        usual += math.sqrt(self._backend.eps) * (np.median(np.abs(z)) + rows.samples.may_diverge)
         usual = usual if rows.samples.loss.is_quadratic else min(usual, 1.0)
         total = weights.sum() / rows.samples.outputs
         sizes: HostArray = np.maximum(np.abs(self._x), usual * math.sqrt(total) / self._units)
@@ -83,8 +83,10 @@ class NewtonStep:
             ridges, sizes = map(self._backend.asarray, (self._ridges, self._sizes))
             if iterate.kkt().whole(iterate).is_near_minimiser(ridges, sizes):
                 return True
-        (d, blur), sizes = self._step, self._sizes[self._face]
-        if (np.abs(d) <= STEP * tol * sizes + np.minimum(blur, _MOST_BLUR * sizes)).all():
+        (d, rounding), sizes = self._step, self._sizes[self._face]
+        if (
+            np.abs(d) <= _SMALL_STEP * tol * sizes + np.minimum(rounding, _MOST_ROUNDING * sizes)
+        ).all():
             return True
         if self._rows.samples.loss.is_strictly_convex:
             return False
@@ -95,28 +97,29 @@ class NewtonStep:
     @cached_property
     def is_direct(self) -> bool:
         """Whether the step comes from a factorisation."""
-        return self._can_form or self._can_rotate
+        return self._can_form or self._can_decompose
 
     @property
     def cost(self) -> float:
         """The cost of a direct step, in iterations of the default method."""
         iteration = _PRODUCTS_PER_ITERATION * self._hessian.product_cost
         iteration += _CALLS_PER_ITERATION * self._backend.costs.call
-        return min(self._forming_cost, self._rotating_cost) / iteration
+        return min(self._forming_cost, self._svd_cost) / iteration
 
     @cached_property
     def ray(self) -> Ray:
-        """Along the step: bent by the bounds if that descends, or else as far as the first."""
+        """Along the step: projected onto the box if that descends, or else as far as the first."""
         model, backend, d = self._model, self._backend, np.zeros(len(self._x))
         d[self._face] = self._step.d
         view, ahead = self._iterate.view(None), model.centre + backend.asarray(d)
         inside = model.term.project(ahead)
-        bent = Ray(view, model, inside)
+        projected = Ray(view, model, inside)
         blocked = (self._host(inside) != self._host(ahead)) & (self._host(inside) != self._x)
-        if not blocked.any() or (bent.slope < 0 and bent.change(1.0) < 0):
-            return bent
-        reach = 1.000001 * np.min((self._host(inside) - self._x)[blocked] / d[blocked])
-        return Ray(view, model, model.term.project(model.centre + backend.asarray(reach * d)))
+        if not blocked.any() or (projected.slope < 0 and projected.change(1.0) < 0):
+            return projected
+        # Just past the first bound, so that the projection lands on it exactly.
+        alpha = 1.000001 * np.min((self._host(inside) - self._x)[blocked] / d[blocked])
+        return Ray(view, model, model.term.project(model.centre + backend.asarray(alpha * d)))
 
     @cached_property
     def _model(self) -> Subproblem:
@@ -124,7 +127,7 @@ class NewtonStep:
 
     @cached_property
     def _face(self) -> HostArray:
-        """The coordinates that no bound holds, and that something pulls at."""
+        """The coordinates that no bound holds, and that the objective depends on."""
         model, backend = self._model, self._backend
         free = model.term.face(model.centre, model.start_violation, model.centre).free
         matters = backend.to_host(self._iterate.smooth.sizes.varies) | (self._ridges * self._x != 0)
@@ -144,8 +147,8 @@ class NewtonStep:
         return self._affords(self._forming_cost)
 
     @property
-    def _can_rotate(self) -> bool:
-        return self._affords(self._rotating_cost)
+    def _can_decompose(self) -> bool:
+        return self._affords(self._svd_cost)
 
     @cached_property
     def _forming_cost(self) -> float:
@@ -153,7 +156,7 @@ class NewtonStep:
         return self._hessian.matrix_cost(size) + 15 * flop * size**3 if size else 0.0
 
     @cached_property
-    def _rotating_cost(self) -> float:
+    def _svd_cost(self) -> float:
         size, ridges = len(self._face), np.count_nonzero(self._ridges[self._face])
         short, long = sorted((size, self._rows.z.shape[0] + ridges))
         if not self._rows.samples.elementwise or short * long > self._backend.costs.factor_entries:
@@ -166,9 +169,9 @@ class NewtonStep:
         if not len(self._face):
             return _Step(np.empty(0), np.empty(0))
         is_wide = len(self._face) > self._hessian.rank
-        if self._can_form and not (is_wide and self._can_rotate):
+        if self._can_form and not (is_wide and self._can_decompose):
             return self._by_normal_equations()
-        return self._by_rotations() if self._can_rotate else self._by_products()
+        return self._by_svd() if self._can_decompose else self._by_products()
 
     @cached_property
     def _gradient(self) -> HostArray:
@@ -176,12 +179,12 @@ class NewtonStep:
 
     @cached_property
     def _noise(self) -> tuple[float, float]:
-        """The rounding of the predictions, and the slopes' size, in the Hessian's own norm."""
+        """The rounding of the predictions and of the loss's derivatives, in the Hessian's norm."""
         iterate, rows = self._iterate, self._rows
-        bends, sizes = self._host(rows.curvatures), iterate.smooth.sizes
+        curvatures, sizes = self._host(rows.curvatures), iterate.smooth.sizes
         typical = iterate.view(None).typical_curvature
         terms = np.linalg.norm(self._x * self._host(sizes.norms)) * math.sqrt(typical)
-        z = np.sqrt(np.abs(bends) @ self._host(rows.z) ** 2)
+        z = np.sqrt(np.abs(curvatures) @ self._host(rows.z) ** 2)
         eps = 4 * self._backend.eps
         return eps * float(terms + z), eps * iterate.slopes.now / math.sqrt(typical)
 
@@ -190,8 +193,8 @@ class NewtonStep:
     ) -> _Step:
         """From the scaled Hessian's eigenvectors, as rows, and the roots of its eigenvalues."""
         direct, squared = (np.linalg.norm(vectors.T / roots**k, axis=1) for k in (1, 2))
-        blur = self._noise[0] * direct + self._noise[1] * squared
-        return _Step(-d / scale, blur / scale)
+        rounding = self._noise[0] * direct + self._noise[1] * squared
+        return _Step(-d / scale, rounding / scale)
 
     def _by_normal_equations(self) -> _Step:
         matrix = self._host(self._hessian.matrix()) + np.diag(self._ridges[self._face])
@@ -199,8 +202,8 @@ class NewtonStep:
         scale = np.where(scale > 0, scale, 1.0)
         values, vectors = np.linalg.eigh(np.nan_to_num(matrix / scale / scale[:, None]))
         kept = values > 1e3 * self._backend.eps * values[-1]
-        if not kept.all() and self._can_rotate:
-            return self._by_rotations()
+        if not kept.all() and self._can_decompose:
+            return self._by_svd()
         vectors, values = vectors.T[kept], values[kept]
         d = (vectors @ (self._gradient / scale) / values) @ vectors
         return self._solved(vectors, np.sqrt(values), d, scale)
@@ -215,17 +218,20 @@ class NewtonStep:
         centred: HostArray = (table - means).reshape(columns.shape)
         return centred
 
-    def _by_rotations(self) -> _Step:
+    def _by_svd(self) -> _Step:
         """Least squares on the Hessian's root, by a singular value decomposition on the host."""
         face, rows, columns = self._face, self._rows, self._centred_columns()
-        roots, slopes = np.sqrt(self._host(rows.curvatures)), self._host(rows.derivatives)
+        roots, derivatives = np.sqrt(self._host(rows.curvatures)), self._host(rows.derivatives)
         ridges, root = np.sqrt(self._ridges[face]), roots[:, None] * columns
         if ridges.any():
             root = np.concatenate([root, np.diag(ridges)[ridges > 0]])
-        # Slopes with next to no curvature have no place in a residual.
-        bent = roots > np.abs(slopes) / (1e6 * self._sizes.max() * self._units.max() + 1.0)
-        misses = np.where(bent, slopes, 0.0) / np.where(bent, roots, 1.0)
-        misses = np.concatenate([misses, (ridges * self._x[face])[ridges > 0]])
+        # IRLS's working residual, derivative / root, overflows in rows with next to no curvature.
+        # Those enter through the normal equations instead.
+        is_curved = roots > np.abs(derivatives) / (
+            1e6 * self._sizes.max() * self._units.max() + 1.0
+        )
+        residuals = np.where(is_curved, derivatives, 0.0) / np.where(is_curved, roots, 1.0)
+        residuals = np.concatenate([residuals, (ridges * self._x[face])[ridges > 0]])
         scale = np.linalg.norm(root, axis=0)
         scale = np.where(scale > 0, scale, 1.0)
         left, values, vectors = np.linalg.svd(np.nan_to_num(root / scale), full_matrices=False)
@@ -233,9 +239,11 @@ class NewtonStep:
         shift = np.max(self._host(self._iterate.smooth.sizes.norms)[face] / self._units[face])
         kept = values > 30 * self._backend.eps * max(values[0], shift)
         values, vectors = values[kept], vectors[kept]
-        shares = misses @ left[:, kept] / values
-        shares += vectors @ (np.where(bent, 0.0, slopes) @ columns / scale) / values**2
-        return self._solved(vectors, values, shares @ vectors, scale)
+        coefficients = residuals @ left[:, kept] / values
+        coefficients += (
+            vectors @ (np.where(is_curved, 0.0, derivatives) @ columns / scale) / values**2
+        )
+        return self._solved(vectors, values, coefficients @ vectors, scale)
 
     def _by_products(self) -> _Step:
         """An estimate by CG, which goes no further than the gradient's rounding."""
@@ -243,10 +251,10 @@ class NewtonStep:
         ridges, rhs = backend.asarray(self._ridges[face]), backend.asarray(-self._gradient)
         inverse = 1 / (hessian.diagonal() + ridges + backend.tiny)
         start = float(backend.dot(rhs, inverse * rhs))
-        blur = 1e3 * self._noise[0] * np.sqrt(self._host(inverse))
+        rounding = 1e3 * self._noise[0] * np.sqrt(self._host(inverse))
         target = max(backend.eps ** (2 / 3) * start, len(face) * self._noise[1] ** 2)
         if start <= target:
-            return _Step(0 * blur, blur)
+            return _Step(0 * rounding, rounding)
         d, _ = truncated_cg(
             self._model,
             lambda v: hessian.product(v) + ridges * v,
@@ -255,4 +263,4 @@ class NewtonStep:
             lambda cg: cg.size - target,
             _MOST_CG_ITERATIONS,
         )
-        return _Step(self._host(d), blur)
+        return _Step(self._host(d), rounding)

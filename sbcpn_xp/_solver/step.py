@@ -10,6 +10,7 @@ from .._model.subproblem import Choice, NegativeCurvature, Subproblem
 from .._point.iterate import BlockView
 from .._run import Effort, Report, Run
 
+# Each at least doubles the shift, so these span more than float64's digits.
 _MOST_SHIFTS = 60
 
 
@@ -30,6 +31,7 @@ def step(view: BlockView, method: Method, run: Run, effort: Effort) -> Report:
         alpha = method.step.step_size(ray, run)
         if alpha is not None:
             return Report(alpha, ray.take(alpha), effort)
+    # A decrease near rounding may be out of any step's reach. A clear one must not be.
     if ray is not None and -ray.slope > 30 * ray.noise:
         raise LineSearchFailed
     return Report(0.0, math.nan, effort)

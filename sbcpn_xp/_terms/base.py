@@ -69,7 +69,7 @@ class Face:
 class Term(ABC):
     """A penalty on ``groups.n`` coordinates. Vector steps are constant within each group.
 
-    The built-in ones also take a stack of points, as the rows of an array.
+    The built-in ones also take a batch of points, as the rows of an array.
     """
 
     # Whether it is twice differentiable everywhere.
@@ -123,30 +123,30 @@ class Term(ABC):
 
     @abstractmethod
     def scores(self, x: Array, gradient: Array, step: Array) -> Array:
-        """For each group, infinity if no kink holds it; else its pull less what the kink bears."""
+        """Each group's excess of the gradient over the KKT bound; infinity off its kink."""
 
     @abstractmethod
     def restrict(self, block: Block) -> Term: ...
 
     def scaled(self, factors: Array) -> Term:
-        """The penalty for a stack, with each row's times its entry of the column ``factors``."""
+        """The penalty for a batch, with each row's times its entry of the column ``factors``."""
         raise NotImplementedError
 
-    def dual_scaling(self, gradient: Array, blur: Array) -> Array | None:
-        """As a column, the largest share up to 1 of ``gradient +- blur`` that the penalty bears.
+    def dual_scaling(self, gradient: Array, rounding: Array) -> Array | None:
+        """As a column, the largest factor to 1 that makes ``gradient +- rounding`` dual feasible.
 
         For one that has a ridge, or whose conjugate is not known, ``None``.
         """
         return None
 
-    def dual_slack(self, x: Array, gradient: Array, blur: Array) -> Array:
+    def dual_slack(self, x: Array, gradient: Array, rounding: Array) -> Array:
         """How far ``gradient @ x + value(x)`` can exceed its least, if ``dual_scaling`` is 1."""
-        sizes = self.backend.dot(blur, self.backend.xp.abs(x))
+        sizes = self.backend.dot(rounding, self.backend.xp.abs(x))
         return self.value(x) + self.backend.dot(gradient, x) + sizes
 
     def thresholds(self) -> HostArray | None:
-        """For an L1 norm whose only kinks are at zero, two rows: the most gradient, and
-        minus gradient, that each zero bears.
+        """For an L1 norm whose only kinks are at zero, the KKT bounds there, as two rows:
+        ``-second <= gradient <= first``.
         """
         return None
 

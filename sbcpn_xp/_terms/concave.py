@@ -12,7 +12,7 @@ from .._backend import Array, namespace
 class Concave:
     """An even function whose slope in ``|x|`` falls from 0 at ``start`` to ``-lam`` at ``end``."""
 
-    # Each a float, or an array with an entry for each coordinate or for each point of a stack.
+    # Each a float, or an array with an entry for each coordinate or for each point of a batch.
     lam: Array
     start: Array
     end: Array

@@ -1,4 +1,7 @@
-"""Penalties that act on each coordinate: any sum of an L1 norm, a ridge and a box."""
+"""``g(x) = sum(l1 * |x| + l2 / 2 * x**2)`` on the box ``lower <= x <= upper``.
+
+Its prox is a soft threshold, then a shrinkage, then a clip. Its *kinks* are zero and the bounds.
+"""
 
 from __future__ import annotations
 
@@ -109,8 +112,8 @@ class CoordinateTerm(Term):
         xp = self.backend.xp
         lower, upper = self._lower, self._upper
         if lower is None and upper is None:
-            held = xp.abs(gradient) if self._l1 is None else xp.abs(gradient) - self._l1
-            return xp.where(self._between_kinks(x), math.inf, held)
+            excess = xp.abs(gradient) if self._l1 is None else xp.abs(gradient) - self._l1
+            return xp.where(self._between_kinks(x), math.inf, excess)
         down = gradient if self._l2 is None else gradient + self._l2 * x
         up = -down
         if self._l1 is not None:  # At a bound off zero, the norm helps a move towards zero.
@@ -119,37 +122,39 @@ class CoordinateTerm(Term):
         down = down if lower is None else xp.where(x > lower, down, -math.inf)
         return xp.where(self._between_kinks(x), math.inf, xp.maximum(up, down))
 
-    def dual_scaling(self, gradient: Array, blur: Array) -> Array | None:
+    def dual_scaling(self, gradient: Array, rounding: Array) -> Array | None:
         if self.has_ridge:
             return None
-        return self.backend.min(self._dual_scalings(gradient, blur))[..., None]
+        return self.backend.min(self._dual_scalings(gradient, rounding))[..., None]
 
     @fused
-    def _dual_scalings(self, gradient: Array, blur: Array) -> Array:
+    def _dual_scalings(self, gradient: Array, rounding: Array) -> Array:
         xp, l1 = self.backend.xp, 0.0 if self._l1 is None else self._l1
-        down, up = blur + gradient, blur - gradient
+        down, up = rounding + gradient, rounding - gradient
         if self._lower is not None:
-            down = xp.where(xp.isinf(self._lower + xp.zeros_like(blur)), down, 0.0)
+            down = xp.where(xp.isinf(self._lower + xp.zeros_like(rounding)), down, 0.0)
         if self._upper is not None:
-            up = xp.where(xp.isinf(self._upper + xp.zeros_like(blur)), up, 0.0)
-        pulls = xp.maximum(down, up)
-        return xp.where(pulls > l1, l1 / pulls, 1.0)
+            up = xp.where(xp.isinf(self._upper + xp.zeros_like(rounding)), up, 0.0)
+        worst = xp.maximum(down, up)
+        return xp.where(worst > l1, l1 / worst, 1.0)
 
     def _bounds(self, like: Array) -> tuple[Array, Array]:
         zeros = self.backend.xp.zeros_like(like)
         lower = zeros + (-math.inf if self._lower is None else self._lower)
         return lower, zeros + (math.inf if self._upper is None else self._upper)
 
-    def dual_slack(self, x: Array, gradient: Array, blur: Array) -> Array:
+    def dual_slack(self, x: Array, gradient: Array, rounding: Array) -> Array:
         if self._lower is None and self._upper is None:
-            return super().dual_slack(x, gradient, blur)
+            return super().dual_slack(x, gradient, rounding)
         # The least is at a corner: a bound, or the point nearest to zero.
         xp, slack = self.backend.xp, self.backend.xp.zeros_like(x)
         for corner in (self.project(slack), *self._bounds(x)):
             y = xp.where(xp.isinf(corner), x, corner)
-            fall = gradient * (x - y) + blur * xp.abs(x - y)
-            fall = fall if self._l1 is None else fall + self._l1 * (xp.abs(x) - xp.abs(y))
-            slack = xp.maximum(slack, fall)
+            decrease = gradient * (x - y) + rounding * xp.abs(x - y)
+            decrease = (
+                decrease if self._l1 is None else decrease + self._l1 * (xp.abs(x) - xp.abs(y))
+            )
+            slack = xp.maximum(slack, decrease)
         return self.backend.sum(slack)
 
     def thresholds(self) -> HostArray | None:
@@ -160,11 +165,11 @@ class CoordinateTerm(Term):
         bounds = [zeros + bound for bound in (self._lower, self._upper) if bound is not None]
         if any(self.backend.count(xp.isfinite(bound) & (bound != 0)) for bound in bounds):
             return None
-        down = (
-            strengths if self._lower is None else xp.where(zeros > self._lower, strengths, math.inf)
-        )
-        up = (
-            strengths if self._upper is None else xp.where(zeros < self._upper, strengths, math.inf)
+        # A bound at zero takes any gradient that points out of the box.
+        lower, upper = self._bounds(zeros)
+        down, up = (
+            xp.where(lower < 0, strengths, math.inf),
+            xp.where(upper > 0, strengths, math.inf),
         )
         return self.backend.to_host(xp.stack([down, up]))
 

@@ -1,4 +1,9 @@
-"""The sum of the groups' Euclidean norms, with or without an L1 norm."""
+"""The sparse group lasso, ``g(x) = sum(l1 * |x|) + sum_g radii[g] * ||x_g||``.
+
+Its prox is a soft threshold of each entry, and then of each group's norm (Simon, Friedman, Hastie
+and Tibshirani). Off zero, a group's norm has the Hessian ``(I - u u') / ||x_g||`` for the unit
+vector ``u`` along ``x_g``.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,7 @@ from .groups import Block, LabelledGroups
 
 
 class GroupTerm(Term):
-    """``sum(l1 * |x|) + sum_g radii[g] * ||x_g||``. An infinite factor holds its part at zero."""
+    """An infinite factor holds its part at zero."""
 
     groups: LabelledGroups
 
@@ -119,20 +124,20 @@ class GroupTerm(Term):
 
     def scores(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
-        pull = soft_threshold(gradient, self._l1) if self._l1 is not None else gradient
-        held = self.groups.norms(pull) - self._radii
-        return xp.where(self.groups.sums(xp.abs(x)) > 0, math.inf, held)
+        shrunk = soft_threshold(gradient, self._l1) if self._l1 is not None else gradient
+        excess = self.groups.norms(shrunk) - self._radii
+        return xp.where(self.groups.sums(xp.abs(x)) > 0, math.inf, excess)
 
-    def dual_scaling(self, gradient: Array, blur: Array) -> Array | None:
+    def dual_scaling(self, gradient: Array, rounding: Array) -> Array | None:
         xp, groups = self.backend.xp, self.groups
-        pulls = xp.abs(gradient) + blur
-        left = pulls if self._l1 is None else xp.maximum(pulls - self._l1, 0.0)
+        worst = xp.abs(gradient) + rounding
+        left = worst if self._l1 is None else xp.maximum(worst - self._l1, 0.0)
         norms = groups.norms(left)
-        shares = xp.where(norms > self._radii, self._radii / norms, 1.0)
-        if self._l1 is not None:  # Or the L1 norm bears it alone.
+        scalings = xp.where(norms > self._radii, self._radii / norms, 1.0)
+        if self._l1 is not None:  # Or the L1 norm's own dual ball holds it.
             excess = groups.norms(xp.where(left > 0, left / self._l1, 0.0))
-            shares = xp.maximum(shares, xp.where(excess < math.inf, 1 / (1 + excess), 0.0))
-        return self.backend.min(shares)[..., None]
+            scalings = xp.maximum(scalings, xp.where(excess < math.inf, 1 / (1 + excess), 0.0))
+        return self.backend.min(scalings)[..., None]
 
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
         xp, groups = self.backend.xp, self.groups
@@ -140,11 +145,11 @@ class GroupTerm(Term):
         # A group that leaves zero is expanded about the point that a diagonal step would reach.
         at_zero = spread(sums(xp.abs(x)) == 0)
         heading = violation / spread(self._positive(groups.norms(violation)))
-        reach = spread(self._positive(sums(heading * heading * diagonal)))
-        anchor = xp.where(at_zero, -violation / reach, x)
+        along_heading = spread(self._positive(sums(heading * heading * diagonal)))
+        anchor = xp.where(at_zero, -violation / along_heading, x)
         norms = groups.norms(anchor)
         unit = anchor / spread(self._positive(norms))
-        bend = spread(xp.where(norms > 0, self._radii, 0.0) / self._positive(norms))
+        curvature = spread(xp.where(norms > 0, self._radii, 0.0) / self._positive(norms))
         free = spread((norms > 0) | (self._radii == 0))
         if self._l1 is not None:
             free = (
@@ -152,10 +157,10 @@ class GroupTerm(Term):
                 if self._even
                 else free & self._off_kinks(anchor) | (violation != 0)
             )
-        # The inverse of diag(diagonal + bend) - bend * unit unit', by Sherman and Morrison.
-        inverse = self.backend.floats(free) / (diagonal + bend)
-        lever = inverse * unit
-        gain = lever * bend / spread(self._positive(sums(lever * unit * diagonal)))
+        # The inverse of diag(diagonal + curvature) - curvature * unit unit', by Sherman-Morrison.
+        inverse = self.backend.floats(free) / (diagonal + curvature)
+        scaled_unit = inverse * unit
+        gain = scaled_unit * curvature / spread(self._positive(sums(scaled_unit * unit * diagonal)))
         side = xp.copysign(1.0, xp.where(x == 0, -violation, x))
         side = side if self._even else xp.where(self._l1 > 0, side, 0.0)
         edge = xp.where(spread(self._radii > 0), unit, 0.0)
@@ -165,10 +170,10 @@ class GroupTerm(Term):
             return xp.where(spread(sums(y * edge) < 0), 0.0, y)
 
         return Face(
-            lambda r: inverse * r + gain * spread(sums(lever * r)),
-            lambda p: bend * (p - unit * spread(sums(unit * p))),
+            lambda r: inverse * r + gain * spread(sums(scaled_unit * r)),
+            lambda p: curvature * (p - unit * spread(sums(unit * p))),
             project,
             free,
-            norm_curvature=bend,
+            norm_curvature=curvature,
             unit=unit,
         )

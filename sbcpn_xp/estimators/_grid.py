@@ -55,7 +55,7 @@ class Grid:
     ) -> None:
         self._task, self._penalty, self._folds = task, penalty, folds
         self.is_default, self.is_given = alphas is None and min_ratio is None, bool(np.ndim(alphas))
-        self._is_ridge = isinstance(penalty, SquaredL2) or not getattr(penalty, "_l1_share", 1.0)
+        self._is_ridge = isinstance(penalty, SquaredL2) or not getattr(penalty, "_l1_ratio", 1.0)
         self.planned = self._plan(alphas, min_ratio)
         if task.needs_pilot and self.is_default:
             self.planned = self.planned[self._first_safe() :]

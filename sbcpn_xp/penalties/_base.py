@@ -183,7 +183,7 @@ class Coordinatewise(Weighted):
                     object.__setattr__(self, name, bound)
 
     @property
-    def _l1_share(self) -> float:
+    def _l1_ratio(self) -> float:
         return 1.0
 
     def _bounds(self) -> tuple[Any, Any]:
@@ -198,24 +198,26 @@ class Coordinatewise(Weighted):
         check_length("upper", self.upper, n, "coordinate")
 
     def _threshold(self, gradient: HostArray) -> float:
-        (lower, upper), share = self._bounds(), self._l1_share
-        if not share:
+        (lower, upper), l1_ratio = self._bounds(), self._l1_ratio
+        if not l1_ratio:
             return super()._threshold(gradient)
         origin = np.clip(0.0, lower, upper)
-        pulls = np.maximum(
+        gradients = np.maximum(
             np.where(origin > lower, gradient, 0), np.where(origin < upper, -gradient, 0)
         )
-        return largest_ratio(pulls / (share + (1 - share) * abs(origin)), self.weights)
+        return largest_ratio(gradients / (l1_ratio + (1 - l1_ratio) * abs(origin)), self.weights)
 
     def _term(self, backend: Backend, n: int) -> Term:
-        (lower, upper), share = self._bounds(), self._l1_share
-        l1, l2 = (self._strengths(backend, self.lam * s) if s else None for s in (share, 1 - share))
+        (lower, upper), l1_ratio = self._bounds(), self._l1_ratio
+        l1, l2 = (
+            self._strengths(backend, self.lam * s) if s else None for s in (l1_ratio, 1 - l1_ratio)
+        )
         if (
             self.weights is not None
-            and (held := weighted(self.lam, self.weights) >= backend.huge).any()
+            and (excluded := weighted(self.lam, self.weights) >= backend.huge).any()
         ):
             origin = np.clip(0.0, lower, upper)
-            lower, upper = np.where(held, origin, lower), np.where(held, origin, upper)
+            lower, upper = np.where(excluded, origin, lower), np.where(excluded, origin, upper)
         return CoordinateTerm(
             Groups(backend, n), l1, l2, bound_on(backend, lower), bound_on(backend, upper)
         )
@@ -250,8 +252,8 @@ def bound_on(backend: Backend, value: Any) -> Array | None:
     return None if np.isinf(value).all() else backend.asarray(value)
 
 
-def largest_ratio(pulls: HostArray, weights: HostArray | None) -> float:
-    ratios = pulls if weights is None else pulls[weights > 0] / weights[weights > 0]
+def largest_ratio(gradients: HostArray, weights: HostArray | None) -> float:
+    ratios = gradients if weights is None else gradients[weights > 0] / weights[weights > 0]
     return float(ratios.max(initial=0.0))
 
 

@@ -63,7 +63,7 @@ class ElasticNet(EqualByValue, Coordinatewise):
         _checks.set_number(self, "l1_ratio", at_least=0, at_most=1)
 
     @property
-    def _l1_share(self) -> float:
+    def _l1_ratio(self) -> float:
         return self.l1_ratio
 
 

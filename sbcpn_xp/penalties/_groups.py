@@ -134,13 +134,17 @@ class SparseGroup(_Grouped):
         return GroupTerm(groups, radii, factors, frees=not radius)
 
     def _threshold(self, gradient: HostArray) -> float:
-        norms, share, weights = self._host_groups(len(gradient)).norms, self.l1_ratio, self.weights
-        if share == 1:
+        norms, l1_ratio, weights = (
+            self._host_groups(len(gradient)).norms,
+            self.l1_ratio,
+            self.weights,
+        )
+        if l1_ratio == 1:
             return largest_ratio(np.abs(gradient), weights)
-        low, high = 0.0, float(norms(gradient).max()) / (1 if weights is None else 1 - share)
-        for _ in range(80):
+        low, high = 0.0, float(norms(gradient).max()) / (1 if weights is None else 1 - l1_ratio)
+        for _ in range(80):  # Bisection, to the last bit.
             lam = (low + high) / 2
-            l1 = lam * share if weights is None else weighted(lam * share, weights)
-            held = norms(soft_threshold(gradient, l1)).max() <= lam * (1 - share)
-            low, high = (low, lam) if held else (lam, high)
+            l1 = lam * l1_ratio if weights is None else weighted(lam * l1_ratio, weights)
+            stays_zero = norms(soft_threshold(gradient, l1)).max() <= lam * (1 - l1_ratio)
+            low, high = (low, lam) if stays_zero else (lam, high)
         return high

@@ -38,7 +38,7 @@ class _Record:
     products: float = 0.0
     # Solves that go without pivoting, and how many more do after each time that it cycles.
     pivoting_pause: int = 0
-    pivoting_setbacks: int = 0
+    pivoting_failures: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +65,7 @@ class Auto(BoundedSubsolver):
                 return progress.y
         budget = _budget(subproblem)
         if budget > self.max_iter:
-            progress = _by_products(subproblem, progress, self.max_iter, hasty=False)
+            progress = _by_products(subproblem, progress, self.max_iter, may_give_up=False)
             record.products = effort.iterations
             return progress.y
         if record.products < budget:
@@ -78,7 +78,7 @@ class Auto(BoundedSubsolver):
             run.state(NewtonPace).cg_iterations = MOST_CG_ITERATIONS  # CG has just proved slow.
             progress = semismooth_newton(subproblem, progress, min(SSN.max_iter, self.max_iter))
         if not (progress.done or run.out_of_time()):
-            progress = _by_products(subproblem, progress, int(budget) + 100, hasty=False)
+            progress = _by_products(subproblem, progress, int(budget) + 100, may_give_up=False)
             effort.failed |= not progress.done and self.max_iter >= SSN.max_iter
         return progress.y
 
@@ -101,8 +101,8 @@ def _by_pivots(subproblem: Subproblem, limit: int) -> Progress:
     record, first = subproblem.run.state(_Record), subproblem.effort.iterations
     progress = pivoting(subproblem, limit)
     if not progress.done and subproblem.effort.iterations > first:
-        record.pivoting_setbacks += 1
-        record.pivoting_pause = record.pivoting_setbacks**2
+        record.pivoting_failures += 1
+        record.pivoting_pause = record.pivoting_failures**2
     return progress
 
 
@@ -113,32 +113,39 @@ def _budget(subproblem: Subproblem) -> float:
     return 1 + expected_cost(subproblem) / (subproblem.hessian.product_cost + vectors)
 
 
-def _by_products(subproblem: Subproblem, start: Progress, limit: int, hasty: bool) -> Progress:
+def _by_products(
+    subproblem: Subproblem, start: Progress, limit: int, may_give_up: bool
+) -> Progress:
     term, rank, fresh = subproblem.term, subproblem.rank, start.y is subproblem.centre
     if not term.structured:
         return fista(subproblem, start, limit)
     if term.smooth and fresh:
         return smooth_cg(subproblem, limit)
-    if fresh and not hasty and subproblem.size > rank:
+    if fresh and not may_give_up and subproblem.size > rank:
         nothing = math.sqrt(subproblem.backend.tiny)
         free = subproblem.backend.count(term.jacobian(start.y, nothing).diagonal)
         if free > _SATURATED * rank:
-            return fista(subproblem, start, limit, _boost(subproblem) if free > 2 * rank else 1.0)
-    progress = projected_cg(subproblem, start, limit, hasty)
-    return progress if progress.done or hasty else fista(subproblem, progress, limit)
+            return fista(
+                subproblem,
+                start,
+                limit,
+                _continuation_factor(subproblem) if free > 2 * rank else 1.0,
+            )
+    progress = projected_cg(subproblem, start, limit, may_give_up)
+    return progress if progress.done or may_give_up else fista(subproblem, progress, limit)
 
 
-def _boost(subproblem: Subproblem) -> float:
+def _continuation_factor(subproblem: Subproblem) -> float:
     """A factor on the penalty at which one step would clear much of a start that is too dense.
 
     At its own strength a weak penalty would wear that start away only slowly.
     """
     backend = subproblem.backend
-    size, strength, slope = backend.fetch(
+    size, strength, gradient = backend.fetch(
         backend.largest(subproblem.metric * subproblem.centre),
         backend.largest(subproblem.start_violation),
         backend.largest(subproblem.gradient),
     )
-    # Such a start fits the data already, so that its violation is the penalty's own pull.
-    boost = 0.3 * size / strength if slope < 0.1 * strength else 1.0
-    return min(boost, 1e6) if boost > 3 else 1.0
+    # Such a start fits the data already, so that its violation is the penalty's subgradient.
+    factor = 0.3 * size / strength if gradient < 0.1 * strength else 1.0
+    return min(factor, 1e6) if factor > 3 else 1.0

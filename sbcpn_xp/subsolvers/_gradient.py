@@ -1,4 +1,4 @@
-"""Proximal gradient steps without momentum."""
+"""Proximal gradient steps without momentum: ``y <- prox(y - gradient / (curvature * metric))``."""
 
 from __future__ import annotations
 
@@ -25,23 +25,23 @@ def _descend(subproblem: Subproblem, limit: int, window: int, spectral: bool) ->
             new = term.prox(y - step * gradient, step)
             move = new - y
             image = subproblem.product(move)
-            bend, length, left = backend.fetch(
+            quadratic, length, left = backend.fetch(
                 dot(move, image), dot(move, metric * move), subproblem.excess(new, gradient + image)
             )
             if not length > 0:
                 return y
-            if bend < 0 and not subproblem.convex:
-                raise NegativeCurvature(bend / (float(dot(move, move)) + backend.tiny))
+            if quadratic < 0 and not subproblem.convex:
+                raise NegativeCurvature(quadratic / (float(dot(move, move)) + backend.tiny))
             # A bound on the model's change, from the optimality of the prox.
-            change = bend / 2 - curvature * length
+            change = quadratic / 2 - curvature * length
             if change <= max(headroom) - 0.01 * curvature * length:
                 break
-            curvature = max(2 * curvature, bend / length)
+            curvature = max(2 * curvature, quadratic / length)
         else:
             return y
         y, gradient = new, gradient + image
         headroom = [*(above - change for above in headroom), 0.0][-window:]
-        curvature = max(bend / length, (1e-6 if spectral else 0.9) * curvature)
+        curvature = max(quadratic / length, (1e-6 if spectral else 0.9) * curvature)
         subproblem.effort.iterations += 1
         if left <= 0 or subproblem.run.out_of_time() or patience.exhausted(left, k):
             break

@@ -70,8 +70,10 @@ def _by_products(
         image = hessian.product(inner)
         return v + root.apply(image if shift is None else image + shift * inner)
 
-    reach = root.diagonal if root.vector is None else root.diagonal + root.vector * root.vector
-    inverse = 1 / (1 + reach * reach * hessian.diagonal())
+    root_diagonal = (
+        root.diagonal if root.vector is None else root.diagonal + root.vector * root.vector
+    )
+    inverse = 1 / (1 + root_diagonal * root_diagonal * hessian.diagonal())
     return truncated_cg(
         subproblem,
         product,

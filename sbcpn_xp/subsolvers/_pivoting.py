@@ -1,7 +1,7 @@
 """Block pivoting: the primal-dual active set method of Hintermüller, Ito and Kunisch.
 
 Each pivot minimises the model on a face of the penalty. Coordinates that overshoot then leave
-the face, and those that pull away from a kink join it, all at once. It can cycle, but where it
+the face, and those that violate the KKT conditions join it, all at once. It can cycle, but where it
 does not, it ends in a few factorisations.
 """
 
@@ -24,11 +24,11 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
     backend, term, xp = subproblem.backend, subproblem.term, subproblem.backend.xp
     hessian = subproblem.form_matrix()
     y, gradient = subproblem.centre, subproblem.gradient
-    pull = residual = subproblem.start_violation
+    outward = residual = subproblem.start_violation
     shift = subproblem.shift + term.convexity + xp.zeros_like(y)
     for _ in range(min(limit, _MOST_PIVOTS)):
-        face = term.face(y, pull, subproblem.diagonal)
-        chosen = _within_rank(subproblem, backend.where_true(face.free), face, pull)
+        face = term.face(y, outward, subproblem.diagonal)
+        chosen = _within_rank(subproblem, backend.where_true(face.free), face, outward)
         step = _face_step(hessian, shift, chosen, residual)
         if step is None or face.project is None:
             break
@@ -42,16 +42,16 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
             return Progress(y, gradient, done=True)
         if subproblem.run.out_of_time():
             break
-        pull = residual = violation
+        outward = residual = violation
         if backend.count(clipped := new != ahead):
-            # The face's own minimiser tells better than its projection which kinks will give.
+            # The face's own minimiser tells better than its projection which zeros will move.
             image = subproblem.product(new - ahead)
-            pull = xp.where(clipped, 0.0, subproblem.violation(y, gradient - image))
-            residual = pull + image
+            outward = xp.where(clipped, 0.0, subproblem.violation(y, gradient - image))
+            residual = outward + image
     return Progress.at_centre(subproblem)
 
 
-def _within_rank(subproblem: Subproblem, free: HostArray, face: Face, pull: Array) -> HostArray:
+def _within_rank(subproblem: Subproblem, free: HostArray, face: Face, outward: Array) -> HostArray:
     """``free``, less the weakest newcomers where they would make the face singular."""
     backend, rank = subproblem.backend, subproblem.rank
     if len(free) <= 0.8 * rank:
@@ -60,9 +60,12 @@ def _within_rank(subproblem: Subproblem, free: HostArray, face: Face, pull: Arra
     old = len(free) - int(np.count_nonzero(new))
     if old > rank + 1:
         return free[:0]
+    # Fill the face to 80% of the rank, and past that by 30% of the room left (set on wide lassos).
     room = int(max(0.8 * rank - old, 0.3 * (rank - old), 1))
-    strengths = np.where(new, backend.to_host(pull * pull / subproblem.stiffness)[free], np.inf)
-    return free[np.argsort(-strengths, kind="stable")[: old + room]]
+    gains = np.where(
+        new, backend.to_host(outward * outward / subproblem.full_diagonal)[free], np.inf
+    )
+    return free[np.argsort(-gains, kind="stable")[: old + room]]
 
 
 def _face_step(

@@ -1,4 +1,8 @@
-"""Newton-CG on the penalty's current face, with a projected search after each round."""
+"""Projected Newton-CG, as in Bertsekas' two-metric method and in OWL-QN's orthants.
+
+Each round fixes a *face*, on which the penalty is smooth, solves ``(H + g'') p = -violation``
+there by CG, and backtracks along the projection of ``y + p`` onto that face.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +15,14 @@ from .._terms.base import Face
 from ._base import Progress
 from ._cg import face_product, truncated_cg
 
+# Rounds in a row that fail to halve the squared violation. More show a face that keeps changing.
 _MOST_POOR_ROUNDS = 3
 
 
-def projected_cg(subproblem: Subproblem, start: Progress, limit: int, hasty: bool) -> Progress:
-    """If ``hasty``, give up as soon as the pace shows that ``limit`` products will not do."""
+def projected_cg(
+    subproblem: Subproblem, start: Progress, limit: int, may_give_up: bool
+) -> Progress:
+    """If ``may_give_up``, stop as soon as the rate shows that ``limit`` products will not do."""
     y, gradient, first = start.y, start.gradient, subproblem.effort.iterations
     violation, size, allowed = subproblem.start_violation, subproblem.start_size, subproblem.target
     if y is not subproblem.centre:
@@ -35,10 +42,14 @@ def projected_cg(subproblem: Subproblem, start: Progress, limit: int, hasty: boo
         used = subproblem.effort.iterations - first
         if size <= allowed or subproblem.run.out_of_time():
             return Progress(y, gradient, done=True)
-        # Several rounds that gain little show a face that keeps changing.
         poor, best = (poor + 1, best) if size > 0.5 * best else (0, size)
+        # Whether it converges at under half the linear rate that would finish within the limit.
         behind = size > initial * (allowed / initial) ** (0.5 * used / limit)
-        if used >= limit or poor > _MOST_POOR_ROUNDS or (hasty and behind and 4 * used > limit):
+        if (
+            used >= limit
+            or poor > _MOST_POOR_ROUNDS
+            or (may_give_up and behind and 4 * used > limit)
+        ):
             break
     return Progress(y, gradient)
 
@@ -55,7 +66,7 @@ def _newton_step(
     subproblem: Subproblem, face: Face, y: Array, violation: Array, wanted: float, limit: int
 ) -> tuple[Array, Array]:
     """A step that leaves ``wanted`` of the squared violation, and its product with ``H``."""
-    backend, diagonal, project = subproblem.backend, subproblem.stiffness, face.project
+    backend, diagonal, project = subproblem.backend, subproblem.full_diagonal, face.project
 
     def excess(cg: CGIterate) -> Array:
         if project is None:
@@ -78,8 +89,8 @@ def _weighted_squares(u: Array, v: Array, weights: Array) -> Array:
 
 
 @fused
-def _excess(rz: Array, share: float, start: Array, overshoot: Array) -> Array:
-    return rz - share * start - overshoot
+def _excess(rz: Array, fraction: float, start: Array, overshoot: Array) -> Array:
+    return rz - fraction * start - overshoot
 
 
 def _search(
@@ -99,15 +110,16 @@ def _search(
         gradient = start.gradient + image
         violation = subproblem.violation(new, gradient)
         parts = backend.dot(start.gradient, step), subproblem.term.change(y, new)
-        size, allowed, bend, *falls = _measures(
+        size, allowed, curvature, *linear_parts = _measures(
             subproblem, new, violation, backend.dot(step, image), *parts
         )
-        slope = sum(falls)
-        if bend < 0 and not subproblem.convex:
-            raise NegativeCurvature(bend / (float(backend.dot(step, step)) + backend.tiny))
-        if -math.inf < slope + 0.51 * bend < 0:
+        slope = sum(linear_parts)
+        if curvature < 0 and not subproblem.convex:
+            raise NegativeCurvature(curvature / (float(backend.dot(step, step)) + backend.tiny))
+        # The model's change is slope + curvature / 2. The rest asks for a sufficient decrease.
+        if -math.inf < slope + 0.51 * curvature < 0:
             return new, gradient, violation, size, allowed
-        if not bend > 0 or subproblem.run.out_of_time():
+        if not curvature > 0 or subproblem.run.out_of_time():
             break
         p = 0.3 * p
     return None

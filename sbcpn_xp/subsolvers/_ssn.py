@@ -42,10 +42,10 @@ class _Dual:
 
     def set_anchor(self, anchor: Array, weight: float) -> None:
         problem = self.subproblem
-        self._anchor, self._pull = anchor, weight * problem.metric
-        self._step = 1 / (self._outer_shift + self._pull)
+        self._anchor, self._proximal_weights = anchor, weight * problem.metric
+        self._step = 1 / (self._outer_shift + self._proximal_weights)
         self._base = problem.centre + self._step * (
-            self._pull * (anchor - problem.centre) - problem.gradient
+            self._proximal_weights * (anchor - problem.centre) - problem.gradient
         )
         self._settle(*self._primal(self._Qw))
 
@@ -65,13 +65,13 @@ class _Dual:
         """The model's excess; twice the duality gap and the gain that bounds it; the two parts
         of the model's subgradient, from this step's inexactness and from its anchor."""
         problem, dot, move = self.subproblem, self.backend.dot, self.y - self._anchor
-        pull = self._pull * move
+        proximal_gradient = self._proximal_weights * move
         return self.backend.fetch(
             problem.excess(self.y, self.gradient),
             dot(self._r, self._Qr),
-            dot(move, pull),
+            dot(move, proximal_gradient),
             problem.squared_size(self._Qr),
-            problem.squared_size(pull),
+            problem.squared_size(proximal_gradient),
         )
 
     def newton_step(self) -> bool:
@@ -83,14 +83,15 @@ class _Dual:
             return False
         dw = self._r - correction
         Qdw = self._product(dw)
-        start, bend = self.backend.fetch(-dot(self._r, Qdw), dot(dw, Qdw))
-        if not (start < 0 and bend > 0):
+        start, curvature = self.backend.fetch(-dot(self._r, Qdw), dot(dw, Qdw))
+        if not (start < 0 and curvature > 0):
             return False
-        # The search is on the dual's slope, which rounding spares for longer than its value.
+        # Regula falsi on the dual's derivative, which rounding spares for longer than its value.
+        # It ends once that has shrunk to between -0.5 and 0.1 of its first size (Wolfe's test).
         low, high, alpha = (0.0, start), (1.0, math.inf), 1.0
         for _ in range(30):
             v, y = self._primal(self._Qw + alpha * Qdw)
-            slope = start + alpha * bend - float(dot(y - self.y, Qdw))
+            slope = start + alpha * curvature - float(dot(y - self.y, Qdw))
             if slope <= -0.1 * start and (alpha == 1 or slope >= 0.5 * start):
                 break
             low, high = ((alpha, slope), high) if slope < 0 else (low, (alpha, slope))
@@ -108,10 +109,10 @@ def semismooth_newton(subproblem: Subproblem, start: Progress, limit: int) -> Pr
     form_matrix_if_it_pays(subproblem, newton_saving(subproblem))
     least_weight = max(1e-11, 100 * eps)
     # A prox with a long step loses the digits that its threshold cancels.
-    blur = (8 * eps) ** 2 * float(subproblem.squared_size(subproblem.gradient))
+    rounding = (8 * eps) ** 2 * float(subproblem.squared_size(subproblem.gradient))
     dual, best, weight = _Dual(subproblem, start), start, proximal.weight
     dual.set_anchor(best.y, weight)
-    steps = setbacks = 0
+    steps = failures = 0
     for _ in range(limit):
         moved = dual.newton_step()
         steps += 1
@@ -121,19 +122,21 @@ def semismooth_newton(subproblem: Subproblem, start: Progress, limit: int) -> Pr
             raise NegativeCurvature
         if excess <= 0:
             return Progress(dual.y, dual.gradient, done=True)
-        descends, blurred = gap <= 0.3 * gain, inexact * weight**2 <= blur
-        if descends and (inexact <= anchored or blurred or not moved):
+        # Rockafellar's relative test for an inexact proximal-point step, on the duality gap.
+        descends = gap <= 0.3 * gain
+        at_rounding = inexact * weight**2 <= rounding
+        if descends and (inexact <= anchored or at_rounding or not moved):
             best = Progress(dual.y, dual.gradient)
-            if inexact > anchored and (blurred or not moved):
-                weight, setbacks = 30 * weight, setbacks + 1
-            else:
+            if inexact > anchored and (at_rounding or not moved):
+                weight, failures = 30 * weight, failures + 1
+            else:  # The fewer Newton steps this one took, the longer the next may be.
                 weight *= 0.1 if steps <= 3 else 0.4 if steps <= 8 else 1.0
-        elif not moved or blurred or steps >= _MOST_STEPS_PER_ANCHOR:
-            weight, setbacks = 30 * weight, setbacks + 1
+        elif not moved or at_rounding or steps >= _MOST_STEPS_PER_ANCHOR:
+            weight, failures = 30 * weight, failures + 1
             dual = _Dual(subproblem, best)
         elif not subproblem.run.out_of_time():
             continue
-        if setbacks > 10 or subproblem.run.out_of_time():
+        if failures > 10 or subproblem.run.out_of_time():
             break
         weight, steps = min(max(weight, least_weight), 1e3), 0
         proximal.weight = min(weight, 1.0)
