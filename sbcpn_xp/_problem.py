@@ -9,6 +9,7 @@ from typing import Any
 
 from . import _checks
 from ._backend import Array, Backend, backend_of
+from ._pairing import paired
 from ._smooth.base import Smooth
 from ._smooth.function import Callables, FunctionSmooth
 from ._smooth.kinds import checked_targets, linear_smooth, samples_of
@@ -53,6 +54,7 @@ class LinearModel:
         self._ridge = _checks.number("ridge", ridge, at_least=0)
         if self._intercept and isinstance(loss, Cox):
             raise ValueError("Cox has no intercept: the baseline hazard takes it. Leave it out.")
+        A, b, weights, offset = paired(A, b, weights, offset)
         b = _checks.real_array("b", b)
         self._A, self._reduction = A, reduction
         self._matrix = as_matrix(A, backend_of(b))

@@ -73,15 +73,20 @@ def test_names_groups_and_the_summary(frame):
 
 
 @libraries
-def test_an_unseen_level_adds_nothing(frame):
+def test_an_unseen_level_has_the_average_effect(frame):
     columns, y = table()
     fitted = SparseRegressor(penalty="l2", alpha=0.01).fit(frame(columns), y)
     new = frame(
         {"size": [90.0, 90.0], "town": ["Cedar", None], "noise": [None, "q"], "floor": [2, 2]}
     )
     coefficients = dict(zip(fitted.coef_names_, fitted.coef_, strict=True))
-    base = fitted.intercept_ + 90 * coefficients["size"] + 2 * coefficients["floor"]
-    np.testing.assert_allclose(fitted.predict(new), [base, base + coefficients["town=<missing>"]])
+    town = np.mean([coefficients[f"town={name or '<missing>'}"] for name in columns["town"]])
+    noise = np.mean([coefficients[f"noise={name}"] for name in columns["noise"]])
+    base = fitted.intercept_ + 90 * coefficients["size"] + 2 * coefficients["floor"] + noise
+    with pytest.warns(UserWarning, match=r"(?s)'town' has 'Cedar', in 1 row of 2.*'noise' has"):
+        predictions, matrix = fitted.predict(new), fitted.encode(new)
+    np.testing.assert_allclose(predictions, [base + town, base + coefficients["town=<missing>"]])
+    np.testing.assert_allclose(matrix @ fitted.coef_ + fitted.intercept_, predictions)
 
 
 @libraries

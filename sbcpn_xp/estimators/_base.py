@@ -1,18 +1,17 @@
-"""What all estimators share: reading the data, one fit for each row of targets, and predicting."""
+"""What all estimators share: one fit for each row of targets, and the linear predictor."""
 
 from __future__ import annotations
 
 import inspect
 import time
-import warnings
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from .. import _checks
-from .._backend import Backend, HostArray, HostBackend, backend_named
+from .._backend import HostArray, HostBackend, backend_named
+from .._pairing import paired
 from .._path import ProblemBatch
 from .._solver import setup
 from .._solver.driver import solve_silently
@@ -23,23 +22,21 @@ from ..operators._base import StoredMatrix
 from ..operators._convert import as_matrix
 from ..operators._host_view import HostView
 from ..penalties import Penalty, RowL2
-from . import _frames, _placed, _summary
+from . import _placed, _summary
+from ._encoding import Table
+from ._inputs import ReadsData, checked_offset
+from ._messages import is_called_by_scorer, warn
 from ._penalty import ignored_arguments, penalty_of
 from ._spreads import standard_deviations
 from ._task import Task, shares_of
 
-FLOATS = [np.float64, np.float32]
+_PASS_OFFSET = (
+    "Pass score(X, y, offset=...). In a search, use the default scoring, enable metadata routing, "
+    "and call set_fit_request(offset=True) and set_score_request(offset=True)."
+)
 
 
-def warn(text: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line outside this package that called it."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals["__name__"].startswith("sbcpn_xp."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(text, category, stacklevel=level)
-
-
-class SparseEstimator(BaseEstimator):  # type: ignore[misc]
+class SparseEstimator(ReadsData):
     loss: Any
     penalty: Any
     l1_ratio: Any
@@ -53,21 +50,15 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
     progress: bool
     standardize: bool
     penalty_weights: Any
-    categorical: Any
     coef_: HostArray
     intercept_: Any
 
-    # What a pickle of release 0.1 lacks. The levels are None unless a frame had categories.
-    _levels: _frames.Levels | None = None
+    # What an older release's pickle lacks.
+    _had_offset = False
     _spreads: HostArray | None = None
     _training_rows: int | None = None
     # Held-out rows and their scores, while a scorer looks at them.
     _known_scores: tuple[Any, HostArray] | None = None
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An older release's pickle lacks the newer arguments, whose defaults keep its meaning.
@@ -82,58 +73,25 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
                 setattr(self, name, value)
 
     @property
-    def coef_names_(self) -> HostArray:
-        """A name for each coefficient: its column's, or ``column=level`` for a category."""
-        numbered = [f"x{j}" for j in range(self.n_features_in_)]
-        columns = getattr(self, "feature_names_in_", numbered)
-        levels = self._levels or [None] * len(columns)
-        return np.array(_frames.coefficient_names(columns, levels), dtype=object)
+    def column_importances_(self) -> HostArray:
+        """For each column of ``X``, the standard deviation of its part of the linear predictor.
 
-    @property
-    def _sources(self) -> HostArray:
-        return _frames.sources(self._levels or [None] * self.n_features_in_)
+        It is 0 for a column that the model does not use. Outputs and classes add in squares.
+        """
+        coefficients, sources = np.atleast_2d(self.coef_).astype(float), self._sources
+        spreads = 1.0 if self._spreads is None else self._spreads
+        variances = np.bincount(sources, np.square(coefficients * spreads).sum(axis=0))
+        for column, shares in self._encoding.frequencies.items():
+            effects = coefficients[:, sources == column]
+            # An effect that all levels share is part of the intercept, if there is one.
+            effects = effects - self.fit_intercept * (effects @ shares)[:, None]
+            variances[column] = np.sum(np.square(effects) @ shares)
+        return np.sqrt(variances)
 
     def summary(self) -> str:
         """How the fit went, and a table of the nonzero coefficients, largest effect first."""
         check_is_fitted(self)
         return _summary.summary(self)
-
-    def _opened(self, X: Any, is_robust: bool = False) -> Any:
-        return _placed.opened(X, self.categorical is not None, is_robust)
-
-    def _validated(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
-        _checks.flag("standardize", self.standardize)
-        for text in ignored_arguments(self):
-            warn(text)
-        y, weights = _placed.on_host(y), _placed.on_host(weights)
-        frame, self._levels = _frames.as_frame(X), None
-        checks |= {"accept_sparse": ["csc", "csr"], "dtype": FLOATS}
-        if frame is None and self.categorical is not None:
-            raise ValueError("categorical names columns, so X must be a data frame.")
-        if isinstance(X, HostView):
-            validate_data(self, _placed.outline(X), y, skip_check_array=True)
-            y = check_X_y(np.zeros((X.shape[0], 1)), y, estimator=self, **checks)[1]
-        elif frame is None or (self.categorical is None and _frames.is_all_numbers(frame)):
-            X, y = validate_data(self, X, y, **checks)
-        else:
-            validate_data(self, X, y, skip_check_array=True)
-            if all(isinstance(name, str) for name in frame.columns):
-                # Older versions of scikit-learn do not see a Polars frame's names.
-                self.feature_names_in_ = np.array(frame.columns, dtype=object)
-            self._levels = _frames.learn_levels(frame, self.categorical)
-            X, y = check_X_y(_frames.encoded(frame, self._levels), y, estimator=self, **checks)
-        if weights is not None:
-            weights = np.full(len(y), weights) if np.isscalar(weights) else weights
-            weights = check_array(
-                weights, ensure_2d=False, dtype=X.dtype, input_name="sample_weight"
-            )
-            if weights.shape != y.shape[:1]:
-                raise ValueError(f"sample_weight has shape {weights.shape}; pass {len(y)} values.")
-            if (weights < 0).any():
-                raise ValueError("Negative values in sample_weight. Pass weights >= 0.")
-            if not weights.any():
-                raise ValueError("sample_weight is all zero. Give some rows a positive weight.")
-        return X, y, weights
 
     def _plain_task(
         self,
@@ -144,12 +102,15 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         loss: Loss,
         joint: HostArray | None = None,
     ) -> Task:
+        _checks.flag("standardize", self.standardize)
+        for text in ignored_arguments(self):
+            warn(text)
         matrix = as_matrix(X, HostBackend())
         assert isinstance(matrix, StoredMatrix)
         host, rows = matrix.backend, X.shape[0]
         there = matrix.matrix if isinstance(matrix, HostView) else matrix
         backend = backend_named(self.backend, there.backend, there.product_cost * there.portable)
-        offset = None if offset is None else _checked_offset(offset, rows, len(targets), host)
+        offset = None if offset is None else checked_offset(offset, rows, len(targets), host)
         shares_columns = self.penalty == "row_l2" or isinstance(self.penalty, RowL2)
         if joint is None and len(targets) > 1 and (shares_columns or np.ndim(offset) == 2):
             joint = targets.T
@@ -202,7 +163,8 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
         # As scikit-learn counts, the pass that finds a start optimal is an iteration.
         self.n_iter_ = max(1, *(result.n_iter for result in results))
         self.converged_ = all(result.converged for result in results)
-        self._spreads, self._training_rows = task.spreads, task.data.shape[0]
+        self._spreads, self._training_rows = task.scales, task.data.shape[0]
+        self._had_offset = task.offset is not None and bool(task.offset.any())
 
     def _solved(
         self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool
@@ -229,45 +191,36 @@ class SparseEstimator(BaseEstimator):  # type: ignore[misc]
                 results |= dict(zip(found.problems.tolist(), found.results(backend), strict=True))
         return [results[i] for i in range(count)]
 
-    def _check_columns(self, X: Any, names: list[Any]) -> None:
-        known = list(getattr(self, "feature_names_in_", ()))
-        if names != known:
-            validate_data(self, X, skip_check_array=True, reset=False)
-            if known and all(isinstance(name, str) for name in names):
-                raise ValueError(f"The feature names should match those of fit, in order: {known}.")
+    def _is_known(self, X: Any) -> bool:
+        return self._known_scores is not None and X is self._known_scores[0]
 
-    def _on_host(self, X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any]:
-        """The arguments of ``score``, such that predictions and targets meet on the host."""
-        is_known = self._known_scores is not None and X is self._known_scores[0]
-        X = X if is_known else _placed.opened(X, self._levels is not None)
-        return X, _placed.on_host(y), _placed.on_host(weights)
+    def _to_score(self, X: Any, y: Any, weights: Any, offset: Any) -> tuple[Any, Any, Any, Any]:
+        """The arguments of ``score`` on the host. The last is the keywords for ``predict``."""
+        if not self._is_known(X):
+            X, y, weights, offset = paired(X, y, weights, offset)
+            X = self._reopened(X)
+            if self._had_offset and offset is None and not is_called_by_scorer():
+                warn(f"fit had an offset, but score has none. {_PASS_OFFSET}")
+        return X, _placed.on_host(y), _placed.on_host(weights), given_offset(offset)
 
     def _scores(self, X: Any, offset: Any = None) -> HostArray:
-        if self._known_scores is not None and X is self._known_scores[0] and offset is None:
+        """The linear predictor, with a column for each row of ``coef_`` if that has rows."""
+        if self._known_scores is not None and self._is_known(X) and offset is None:
             return self._known_scores[1]
-        check_is_fitted(self)
-        X = _placed.opened(X, self._levels is not None)
-        if isinstance(X, HostView) and self._levels is None:
-            validate_data(self, _placed.outline(X), skip_check_array=True, reset=False)
-        elif self._levels is None:
-            X = validate_data(
-                self, X, accept_sparse=["csr", "csc", "coo"], dtype=FLOATS, reset=False
-            )
-        elif (frame := _frames.as_frame(X)) is None:
-            raise TypeError("X must be a data frame with the columns that it had in fit.")
-        else:
-            self._check_columns(X, frame.columns)
-            X = _frames.encoded(frame, self._levels)
+        if self._had_offset and offset is None and is_called_by_scorer():
+            warn(f"fit had an offset, but the scorer predicts without one. {_PASS_OFFSET}")
+        X, offset = paired(X, offset)
+        X = self._encoded(X)
+        X = X.sparse() if isinstance(X, Table) else X
         products = X.matvec(self.coef_).T if isinstance(X, HostView) else X @ self.coef_.T
         scores: HostArray = products + self.intercept_
         if offset is None:
             return scores
-        offset = _checked_offset(offset, len(scores), scores[0].size, HostBackend())
+        offset = checked_offset(offset, len(scores), scores[0].size, HostBackend())
         shifted: HostArray = scores + (offset if offset.ndim == scores.ndim else offset[:, None])
         return shifted
 
 
-def _checked_offset(offset: Any, rows: int, outputs: int, host: Backend) -> Any:
-    offset = _placed.on_host(offset)
-    width = outputs if np.shape(offset)[1:] > (1,) and outputs > 1 else None
-    return _checks.table("offset", offset, rows, width, "row of X", host)
+def given_offset(offset: Any) -> dict[str, Any]:
+    """A subclass may override a method with its released signature, which has no offset."""
+    return {} if offset is None else {"offset": offset}

@@ -8,13 +8,15 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from .. import _checks, losses
 from .._backend import HostArray
+from .._pairing import paired
 from . import _placed
-from ._base import SparseEstimator
+from ._base import SparseEstimator, given_offset
 from ._cv import CrossValidated
 from ._help import explain
 from ._penalty import by_name
@@ -33,11 +35,6 @@ _LOSSES = {
 def _has_chances(estimator: _Classifier) -> bool:
     is_logistic = isinstance(estimator.loss, losses.Logistic) or estimator.loss == "logistic"
     return is_logistic or estimator._is_multinomial
-
-
-def _given(offset: Any) -> dict[str, Any]:
-    """A subclass may override a method with its released signature, which has no offset."""
-    return {} if offset is None else {"offset": offset}
 
 
 class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
@@ -94,9 +91,10 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
             raise ValueError(f'class_weight must be "balanced", a mapping or None, not {given!r}.')
         return (factors[places] * (1 if weights is None else weights)).astype(dtype)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """The accuracy of the predictions."""
-        return float(super().score(*self._on_host(X, y, sample_weight)))
+        X, y, weights, keywords = self._to_score(X, y, sample_weight, offset)
+        return float(accuracy_score(y, self.predict(X, **keywords), sample_weight=weights))
 
     @_placed.answers_in_place
     def decision_function(self, X: Any, offset: Any = None) -> HostArray:
@@ -108,7 +106,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
 
     @_placed.answers_in_place
     def predict(self, X: Any, offset: Any = None) -> HostArray:
-        scores = self.decision_function(X, **_given(offset))
+        scores = self.decision_function(X, **given_offset(offset))
         best = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         labels: HostArray = self.classes_[best]
         return labels
@@ -125,7 +123,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
     @_placed.answers_in_place
     def predict_proba(self, X: Any, offset: Any = None) -> HostArray:
         """Each class's probability. Those against the rest are scaled to sum to one."""
-        probabilities: HostArray = np.exp(self.predict_log_proba(X, **_given(offset)))
+        probabilities: HostArray = np.exp(self.predict_log_proba(X, **given_offset(offset)))
         return probabilities
 
 
@@ -153,11 +151,13 @@ class SparseClassifier(_Classifier):
         penalty_weights: Any = None,
         categorical: Any = None,
         class_weight: Any = None,
+        missing: str = "error",
     ) -> None:
         self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
         """``X`` is an array, a sparse matrix or a data frame. ``offset`` adds to the scores."""
+        X, y, sample_weight, offset = paired(X, y, sample_weight, offset)
         task = self._task(self._opened(X), y, sample_weight, offset)[0]
         penalty = self._penalty(task, self.alpha, default=0.01)
         self._fit(task, penalty, self._warm_starts(task), self.progress)
@@ -191,6 +191,7 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         select: str = "best",
         scoring: Any = None,
         n_jobs: int | None = None,
+        missing: str = "error",
     ) -> None:
         self._keep(locals())
 
@@ -198,6 +199,7 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
         """``groups`` labels rows that folds keep together. ``offset`` adds to the scores."""
+        X, y, sample_weight, groups, offset = paired(X, y, sample_weight, groups, offset)
         X = self._opened(X)
         task, labels = self._task(X, y, sample_weight, offset)
         self._fit_best(task, X, labels, groups, sample_weight)

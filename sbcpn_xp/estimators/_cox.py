@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_array
 
 from .. import _checks
 from .._backend import HostArray, HostBackend
+from .._pairing import paired
 from ..losses import Cox
 from ..losses._risk_sets import Events, RiskSets
 from . import _placed
@@ -79,10 +80,10 @@ class _Cox(SparseEstimator):
             chances: HostArray = np.exp(-np.exp(scores[:, None] + logs))
         return chances
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """Harrell's concordance: 1 if risk scores order the events rightly, and 0.5 by chance."""
-        X, y, sample_weight = self._on_host(X, y, sample_weight)
-        scores, host = self.predict(X), HostBackend()
+        X, y, sample_weight, keywords = self._to_score(X, y, sample_weight, offset)
+        scores, host = self.predict(X, **keywords), HostBackend()
         b = _checks.table("y", _times_and_events(y), len(scores), 2, "row of X", host)
         weights = np.ones(len(b)) if sample_weight is None else sample_weight
         return concordance(b, scores, _checks.vector("sample_weight", weights, len(b), "row", host))
@@ -110,11 +111,13 @@ class SparseCox(_Cox):
         standardize: bool = False,
         penalty_weights: Any = None,
         categorical: Any = None,
+        missing: str = "error",
     ) -> None:
         self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
         """``y`` has two columns, the times and 1 for an event; or is scikit-survival's array."""
+        X, y, sample_weight, offset = paired(X, y, sample_weight, offset)
         task = self._task(self._opened(X), y, sample_weight, offset)
         penalty = self._penalty(task, self.alpha, default=0.01)
         self._fit(task, penalty, self._warm_starts(task), self.progress)
@@ -150,6 +153,7 @@ class SparseCoxCV(_Cox, CrossValidated):
         select: str = "best",
         scoring: Any = None,
         n_jobs: int | None = None,
+        missing: str = "error",
     ) -> None:
         self._keep(locals())
 
@@ -160,6 +164,7 @@ class SparseCoxCV(_Cox, CrossValidated):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
         """``y`` is as for ``SparseCox``. ``groups`` labels rows that folds keep together."""
+        X, y, sample_weight, groups, offset = paired(X, y, sample_weight, groups, offset)
         X = self._opened(X)
         task = self._task(X, y, sample_weight, offset)
         is_structured = getattr(getattr(y, "dtype", None), "names", None)

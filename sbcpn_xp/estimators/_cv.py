@@ -19,9 +19,10 @@ from .._solver.result import ConvergenceWarning
 from ..operators._host_view import HostView
 from ..penalties import Penalty
 from . import _frames, _placed
-from ._base import SparseEstimator, warn
+from ._base import SparseEstimator
 from ._folds import Folds, Scorer
 from ._grid import Grid, choices, mean_and_error
+from ._messages import warn
 from ._penalty import penalty_of
 from ._quantile import sharpened
 from ._task import Task

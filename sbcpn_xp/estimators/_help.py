@@ -35,6 +35,9 @@ _ARGUMENTS = {
     "0 leaves a column unpenalised, and infinity leaves it out.",
     "categorical": "The names of a frame's numeric columns that are categories. Text and "
     "category columns are so anyway.",
+    "missing": '``"error"``, or ``"impute"``, which fills a missing number with its column\'s '
+    "training mean (the median for a robust loss), and adds an indicator for each column that had "
+    "gaps.",
     "class_weight": '``"balanced"``, or a mapping from classes to factors on their rows\' weights.',
     "select": '``"best"``, or ``"1se"`` for the largest ``alpha`` within one standard error of it.',
     "scoring": "A scikit-learn scorer or its name, to choose by in place of the held-out loss.",

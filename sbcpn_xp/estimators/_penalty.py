@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,8 +12,25 @@ from .. import _checks, penalties
 from .._backend import HostArray
 from ..penalties import Penalty
 
-if TYPE_CHECKING:
-    from ._base import SparseEstimator
+
+class Settings(Protocol):
+    """What an estimator says of its penalty, and of the columns that it has read."""
+
+    penalty: Any
+    groups: Any
+    gamma: float | None
+    standardize: bool
+    penalty_weights: Any
+
+    @property
+    def _sources(self) -> HostArray: ...
+
+    @property
+    def _has_own_groups(self) -> bool: ...
+
+    @property
+    def _column_names(self) -> list[Any]: ...
+
 
 # For each argument: the setting that decides whether it is read, the readers, and its default.
 _READERS: dict[str, tuple[str, tuple[str, ...], Any]] = {
@@ -32,7 +49,7 @@ def by_name(kind: str, name: object, known: dict[str, Any]) -> Any:
     return known[name]
 
 
-def ignored_arguments(estimator: SparseEstimator) -> list[str]:
+def ignored_arguments(estimator: Settings) -> list[str]:
     """A warning's text for each argument that was set although nothing reads it."""
     texts = []
     for name, (setting, readers, default) in _READERS.items():
@@ -45,7 +62,7 @@ def ignored_arguments(estimator: SparseEstimator) -> list[str]:
 
 
 def penalty_of(
-    estimator: SparseEstimator,
+    estimator: Settings,
     alpha: float | None,
     default: float,
     l1_ratio: Any,
@@ -78,32 +95,34 @@ def penalty_of(
     return _with_weights(penalty, _weights(estimator))
 
 
-def _groups(estimator: SparseEstimator) -> Any:
+def _groups(estimator: Settings) -> Any:
     """A categorical column's indicators stay together."""
     groups, sources = estimator.groups, estimator._sources
-    columns = estimator.n_features_in_
+    columns = len(estimator._column_names)
     if np.ndim(groups) == 1 and len(groups) not in (columns, len(sources)):
         raise ValueError(
             f"groups has {len(groups)} entries; pass {columns}, one for each column. {_ROW_LABELS}"
         )
-    if estimator._levels is None:
+    if len(sources) == columns and groups is not None:
         return groups
     if groups is None:
-        return sources
+        return sources if estimator._has_own_groups else None
     if np.ndim(groups) == 0:
         return sources // _checks.integer("groups", groups)
     return np.asarray(groups)[sources] if len(groups) == columns else groups
 
 
-def _weights(estimator: SparseEstimator) -> HostArray:
+def _weights(estimator: Settings) -> HostArray:
     """``penalty_weights``, with one for each coefficient."""
     given = estimator.penalty_weights
     sources = estimator._sources
-    columns = estimator.n_features_in_
-    names = getattr(estimator, "feature_names_in_", np.arange(columns)).tolist()
+    columns = len(estimator._column_names)
+    names = estimator._column_names
     if hasattr(given, "to_dict") and set(given.to_dict()) <= set(names):
         given = given.to_dict()
     if isinstance(given, Mapping):
+        if not (set(given) <= set(names) or isinstance(names[0], str)):
+            names = list(range(columns))  # Keys that are no names are positions.
         if unknown := [name for name in given if name not in names]:
             raise ValueError(f"penalty_weights names {unknown}, which are not columns of X.")
         given = [given.get(name, 1.0) for name in names]

@@ -29,7 +29,7 @@ def on_host(values: Any) -> Any:
     return values.get() if array_api_compat.is_cupy_array(values) else values
 
 
-def opened(X: Any, has_categories: bool, is_robust: bool = False) -> Any:
+def opened(X: Any, has_categories: bool, is_robust: bool = False, imputes: bool = False) -> Any:
     """A view of ``X`` if it can stay where it is, and else ``X`` in a form for the host."""
     if isinstance(X, HostView):
         return X
@@ -41,15 +41,25 @@ def opened(X: Any, has_categories: bool, is_robust: bool = False) -> Any:
         whole = gathered(
             "X", X if is_dask_frame(X) else data, "a robust start reads whole columns", remedy
         )
-        return opened(whole, has_categories)
+        return opened(whole, has_categories, imputes=imputes)
     if not (is_dask(data) or _is_on_gpu(data)):
         return data
     view = HostView(matrix := _stored(data))
     with matrix.backend.running():
-        if not np.isfinite(view.column_squares()).all():
-            raise _checks.not_finite("X", matrix.backend)
+        is_finite = np.isfinite(view.column_squares()).all()
+    if not (is_finite or imputes):
+        raise ValueError(f'{_checks.not_finite("X", matrix.backend)} Or pass missing="impute".')
+    if not is_finite or (has_categories and imputes):
+        return _fetched(X)
     view.names, view.source = list(X.columns) if is_dask_frame(X) else None, data
     return view
+
+
+def _fetched(X: Any) -> Any:
+    """``X`` on the host, where its gaps are filled."""
+    if not _is_on_gpu(X):
+        X = gathered("X", X, "gaps are filled there", "Fill them first, as with fillna.")
+    return X.get() if _is_on_gpu(X) else X
 
 
 def _stored(data: Any) -> StoredMatrix:
@@ -86,7 +96,7 @@ def answers_in_place(method: _Method) -> _Method:
     def placed(self: Any, X: Any, *arguments: Any, **options: Any) -> Any:
         if not _is_on_gpu(X) or (self._known_scores and X is self._known_scores[0]):
             return method(self, X, *arguments, **options)
-        found = method(self, opened(X, False), *arguments, **options)
+        found = method(self, self._reopened(X), *arguments, **options)
         backend = backend_of(X)
         with backend.running():
             return backend.xp.asarray(found) if found.dtype.kind in "fiub" else found

@@ -13,7 +13,7 @@ from .._backend import HostArray
 from .._solver.result import ConvergenceWarning, Result
 from ..losses import Quantile
 from ..penalties import Penalty
-from ._base import warn
+from ._messages import warn
 from ._spreads import GAUSSIAN_MAD, medians
 from ._task import Task
 

@@ -6,16 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 
 from .. import _checks, losses
 from .._backend import HostArray
+from .._pairing import paired
 from .._solver.driver import solve
 from .._solver.result import Result
 from ..penalties import Penalty
 from . import _placed, _quantile, _robust
-from ._base import SparseEstimator, warn
+from ._base import SparseEstimator
 from ._cv import CrossValidated
 from ._help import explain
+from ._messages import warn
 from ._penalty import by_name
 from ._task import Task
 
@@ -35,7 +38,7 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         return tags
 
     @property
-    def _is_robust(self) -> bool:
+    def _is_robust(self) -> bool:  # type: ignore[override]
         return isinstance(self.loss, str) and self.loss in _robust.ROBUST
 
     def _has_log_link(self) -> bool:
@@ -116,9 +119,10 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
             )
         return self
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """The coefficient of determination of the predictions."""
-        return float(super().score(*self._on_host(X, y, sample_weight)))
+        X, y, weights, keywords = self._to_score(X, y, sample_weight, offset)
+        return float(r2_score(y, self.predict(X, **keywords), sample_weight=weights))
 
     @_placed.answers_in_place
     def predict(self, X: Any, offset: Any = None) -> HostArray:
@@ -153,6 +157,7 @@ class SparseRegressor(_Regressor):
         categorical: Any = None,
         power: float = 1.5,
         quantile: float = 0.5,
+        missing: str = "error",
     ) -> None:
         self._keep(locals())
 
@@ -161,7 +166,8 @@ class SparseRegressor(_Regressor):
 
         If ``y`` has several columns, ``coef_`` has a row for each.
         """
-        task, units = self._task(self._opened(X, self._is_robust), y, sample_weight, offset)
+        X, y, sample_weight, offset = paired(X, y, sample_weight, offset)
+        task, units = self._task(self._opened(X), y, sample_weight, offset)
         starts = self._warm_starts(task)
         starts = None if starts is None else starts / units[:, None]
         self._fit(task, self._penalty(task, self.alpha), starts, self.progress)
@@ -197,6 +203,7 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         n_jobs: int | None = None,
         power: float = 1.5,
         quantile: float = 0.5,
+        missing: str = "error",
     ) -> None:
         self._keep(locals())
 
@@ -204,7 +211,8 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
         """``groups`` labels rows that folds keep together. ``offset`` adds to the scores."""
-        X = self._opened(X, self._is_robust)
+        X, y, sample_weight, groups, offset = paired(X, y, sample_weight, groups, offset)
+        X = self._opened(X)
         task, units = self._task(X, y, sample_weight, offset)
         self._fit_best(
             task, X, task.targets[0] if len(units) == 1 else task.targets.T, groups, sample_weight

@@ -9,7 +9,7 @@ import numpy as np
 from .. import losses
 from .._backend import Array, HostArray
 from ..losses._robust import RobustLoss
-from ._base import warn
+from ._messages import warn
 from ._spreads import RobustColumns, medians
 from ._start import robust_start
 from ._task import Task

@@ -123,11 +123,19 @@ class Task:
         return shares_of(self.weights, self.data.shape[0])
 
     @cached_property
+    def scales(self) -> HostArray:
+        """The spreads; but a constant column that stands in for the intercept has its size."""
+        if self.intercept or isinstance(self.loss, Cox) or self.spreads.all():
+            return self.spreads
+        sizes = np.sqrt(self.data.column_squares(self.data.backend.asarray(self.shares)))
+        return np.where(self.spreads > 0, self.spreads, sizes)
+
+    @cached_property
     def factors(self) -> HostArray:
         """What turns the solver's coefficients into the data's."""
         if not self.standardize:
             return np.ones(len(self.spreads), self.backend.precision)
-        factors: HostArray = 1 / np.where(self.spreads > 0, self.spreads, np.inf)
+        factors: HostArray = 1 / np.where(self.scales > 0, self.scales, np.inf)
         return factors.astype(self.backend.precision)
 
     @cached_property
