@@ -1,0 +1,216 @@
+"""The peers of the large jobs, each at its default tolerance.
+
+A peer takes a job's ``Data`` and returns an ``Outcome``, timed around its own call alone.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+
+@dataclass
+class Data:
+    X: Any
+    y: Any
+    weights: Any = None
+    # The grid, in descending order.
+    alphas: Any = None
+
+    @property
+    def folds(self) -> Any:
+        """Each row's fold, of five."""
+        return np.random.default_rng(0).permutation(len(self.y)) % 5
+
+    @property
+    def splits(self) -> list[tuple[Any, Any]]:
+        folds = self.folds
+        return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(5)]
+
+
+@dataclass
+class Outcome:
+    seconds: float
+    # What shows that both sides did the same job: the chosen alpha, or a count of nonzeros.
+    answer: dict[str, float] = field(default_factory=dict)
+    # How many values of the grid a path computed, if it may end early.
+    points: int | None = None
+    megabytes: float | None = None
+    cpu_seconds: float | None = None
+    is_capped: bool = False
+
+
+def timed(call: Callable[[], Any], describe: Callable[[Any], dict[str, float]]) -> Outcome:
+    """A call that takes under two seconds is repeated, and counts at its median."""
+    times: list[tuple[float, float]] = []
+    while sum(wall for wall, _ in times) < 2 and len(times) < 7:
+        start, cpu = time.perf_counter(), time.process_time()
+        found = call()
+        times.append((time.perf_counter() - start, time.process_time() - cpu))
+    wall, cpu = np.median(times, axis=0).tolist()
+    return Outcome(wall, describe(found), cpu_seconds=cpu)
+
+
+def chosen(fit: Any) -> dict[str, float]:
+    return {"alpha": float(fit.alpha_)}
+
+
+def nonzeros(x: Any) -> dict[str, float]:
+    return {"nonzeros": int(np.count_nonzero(x))}
+
+
+def deviance(data: Data, power: float, alpha: float) -> Callable[[Any], dict[str, float]]:
+    """The penalised objective of a fit with a log link, by scikit-learn's deviance."""
+    from sklearn.metrics import mean_tweedie_deviance
+
+    def describe(fit: Any) -> dict[str, float]:
+        mean = mean_tweedie_deviance(
+            data.y, fit.predict(data.X), sample_weight=data.weights, power=power
+        )
+        return {"objective": float(mean / 2 + alpha * np.abs(fit.coef_).sum())}
+
+    return describe
+
+
+def glum_cv(data: Data) -> Outcome:
+    from glum import GeneralizedLinearRegressorCV
+
+    fit = GeneralizedLinearRegressorCV(
+        family="poisson", l1_ratio=1, alphas=data.alphas, cv=data.splits
+    )
+    return timed(lambda: fit.fit(data.X, data.y, data.weights), chosen)
+
+
+def glum_fit(data: Data, power: float) -> Outcome:
+    from glum import GeneralizedLinearRegressor
+
+    family, (alpha,) = {1: "poisson", 1.5: "tweedie (1.5)", 2: "gamma"}[power], data.alphas
+    fit = GeneralizedLinearRegressor(family=family, alpha=alpha, l1_ratio=1)
+    return timed(lambda: fit.fit(data.X, data.y, data.weights), deviance(data, power, alpha))
+
+
+def lasso_cv(data: Data) -> Outcome:
+    from sklearn.linear_model import LassoCV
+
+    fit = LassoCV(alphas=data.alphas, cv=data.splits)
+    return timed(lambda: fit.fit(data.X, data.y), chosen)
+
+
+def ridge_cv(data: Data) -> Outcome:
+    """Its own leave-one-out formula, which is far faster than its search over folds."""
+    from sklearn.linear_model import RidgeCV
+
+    rows = len(data.y)
+    fit = RidgeCV(alphas=rows * data.alphas)
+    return timed(lambda: fit.fit(data.X, data.y), lambda fit: {"alpha": fit.alpha_ / rows})
+
+
+def coxnet(data: Data) -> Outcome:
+    from sksurv.linear_model import CoxnetSurvivalAnalysis
+    from sksurv.util import Surv
+
+    y = Surv.from_arrays(data.y[:, 1] > 0, data.y[:, 0])
+    fit = CoxnetSurvivalAnalysis(l1_ratio=1.0, alphas=data.alphas)
+    outcome = timed(lambda: fit.fit(data.X, y), lambda fit: nonzeros(fit.coef_[:, -1]))
+    outcome.points = len(fit.alphas_)
+    return outcome
+
+
+def skglm_mcp(data: Data) -> Outcome:
+    from skglm import MCPRegression
+
+    fit = MCPRegression(gamma=3.0)
+    fit.path(data.X, data.y, data.alphas[:10])  # Numba compiles.
+    return timed(
+        lambda: fit.path(data.X, data.y, data.alphas), lambda path: nonzeros(path[1][:-1, -1])
+    )
+
+
+_ADELIE = """
+import json, sys, time
+import adelie, numpy as np
+X, y, alphas = (np.load(f"{sys.argv[1]}/{name}.npy") for name in ("X", "y", "alphas"))
+groups, start = np.arange(0, X.shape[1], 4), time.perf_counter()
+fit = adelie.grpnet(
+    X, adelie.glm.gaussian(y), groups=groups, penalty=np.ones(len(groups)), lmda_path=alphas,
+    early_exit=False, progress_bar=False, n_threads=int(sys.argv[2]),
+)
+print(json.dumps([time.perf_counter() - start, int(np.count_nonzero(fit.betas[-1].toarray()))]))
+"""
+
+
+def adelie(data: Data) -> Outcome:
+    """It needs NumPy 1, so ``ADELIE_PYTHON`` may name another environment's interpreter."""
+    python = os.getenv("ADELIE_PYTHON", sys.executable)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("X", "y", "alphas"):
+            np.save(Path(folder, name), getattr(data, name))
+        runs = [_answer([python, "-c", _ADELIE, folder, str(n)]) for n in {1, _cores()}]
+    seconds, count = min(runs)
+    return Outcome(seconds, {"nonzeros": count})
+
+
+_GLMNET = """
+suppressMessages({library(glmnet); library(doParallel)})
+read <- function(name) {
+  path <- file.path(commandArgs(TRUE)[1], name)
+  readBin(path, "double", file.size(path) / 8)
+}
+shape <- read("shape"); y <- read("y"); alphas <- read("alphas")
+X <- if (%(sparse)s) {
+  sparseMatrix(read("indices"), p = read("indptr"), x = read("X"), dims = shape, index1 = FALSE)
+} else matrix(read("X"), shape[1])
+if ("%(family)s" == "cox") y <- survival::Surv(head(y, shape[1]), tail(y, shape[1]))
+settings <- list(X, y, family = "%(family)s", alpha = %(l1_ratio)s, lambda = alphas,
+                 standardize = FALSE)
+if ("%(family)s" == "cox") settings$cox.ties <- "breslow"
+if (%(cv)s) {
+  registerDoParallel(cores = %(cores)d)
+  settings <- c(settings, list(foldid = read("folds") + 1, parallel = %(cores)d > 1))
+  seconds <- system.time(fit <- do.call(cv.glmnet, settings))[["elapsed"]]
+  cat(sprintf("[%%g, %%.10g, %%.10g]", seconds, fit$lambda.min, min(fit$cvm) / 2))
+} else {
+  seconds <- system.time(fit <- do.call(glmnet, settings))[["elapsed"]]
+  count <- if (is.null(fit$dfmat)) tail(fit$df, 1) else sum(fit$dfmat[, length(fit$lambda)])
+  cat(sprintf("[%%g, %%d, %%d]", seconds, as.integer(count), length(fit$lambda)))
+}
+"""
+
+
+def glmnet(data: Data, family: str, cv: bool = False, l1_ratio: float = 1.0) -> Outcome:
+    """R's package. Its folds run in parallel."""
+    X, is_sparse = data.X, scipy.sparse.issparse(data.X)
+    arrays = {"shape": X.shape, "y": data.y, "alphas": data.alphas, "folds": data.folds}
+    arrays |= {"X": X.data, "indices": X.indices, "indptr": X.indptr} if is_sparse else {"X": X}
+    flags = {"sparse": str(is_sparse).upper(), "cv": str(cv).upper()}
+    script = _GLMNET % {"family": family, "l1_ratio": l1_ratio, "cores": _cores(), **flags}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in arrays.items():
+            np.asarray(values, float).ravel("F").tofile(Path(folder, name))
+        Path(folder, "job.R").write_text(script)
+        seconds, first, second = _answer(["Rscript", f"{folder}/job.R", folder])
+    if cv:
+        return Outcome(seconds, {"alpha": first, "held-out loss": second})
+    return Outcome(seconds, {"nonzeros": first}, points=second)
+
+
+def _cores() -> int:
+    return int(os.getenv("OMP_NUM_THREADS") or os.cpu_count() or 1)
+
+
+def _answer(command: list[str]) -> Any:
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{command[0]} failed:\n{done.stderr}")
+    return json.loads(done.stdout.splitlines()[-1])
