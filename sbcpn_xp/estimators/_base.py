@@ -211,8 +211,10 @@ class SparseEstimator(ReadsData):
             warn(f"fit had an offset, but the scorer predicts without one. {_PASS_OFFSET}")
         X, offset = paired(X, offset)
         X = self._encoded(X)
-        X = X.sparse() if isinstance(X, Table) else X
-        products = X.matvec(self.coef_).T if isinstance(X, HostView) else X @ self.coef_.T
+        if isinstance(X, Table):
+            products = X.products(self.coef_)
+        else:
+            products = X.matvec(self.coef_).T if isinstance(X, HostView) else X @ self.coef_.T
         scores: HostArray = products + self.intercept_
         if offset is None:
             return scores

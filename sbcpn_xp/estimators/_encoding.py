@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse
 
 from .._backend import HostArray
-from ..operators._table import indicator_csc
-from ._frames import Column
+from ..operators._base import StoredMatrix
+from ..operators._table import indicator_csc, table_matrix
+from ._frames import Column, precision_of
 from ._gaps import typical_value
 from ._levels import Levels, normal_form, number_fault, positions, refuse
 from ._messages import counted, listed, warn
@@ -27,10 +28,24 @@ class Table(NamedTuple):
     counts: list[int | None]
     # What the rows with unseen levels add to that matrix: the levels' frequencies in training.
     unseen: Any | None
+    precision: str
+
+    def matrix(self) -> StoredMatrix:
+        """Without ``unseen``."""
+        return table_matrix(self.columns, self.counts, self.precision)
+
+    def products(self, coefficients: HostArray) -> HostArray:
+        """``X @ coefficients.T``."""
+        precision = np.result_type(self.precision, coefficients).name
+        matrix = table_matrix(self.columns, self.counts, precision)
+        products: HostArray = matrix.matvec(coefficients.astype(precision, copy=False)).T
+        if self.unseen is not None:
+            products += self.unseen @ coefficients.T
+        return products
 
     def sparse(self) -> Any:
         matrix = indicator_csc(self.columns, self.counts)
-        return matrix if self.unseen is None else matrix + self.unseen
+        return (matrix if self.unseen is None else matrix + self.unseen).astype(self.precision)
 
 
 @dataclass
@@ -83,7 +98,8 @@ class Encoding:
         arrays += [np.isnan(columns[j].numbers).astype(float) for j in self.gaps]
         counts = [None if known is None else len(known) for known in self.levels]
         unseen = None if is_training else self._unseen(columns, arrays)
-        return Table(arrays, counts + [None] * len(self.gaps), unseen)
+        precision = precision_of([column for column, known in pairs if known is None])
+        return Table(arrays, counts + [None] * len(self.gaps), unseen, precision)
 
     def _unseen(self, columns: list[Column], codes: list[HostArray]) -> Any | None:
         """The entries for rows with unseen levels, after one warning of them all."""

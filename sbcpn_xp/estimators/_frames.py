@@ -135,3 +135,11 @@ class Column:
         if self.dtype == nw.Enum:
             return list(self.dtype.categories)
         return None
+
+
+def precision_of(numeric: list[Column]) -> str:
+    """float32 if some of these columns have that type, and it holds all others exactly."""
+    exact = (nw.Float32, nw.Boolean, nw.Int8, nw.Int16, nw.UInt8, nw.UInt16)
+    kinds = [column.dtype for column in numeric]
+    is_single = nw.Float32 in kinds and all(kind in exact for kind in kinds)
+    return "float32" if is_single else "float64"

@@ -25,11 +25,14 @@ from ._task import shares_of
 FLOATS = [np.float64, np.float32]
 # ``encode`` gives a frame with more coefficients than this as a sparse matrix.
 _MOST_DENSE = 1000
+# float32 cannot certify a smaller ``tol``, so a frame with categories is then fitted in float64.
+_LEAST_SINGLE_TOLERANCE = 1e-5
 
 
 class ReadsData(BaseEstimator):  # type: ignore[misc]
     categorical: Any
     missing: str
+    tol: float | None
 
     # That of arrays, and of all data in release 0.1.
     _encoding = Encoding()
@@ -143,14 +146,18 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
         if frame is not None and (text := misreadings(frame, columns, self._levels, named, y)):
             warn(text)
         weights = _checked_weights(weights, len(y), np.float64 if self._levels else X.dtype)
-        return self._learnt(X, columns, shares_of(weights, len(y))), y, weights
+        X = self._learnt(X, columns, shares_of(weights, len(y)))
+        return X, y, None if weights is None else weights.astype(X.dtype, copy=False)
 
     def _learnt(self, X: Any, columns: list[Column], shares: HostArray) -> Any:
         """The training matrix, after learning the levels' frequencies and what fills gaps."""
         encoding = self._encoding
         if encoding.levels is not None:
             encoding.learn(columns, shares, self._imputes(), self._is_robust)
-            return encoding.table(columns, is_training=True).sparse()
+            table = encoding.table(columns, is_training=True)
+            if isinstance(self.tol, float) and self.tol < _LEAST_SINGLE_TOLERANCE:
+                table = table._replace(precision="float64")
+            return table.matrix()
         if not self._imputes():
             return X
         encoding.fills, encoding.gaps = _gaps.fills_and_gaps(X, shares, self._is_robust)

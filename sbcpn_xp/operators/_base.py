@@ -165,6 +165,14 @@ class StoredMatrix(Matrix):
         with backend.running():
             return self if is_there else self.to(backend)
 
+    @property
+    def dtype(self) -> np.dtype[Any]:  # type: ignore[override]
+        return np.dtype(self.backend.precision)
+
+    def astype(self, dtype: type, copy: bool = False) -> StoredMatrix:
+        """As an array's method, so that the estimators treat both alike."""
+        return self.placed(self.backend.with_precision(np.dtype(dtype).name))
+
     @abstractmethod
     def columns(self, indices: HostArray) -> StoredMatrix: ...
 

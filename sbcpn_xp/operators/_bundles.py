@@ -29,7 +29,7 @@ class Bundles:
 
     def __init__(self, codes: Array, sizes: HostArray, backend: Backend) -> None:
         self.codes, self.sizes, self.backend = codes, sizes, backend
-        self.count, self.rows = codes.shape
+        self.count, self.rows = int(codes.shape[0]), int(codes.shape[1])
         # Where each bundle's columns of B start, and where the last one's end.
         self.starts = np.append(0, sizes.cumsum())
 

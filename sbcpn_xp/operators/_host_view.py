@@ -22,7 +22,6 @@ class HostView(StoredMatrix):
         self.matrix, self.shape = matrix, matrix.shape
         self.backend = HostBackend(matrix.backend.precision)
         self.is_dense, self.is_remote = matrix.is_dense, matrix.is_remote
-        self.dtype = np.dtype(self.backend.precision)
 
     def to(self, backend: Backend) -> StoredMatrix:
         return self.matrix.placed(backend)

@@ -107,7 +107,7 @@ class TableMatrix(StoredMatrix):
         numbers = self.numbers if is_whole else self.numbers.columns(kept)
         if len(kept) == len(indices):
             return numbers
-        bundles, used = self._bundles, (members >= 0).any(axis=1)
+        bundles, used = self._bundles, members.max(axis=1) >= 0
         # New codes cost a few products, so the old ones serve unless most of them are idle.
         if 0 < 2 * np.count_nonzero(used) < len(used):
             bundles, old = bundles.merged(used)
@@ -122,7 +122,7 @@ class TableMatrix(StoredMatrix):
 
     @property
     def _coded_cost(self) -> float:
-        entries = self.shape[0] * (self._bundles.count + 1) + self._members.size
+        entries: int = self.shape[0] * (self._bundles.count + 1) + self._members.size
         return self.backend.costs.sparse_entry * entries
 
     def stack_cost(self, count: int) -> float:
