@@ -16,6 +16,7 @@ from ._backend import Array, fused, namespace
 from ._cached import cached_property
 from ._smooth.columns import ColumnSizes
 from ._terms.base import Term
+from .losses import Loss
 from .losses._samples import RowLosses
 
 # In epsilons, the rounding that a sum or a product is taken to have.
@@ -23,9 +24,9 @@ _ROUNDING = 4
 
 
 def has_gap(rows: RowLosses) -> bool:
-    """Only a built-in loss's least value is known."""
+    """A least value that was only found numerically proves nothing."""
     loss = rows.samples.loss
-    return loss.convex and loss._is_built_in
+    return loss.convex and type(loss).saturated is not Loss.saturated
 
 
 @dataclass
@@ -91,7 +92,8 @@ class Duality:
         sizes = sizes + self.term.value(self.x)[..., None]
         if self.ridge:
             sizes = sizes + self.ridge * backend.dot(self.x, self.x)[..., None]
-        if self.rows.samples.loss._log_link or self.rows.samples.loss.rounding_unit:
+        loss = self.rows.samples.loss
+        if loss.is_strictly_convex and not loss.is_quadratic:
             # These losses are differences of larger terms. Coupled ones start from the top score.
             z = xp.abs(self.rows.z)
             z = z if self.rows.samples.elementwise else z + backend.max(z)[..., None]

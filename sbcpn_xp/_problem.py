@@ -13,7 +13,7 @@ from ._pairing import paired
 from ._smooth.base import Smooth
 from ._smooth.function import Callables, FunctionSmooth
 from ._smooth.kinds import checked_targets, linear_smooth, samples_of
-from .losses import Cox, Loss
+from .losses import Loss
 from .losses._samples import Samples
 from .operators._base import Matrix
 from .operators._convert import as_matrix
@@ -52,8 +52,10 @@ class LinearModel:
             raise ValueError(f'reduction must be "mean" or "sum", not {reduction!r}.')
         self._intercept = _checks.flag("intercept", intercept)
         self._ridge = _checks.number("ridge", ridge, at_least=0)
-        if self._intercept and isinstance(loss, Cox):
-            raise ValueError("Cox has no intercept: the baseline hazard takes it. Leave it out.")
+        if self._intercept and loss.coupling == "rows":
+            raise ValueError(
+                f"{type(loss).__name__} has no intercept: the baseline takes it. Leave it out."
+            )
         A, b, weights, offset = paired(A, b, weights, offset)
         b = _checks.real_array("b", b)
         self._A, self._reduction = A, reduction

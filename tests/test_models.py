@@ -228,7 +228,7 @@ def test_survival_curves_are_breslows():
         (SparseCoxCV(), SURVIVAL * [1, 0], "event"),
         (SparseCox(ties="exact"), SURVIVAL, "efron"),
         (SparseRegressor("gamma"), AMOUNTS["tweedie"], "Tweedie"),
-        (SparseRegressor("tweedie", power=2), AMOUNTS["gamma"], "below 2"),
+        (SparseRegressor("tweedie", power=3.5), AMOUNTS["gamma"], "at most 3"),
         (SparseRegressor("quantile", quantile=1), Z[:, 0], "quantile must"),
     ],
 )

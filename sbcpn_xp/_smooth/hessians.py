@@ -1,4 +1,8 @@
-"""The matrix ``Q`` of a block's model, in the forms that the subsolvers can use."""
+"""The matrix ``Q`` of a block's model, in the forms that the subsolvers can use.
+
+For a linear model it is ``A' H A``, with the Hessian ``H`` of the loss in the predictions. An
+intercept is minimised out, which leaves the Schur complement: the same for centred columns.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ import numpy as np
 from .._backend import Array, Backend, HostArray
 from .._backend.base import Map
 from .._cached import cached_property
+from ..losses._samples import RowLosses
 from ..operators._base import Matrix
 
 
@@ -43,8 +48,8 @@ class Hessian(ABC):
     def diagonal(self) -> Array:
         """A nonnegative stand-in for the diagonal, good enough to precondition with."""
 
-    def eliminate(self, level: Array, mean_shift: float) -> Elimination:
-        """For a linear model's intercept, whose gradient is ``level``.
+    def eliminate(self, intercept_gradient: Array, mean_shift: float) -> Elimination:
+        """For a linear model's intercept, whose gradient is ``intercept_gradient``.
 
         ``mean_shift`` holds back the mean prediction. On the intercept itself, it would hold back
         every column with a large mean.
@@ -124,7 +129,7 @@ class DenseHessian(Hessian):
 
 
 class WeightedGram:
-    """``A' D A`` for some columns ``A`` and row weights ``D``, with all that is dear to compute.
+    """``A' D A`` for some columns ``A`` and row weights ``D``, with its expensive parts cached.
 
     With an intercept, the columns are centred by their ``D``-weighted means.
     """
@@ -154,6 +159,7 @@ class WeightedGram:
             squares = self.columns.column_squares(sizes)
         if self.means is None:
             return squares
+        # The difference may cancel, and an operator's squares are only estimates.
         trusted = 16 * self.backend.eps if self.columns.stored else 0.05
         return xp.maximum(squares - self.total * self.means * self.means, trusted * squares)
 
@@ -188,13 +194,17 @@ class GramHessian(Hessian):
     def diagonal(self) -> Array:
         return self.gram.diagonal
 
-    def eliminate(self, level: Array, mean_shift: float) -> Elimination:
+    def eliminate(self, intercept_gradient: Array, mean_shift: float) -> Elimination:
         gram, pivot = self.gram, self.pivot + mean_shift
         if pivot <= 0 or gram.means is None:
-            return Elimination(pivot, None, lambda d: -level / pivot if pivot > 0 else 0.0)
+            return Elimination(
+                pivot, None, lambda d: -intercept_gradient / pivot if pivot > 0 else 0.0
+            )
         coupling = gram.means * ((gram.total + mean_shift) / pivot)
         return Elimination(
-            pivot, level * coupling, lambda d: -level / pivot - float(self.backend.dot(coupling, d))
+            pivot,
+            intercept_gradient * coupling,
+            lambda d: -intercept_gradient / pivot - float(self.backend.dot(coupling, d)),
         )
 
     def restrict(self, indices: HostArray) -> Hessian:
@@ -240,3 +250,46 @@ class GramHessian(Hessian):
         rows = columns.dense()
         rows = rows if centre is None else rows - centre
         return self.backend.xp.sqrt(self.gram.weights)[:, None] * rows
+
+
+class CoupledRowsHessian(Hessian):
+    """``A' H A``, where the loss gives the products of its own Hessian ``H``, and ``H 1 = 0``."""
+
+    semidefinite = True
+
+    def __init__(self, columns: Matrix, fit: RowLosses) -> None:
+        self.backend, (self.rank, self.size) = columns.backend, columns.shape
+        self._columns, self._fit, costs = columns, fit, columns.backend.costs
+        self._gram = WeightedGram(columns, fit.curvatures, centred=True)
+        # A product of H takes about this many passes over the rows.
+        self._passes = 40 * costs.dense_entry * columns.shape[0]
+        self.product_cost = 2 * columns.product_cost + 20 * costs.call + self._passes
+
+    def _image(self, z: Array) -> Array:
+        # Centred scores give the same, without the rounding of a large mean.
+        z = z - self.backend.dot(z, self._gram.weights)[..., None] / (self._gram.total or 1.0)
+        return self._columns.rmatvec(self._fit.hessian_product(z))
+
+    def product(self, v: Array) -> Array:
+        return self._image(self._columns.matvec(v))
+
+    def diagonal(self) -> Array:
+        return self._gram.diagonal
+
+    def restrict(self, indices: HostArray) -> Hessian:
+        return CoupledRowsHessian(self._columns.columns(indices), self._fit)
+
+    def matrix(self) -> Array:
+        columns, (m, n) = self._columns, self._columns.shape
+        if not columns.is_at_hand:
+            return super().matrix()
+        width = max(self.backend.costs.chunk_entries // m, 8)
+        parts = (columns.columns(np.arange(j, min(j + width, n))) for j in range(0, n, width))
+        rows = self.backend.xp.concat([self._image(p.dense().T) for p in parts])
+        return (rows + rows.T) / 2
+
+    def matrix_cost(self, size: int) -> float:
+        if not self._columns.is_at_hand:
+            return super().matrix_cost(size)
+        products = self._columns.stack_cost(size) * size / self.size
+        return products + size * self._passes + 40 * self.backend.costs.call

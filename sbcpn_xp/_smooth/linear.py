@@ -1,4 +1,7 @@
-"""A linear model at a point. ``A x`` is cached, so that a line search costs no product."""
+"""A linear model ``f(x, c) = sum_i w_i loss(a_i . x + c + offset_i, b_i)`` at a point.
+
+The linear predictor is cached, so that a line search costs no product with the matrix.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +16,12 @@ from ..losses._samples import RowLosses, Samples
 from ..operators._base import Matrix
 from .base import DerivativeNorms, Line, Smooth, SmoothBlock
 from .columns import ColumnSizes
-from .hessians import GramHessian, Hessian, WeightedGram
+from .hessians import CoupledRowsHessian, GramHessian, Hessian, WeightedGram
 
 # Beyond this many rows for each column, a whole Gram matrix is regular and worth having.
 _TALL = 1.5
+# An intercept's gradient of more than this fraction of its bound, by Cauchy-Schwarz, is no fit.
+_UNBALANCED = 0.1
 
 
 class LinearSmooth(Smooth):
@@ -26,10 +31,12 @@ class LinearSmooth(Smooth):
         self, matrix: Matrix, samples: Samples, norms: Array, intercept: bool, origin: Array
     ) -> None:
         self.backend, self.matrix, self.samples = matrix.backend, matrix, samples
-        self.gradient_cost, loss, self.outputs = matrix.product_cost, samples.loss, samples.outputs
+        loss, (m, n) = samples.loss, matrix.shape
+        self.outputs, self.gradient_cost = samples.outputs, matrix.product_cost
         self.quadratic, self.convex, self.robust = loss.is_quadratic, loss.convex, loss.is_robust
-        self.cheaper_blocks, (m, n), costs = matrix.stored, matrix.shape, self.backend.costs
-        self.is_small = _TALL * n <= m and matrix.gram_cost(n) < 1000 * costs.call
+        self.cheaper_blocks = matrix.stored
+        # An iteration of the driver takes about a thousand array calls.
+        self.is_small = _TALL * n <= m and matrix.gram_cost(n) < 1000 * self.backend.costs.call
         self.has_lipschitz_bound = loss.curvature_bound is not None
         self.weighs_rows = samples.elementwise
         self.sizes = ColumnSizes.of(matrix, samples, norms, intercept)
@@ -39,14 +46,23 @@ class LinearSmooth(Smooth):
         self._fit_null_model(origin)
 
     def _fit_null_model(self, origin: Array) -> None:
+        """The derivatives' norm at ``x = 0`` is a scale for the tolerance, if it can be trusted."""
         self._fit_intercept(self.backend.full(self.matrix.shape[0]))
-        slopes, sensitivity = self.fit.sizes(self._terms())
-        # Slopes that are only the intercept's rounding error measure nothing.
-        self.null_is_flat = slopes <= 4 * self.backend.eps * sensitivity
-        self.null_slope_size = 0.0 if self.null_is_flat else slopes
+        norm, sensitivity = self.fit.norms(self._terms())
+        # Derivatives that are only the intercept's rounding error measure nothing.
+        self.null_is_flat = norm <= 4 * self.backend.eps * sensitivity < math.inf
+        self.null_norm = 0.0 if self.null_is_flat or self._has_failed(norm) else norm
         if self.null_is_flat and self.backend.count(origin):
             self.start_at(origin)
-            self.null_slope_size = self.fit.sizes()[0]
+            norm = self.fit.norms()[0]
+            self.null_norm = 0.0 if self._has_failed(norm) else norm
+
+    def _has_failed(self, norm: float) -> bool:
+        """Whether the intercept is far from its best, so that ``norm`` may be of any size."""
+        if self.quadratic or not math.isfinite(norm):
+            return not math.isfinite(norm)
+        gradient = float(np.abs(self.intercept_gradient()).max())
+        return gradient > _UNBALANCED * float(self.sizes.intercept) * norm
 
     def _terms(self) -> Array:
         """The sizes that set the predictions' rounding."""
@@ -84,6 +100,7 @@ class LinearSmooth(Smooth):
         return self.fit.z
 
     def has_drifted(self) -> bool:
+        # The cached predictions then have lost three digits.
         return self.peak > 1e3 * self.reach
 
     def value(self) -> float:
@@ -101,11 +118,12 @@ class LinearSmooth(Smooth):
     def derivative_norms(self, x: Array | None = None) -> DerivativeNorms:
         backend, errors = self.backend, [self._terms()]
         if x is not None:
+            # With random signs the terms of A x no longer cancel, so their own size shows.
             signs = backend.asarray(np.random.default_rng(0).choice([-1.0, 1.0], x.shape[0]))
             terms = backend.xp.abs(self.matrix.matvec(signs * x))
             errors.append(terms + self.samples.per_row(abs(self.intercept)))
-        now, *moves = self.fit.sizes(*errors)
-        return DerivativeNorms(now, self.null_slope_size, self.null_is_flat, *moves)
+        now, *moves = self.fit.norms(*errors)
+        return DerivativeNorms(now, self.null_norm, self.null_is_flat, *moves)
 
     def restrict(self, block: Block) -> SmoothBlock:
         return LinearBlock(self, block)
@@ -146,6 +164,8 @@ class LinearBlock(SmoothBlock):
         return self.columns.rmatvec(self.fit.derivatives)
 
     def hessian(self, row_weights: Array | None, intercept_shift: float) -> Hessian:
+        if not self.smooth.weighs_rows:
+            return CoupledRowsHessian(self.columns, self.fit)
         weights = self.fit.curvatures if row_weights is None else row_weights
         return GramHessian(self._gram(weights), intercept_shift)
 
@@ -216,8 +236,8 @@ class LinearBlock(SmoothBlock):
 
 
 @fused
-def _magnitudes(values: Array, slopes: Array, z: Array) -> Array:
-    return namespace(z).abs(values) + namespace(z).abs(slopes * z)
+def _magnitudes(values: Array, derivatives: Array, z: Array) -> Array:
+    return namespace(z).abs(values) + namespace(z).abs(derivatives * z)
 
 
 class LinearLine(Line):
@@ -263,7 +283,7 @@ class LinearLine(Line):
         block, smooth, fit = self._block, self._block.smooth, self._at(alpha)
         reach = block.backend.norm(fit.z)
         if block.rows is not None:
-            # The other rows' share, found without a pass over them.
+            # The other rows' part, found without a pass over them.
             before = block.backend.norm(self._start.z) / (smooth.reach or 1.0)
             reach = math.hypot(reach, smooth.reach * math.sqrt(max(1 - before * before, 0.0)))
             fit = RowLosses(smooth.samples, block.backend.put(smooth.fit.z, block.rows, fit.z))

@@ -1,4 +1,8 @@
-"""The Hessian of a model with several outputs, with its intercepts minimised out."""
+"""The Hessian of a model with several outputs, with its intercepts minimised out.
+
+Row ``i`` adds ``a_i a_i'`` times its own Hessian in the outputs, which is ``diag(d_i) - u_i u_i'``.
+The diagonal part gives a Gram matrix for each output. ``u`` is zero unless the loss couples them.
+"""
 
 from __future__ import annotations
 
@@ -9,17 +13,17 @@ import numpy as np
 
 from .._backend import Array, HostArray
 from .._cached import cached_property
+from ..losses._samples import RowLosses
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._outputs import OutputsMatrix
-from .classes import ClassLosses
 from .hessians import Elimination, Hessian
 
 
 class OutputsHessian(Hessian):
-    """``weights`` are the rows' curvatures; or for ``classes``, their masses.
+    """``weights`` are the rows' curvatures; or the ``gram_weights`` of a ``coupled`` loss.
 
     ``means`` are the columns', for each coordinate, if there are intercepts. The algebra is in the
-    centred columns, and in *levels*: the predictions at the means. ``shift`` holds back the
+    centred columns, and in their intercepts, the *levels*. ``shift`` holds back the
     intercepts. ``even`` says that all outputs have the same weights.
     """
 
@@ -27,20 +31,20 @@ class OutputsHessian(Hessian):
         self,
         columns: OutputsMatrix,
         weights: Array,
-        classes: ClassLosses | None,
+        coupled: RowLosses | None,
         means: Array | None,
         shift: float,
         even: bool,
     ) -> None:
         backend = self.backend = columns.backend
-        self._weights, self._classes, self._even = columns.by_output(weights), classes, even
+        self._weights, self._coupled, self._even = columns.by_output(weights), coupled, even
         self._shift, self.semidefinite = shift, float(backend.min(weights)) >= 0
         self._set_columns(columns, means)
 
     def _set_columns(self, columns: OutputsMatrix, means: Array | None) -> None:
         self._columns, self._means, (rows, self.size) = columns, means, columns.shape
-        self.rank = rows if self._classes is None else rows - rows // columns.outputs
-        passes = (3 if self._classes is None else 8) * (1 if means is None else 2)
+        self.rank = rows if self._coupled is None else rows - rows // columns.outputs
+        passes = (3 if self._coupled is None else 8) * (1 if means is None else 2)
         costs = self.backend.costs
         self.product_cost = 2 * columns.product_cost + passes * (
             costs.call + costs.dense_entry * rows
@@ -55,15 +59,16 @@ class OutputsHessian(Hessian):
         return part
 
     def _weighed(self, table: Array) -> Array:
-        if self._classes is not None:
-            table = table - self.backend.xp.sum(self._classes.chances * table, axis=0)
-        return self._weights * table
+        if self._coupled is None:
+            return self._weights * table
+        flat = self.backend.xp.reshape(table, (-1,))
+        return self._columns.by_output(self._coupled.hessian_product(flat))
 
     @cached_property
     def _pivots(self) -> Array:
-        """The levels' own Hessian: a matrix for classes, and else its diagonal."""
-        if self._classes is not None:
-            return self._classes.intercept_hessian(self._shift)
+        """The levels' own Hessian: a matrix for a coupled loss, and else its diagonal."""
+        if self._coupled is not None:
+            return self._coupled.intercept_hessian(self._shift)
         return self.backend.to_host(self.backend.sum(self._weights)).astype(float) + self._shift
 
     @cached_property
@@ -99,17 +104,17 @@ class OutputsHessian(Hessian):
         table, own, drop = self._levels(v)
         return self._gathered(self._weighed(table - drop[:, None]), self._shift * (own + drop))
 
-    def eliminate(self, level: Array, mean_shift: float) -> Elimination:
+    def eliminate(self, gradient: Array, mean_shift: float) -> Elimination:
         backend, pivots = self.backend, self._pivots
-        level = backend.asarray(level)
+        gradient = backend.asarray(gradient)
         least = float(pivots.min() if pivots.ndim == 1 else pivots.diagonal().min())
-        drop = self._solved(level)
+        drop = self._solved(gradient)
         table = self._weighed(backend.xp.broadcast_to(drop[:, None], self._weights.shape))
-        pull = self._gathered(table, level - self._shift * drop)
+        correction = self._gathered(table, gradient - self._shift * drop)
         # The relative shift holds back only the levels' own step, as with one output.
         if pivots.ndim == 1:  # It alone bounds the step of an output whose rows are all flat.
             held = np.maximum(pivots, 0) + mean_shift
-            drop = level * backend.asarray(1 / np.where(held > backend.tiny, held, np.inf))
+            drop = gradient * backend.asarray(1 / np.where(held > backend.tiny, held, np.inf))
         else:
             size = float(pivots.diagonal().mean())
             drop = drop * (size / (size + mean_shift + backend.tiny))
@@ -118,7 +123,7 @@ class OutputsHessian(Hessian):
             _, own, more = self._levels(d)
             return backend.to_host(-drop - more - own).astype(float)
 
-        return Elimination(least + mean_shift, pull, step)
+        return Elimination(least + mean_shift, correction, step)
 
     def diagonal(self) -> Array:
         return self._diagonal
@@ -127,7 +132,7 @@ class OutputsHessian(Hessian):
     def _diagonal(self) -> Array:
         backend, xp, columns = self.backend, self.backend.xp, self._columns
         weights = xp.reshape(xp.abs(self._weights), (-1,))
-        weights = weights if self._classes is None else self._classes.curvatures
+        weights = weights if self._coupled is None else self._coupled.curvatures
         squares = columns.column_squares(weights)
         if self._means is None:
             return squares
@@ -137,8 +142,8 @@ class OutputsHessian(Hessian):
         return xp.maximum(squares - xp.square(columns.rmatvec(weights)) / totals, trusted * squares)
 
     def _is_formed_from(self, parent: Matrix) -> bool:
-        """What classes share needs the entries; all else only Gram matrices."""
-        return parent.is_at_hand or (parent.is_remote and self._classes is None)
+        """The coupling needs the entries; all else only Gram matrices."""
+        return parent.is_at_hand or (parent.is_remote and self._coupled is None)
 
     def matrix_cost(self, size: int) -> float:
         parent, outputs, costs = self._columns.parent, self._columns.outputs, self.backend.costs
@@ -151,7 +156,7 @@ class OutputsHessian(Hessian):
             return cost + parent.gram_cost(min(size, parent.shape[1]))
         cost += outputs * (parent.gram_cost(math.ceil(size / outputs)) + 20 * costs.call)
         dense = parent.shape[0] * size * (costs.flop * size + 12 * costs.dense_entry)
-        return cost + (0.0 if self._classes is None else dense)
+        return cost + (0.0 if self._coupled is None else dense)
 
     def matrix(self) -> Array:
         return self._matrix
@@ -167,8 +172,8 @@ class OutputsHessian(Hessian):
         # Each coordinate's own output, as a row of indicators.
         own = backend.asarray(outputs[:, None] == np.arange(self._columns.outputs))
         cross = 0.0
-        if self._classes is not None:
-            matrix, cross = self._less_shared(matrix, parent, centre)
+        if self._coupled is not None:
+            matrix, cross = self._less_coupling(matrix, parent, centre)
         if self._means is None:
             return matrix
         sums = self._gathered(self._weights, backend.full(self._columns.outputs))
@@ -196,14 +201,14 @@ class OutputsHessian(Hessian):
         flat = backend.put(backend.full(size * size), index, backend.xp.concat(entries))
         return backend.xp.reshape(flat, (size, size))
 
-    def _less_shared(
+    def _less_coupling(
         self, matrix: Array, parent: StoredMatrix, centre: Array | None
     ) -> tuple[Array, Array]:
-        """``matrix`` less what classes share; and that part of the Hessian with the levels."""
-        assert self._classes is not None
-        backend, xp, start, cross = self.backend, self.backend.xp, 0, 0.0
+        """``matrix`` less the coupling; and that part of the Hessian with the levels."""
+        assert self._coupled is not None
+        backend, start, cross = self.backend, 0, 0.0
         columns, outputs = (backend.index(part) for part in self._columns.owners)
-        roots = xp.sqrt(self._weights * self._classes.chances)
+        roots: Array = self._coupled.output_coupling
         for chunk in parent.row_chunks(max(backend.costs.chunk_entries // self.size, self.size)):
             part = roots[:, start : start + chunk.shape[0]]
             rows = backend.take((chunk if centre is None else chunk - centre).T, columns)

@@ -8,7 +8,6 @@ from .._backend import Array, Backend
 from .._terms.groups import Block
 from ..operators._outputs import OutputsMatrix
 from .base import SmoothBlock
-from .classes import ClassLosses
 from .hessians import Hessian
 from .linear import LinearBlock, LinearSmooth
 from .output_hessians import OutputsHessian
@@ -16,7 +15,7 @@ from .output_hessians import OutputsHessian
 
 class OutputsSmooth(LinearSmooth):
     def _predict(self, z: Array) -> None:
-        # A level that all classes share would only add to the rounding.
+        # A shift that all classes share would only add to the rounding.
         self.intercept = self.samples.reported(self.intercept)
         super()._predict(z)
 
@@ -40,12 +39,11 @@ class OutputsBlock(LinearBlock):
 
     def hessian(self, row_weights: Array | None, intercept_shift: float) -> Hessian:
         fit, last = self.fit, self._last
-        classes = fit if isinstance(fit, ClassLosses) else None
-        weights = row_weights if row_weights is not None else (classes and classes.masses)
-        weights = fit.curvatures if weights is None else weights
+        coupled = None if fit.samples.elementwise else fit
+        weights = fit.gram_weights if row_weights is None else row_weights
         if last is None or last[0] is not weights or last[1] != intercept_shift:
-            means, even = self.block.take(self.smooth.sizes.means), self.smooth.quadratic
-            even = even and row_weights is None
-            hessian = OutputsHessian(self.columns, weights, classes, means, intercept_shift, even)
+            means = self.block.take(self.smooth.sizes.means)
+            even = self.smooth.quadratic and row_weights is None
+            hessian = OutputsHessian(self.columns, weights, coupled, means, intercept_shift, even)
             last = self._last = weights, intercept_shift, hessian
         return last[2]

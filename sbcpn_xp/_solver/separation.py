@@ -54,7 +54,7 @@ def separating_columns(iterate: Iterate) -> HostArray | None:
     if not len(free := np.flatnonzero(sides.any(axis=0))):
         return None
     margins = smooth.fit.margins()
-    loose = ~margins.fixed & (margins.pulls <= _barely(iterate, free))
+    loose = ~margins.fixed & (margins.multipliers <= _barely(iterate, free))
     if not loose.any():
         return None
     from .moves import Moves  # It loads scipy.optimize, which most programs never need.

@@ -11,27 +11,59 @@ from .. import _checks
 from .._backend import HostArray, HostBackend
 from .._pairing import paired
 from ..losses import Cox
-from ..losses._risk_sets import Events, RiskSets
-from . import _placed
+from ..losses._risk_sets import Events, RiskSets, TimeOrder
+from . import _placed, _strata
 from ._base import SparseEstimator
 from ._concordance import concordance
 from ._cv import CrossValidated
 from ._help import explain
+from ._messages import warn
 from ._task import Task
 
 
 def _times_and_events(y: Any) -> HostArray:
+    """Two or three columns, of which the last marks the events."""
     y = _placed.on_host(y)
-    if (names := getattr(getattr(y, "dtype", None), "names", None)) and len(names) == 2:
+    if (names := getattr(getattr(y, "dtype", None), "names", None)) and len(names) in (2, 3):
         # scikit-survival puts the event first.
         y = np.transpose([y[name] for name in sorted(names, key=lambda n: y.dtype[n].kind == "b")])
-    if y is None or np.ndim(y) != 2 or np.shape(y)[1] != 2:
+    if y is None or np.ndim(y) != 2 or np.shape(y)[1] not in (2, 3):
         raise ValueError(
-            "y must have two columns: the times, and 1 for an event or 0 for a censored row."
+            "y must have two columns: the times, and 1 for an event or 0 for a censored row. "
+            "Or three, for rows at risk on (start, stop]: start, stop and event."
         )
     b: HostArray = check_array(y, dtype=float, input_name="y")
     Cox().check_targets(b)
     return b
+
+
+def _ranked(y: HostArray, strata: HostArray | None) -> HostArray:
+    """The solver's targets. The times become ranks, which single precision does not tie."""
+    ranks = np.unique(y[:, :-1], return_inverse=True)[1].reshape(len(y), -1)
+    if strata is None:
+        return np.column_stack([ranks, y[:, -1]])
+    starts = [np.full(len(y), -1)] if y.shape[1] == 2 else []
+    return np.column_stack([*starts, ranks, y[:, -1], strata])
+
+
+class SurvivalCurve:
+    """A row's chance of outliving a time: a step function, which falls to ``y`` at ``x``."""
+
+    def __init__(self, x: HostArray, log_hazards: HostArray, score: float) -> None:
+        self.x, self._log_hazards, self._score = x, log_hazards, score
+
+    @property
+    def y(self) -> HostArray:
+        return self(self.x)
+
+    def __call__(self, times: Any) -> HostArray:
+        return _survival(self._score + self._log_hazards[self.x.searchsorted(times, "right")])
+
+
+def _survival(log_hazards: HostArray) -> HostArray:
+    with np.errstate(over="ignore"):
+        chances: HostArray = np.exp(-np.exp(log_hazards))
+    return chances
 
 
 class _Cox(SparseEstimator):
@@ -40,31 +72,77 @@ class _Cox(SparseEstimator):
     loss = "cox"
     fit_intercept = False
 
+    # The strata's labels, and where each one's part of the baseline ends. Older pickles have none.
+    _labels: list[Any] | None = None
+    _ends: HostArray | None = None
+    # The strata of the held-out rows, while a scorer looks at them.
+    _known_strata: HostArray | None = None
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
 
-    def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
-        X, b, weights = self._validated(X, _times_and_events(y), sample_weight, multi_output=True)
-        # Single precision would tie times that differ.
-        ranks = np.unique(b[:, 0], return_inverse=True)[1]
-        self._times, b = b[:, 0], np.c_[ranks, b[:, 1]].astype(X.dtype)
-        return self._plain_task(X, b[:, 1:].T, weights, offset, Cox(self.ties), b)
+    def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any = None) -> Task:
+        X, y, weights = self._validated(X, _times_and_events(y), sample_weight, multi_output=True)
+        self._labels, numbers = (None, None) if strata is None else _strata.numbered(strata, len(y))
+        self._times, b = y[:, -2], _ranked(y, numbers).astype(X.dtype)
+        return self._plain_task(X, y[:, -1:].T.astype(X.dtype), weights, offset, Cox(self.ties), b)
+
+    def _fit_baseline(self, task: Task, z: HostArray, weights: HostArray) -> None:
+        """Each stratum's cumulative hazard at a score of 0, by Breslow's or Efron's estimator."""
+        assert task.joint is not None
+        host = HostBackend()
+        order = TimeOrder(host, task.joint, self.ties == "efron")
+        with host.running():
+            steps = RiskSets(Events(order, weights), z.ravel().astype(float)).log_hazards()
+        # Reversed, the events go stratum by stratum, and forward in time.
+        rows = order.of_events(order.sort(np.arange(len(weights))))
+        rows, steps = rows[steps > -np.inf][::-1], steps[steps > -np.inf][::-1]
+        numbers = np.zeros(len(rows)) if self._labels is None else task.joint[rows, 3]
+        self._ends = numbers.searchsorted(np.arange(len(self._labels or [0])), "right")
+        sums = [np.logaddexp.accumulate(part) for part in np.split(steps, self._ends[:-1])]
+        self._event_times, self._log_hazards = self._times[rows], np.concatenate([[-np.inf], *sums])
+
+    def _prepare_for_scoring(
+        self, task: Task, z: HostArray, weights: HostArray, rows: HostArray
+    ) -> None:
+        self._fit_baseline(task, z, weights)
+        if self._labels is not None and task.joint is not None:
+            self._known_strata = task.joint[rows, 3].astype(int)
 
     def _finish(self, task: Task) -> Self:
         self.coef_, self.intercept_ = self.coef_[0], 0.0
-        assert task.joint is not None
-        host, times = HostBackend(), self.__dict__.pop("_times")
-        z = (task.data.matvec(self.coef_) + task.offsets).ravel().astype(float)
-        events = Events(Cox(self.ties)._order(host, task.joint), task.shares)
-        with host.running():
-            steps = RiskSets(events, z).log_hazards()
-            rows = np.flatnonzero(steps > -np.inf)
-        rows = rows[np.argsort(times[rows], kind="stable")]
-        self._event_times = times[rows]
-        self._log_hazards = np.append(-np.inf, np.logaddexp.accumulate(steps[rows]))
+        self._fit_baseline(task, task.data.matvec(self.coef_) + task.offsets, task.shares)
+        del self._times
         return self
+
+    def _baseline(self, stratum: int) -> tuple[HostArray, HostArray]:
+        """Its event times, and the logarithm of its cumulative hazard before and after each."""
+        ends = np.array([len(self._event_times)]) if self._ends is None else self._ends
+        start, end = ends[stratum - 1] if stratum else 0, ends[stratum]
+        logs = np.append(-np.inf, self._log_hazards[start + 1 : end + 1])
+        return self._event_times[start:end], logs
+
+    def _by_stratum(
+        self, X: Any, offset: Any, strata: Any
+    ) -> tuple[HostArray, dict[int, HostArray]]:
+        """The risk scores, and the rows of each stratum."""
+        X, offset, strata = (X, offset, strata) if self._is_known(X) else paired(X, offset, strata)
+        scores = self._scores(X, offset)
+        if self._labels is None and strata is None:
+            return scores, {0: np.arange(len(scores))}
+        if self._labels is None:
+            raise ValueError("fit had no strata, so there is one baseline. Leave strata out.")
+        if strata is not None:
+            numbers = _strata.among(self._labels, strata, len(scores))
+        elif self._known_strata is not None and self._is_known(X):
+            numbers = self._known_strata
+        else:
+            raise ValueError("fit had strata, each with its own baseline. Pass strata here too.")
+        order = np.argsort(numbers, kind="stable")
+        present, starts = np.unique(numbers[order], return_index=True)
+        return scores, dict(zip(present.tolist(), np.split(order, starts[1:]), strict=True))
 
     @_placed.answers_in_place
     def predict(self, X: Any, offset: Any = None) -> HostArray:
@@ -72,21 +150,50 @@ class _Cox(SparseEstimator):
         return self._scores(X, offset)
 
     @_placed.answers_in_place
-    def predict_survival(self, X: Any, times: Any, offset: Any = None) -> HostArray:
+    def predict_survival(
+        self, X: Any, times: Any, offset: Any = None, *, strata: Any = None
+    ) -> HostArray:
         """The chance of outliving each of ``times``, with a row for each row of ``X``."""
-        scores, times = self._scores(X, offset), np.atleast_1d(_checks.parameter("times", times))
-        logs = self._log_hazards[self._event_times.searchsorted(times, "right")]
-        with np.errstate(over="ignore"):
-            chances: HostArray = np.exp(-np.exp(scores[:, None] + logs))
-        return chances
+        scores, members = self._by_stratum(X, offset, strata)
+        times = np.atleast_1d(_checks.parameter("times", times))
+        logs = np.empty((len(scores), len(times)))
+        for stratum, rows in members.items():
+            event_times, log_hazards = self._baseline(stratum)
+            logs[rows] = scores[rows, None] + log_hazards[event_times.searchsorted(times, "right")]
+        return _survival(logs)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
-        """Harrell's concordance: 1 if risk scores order the events rightly, and 0.5 by chance."""
+    def predict_survival_function(
+        self, X: Any, offset: Any = None, *, strata: Any = None
+    ) -> HostArray:
+        """The same as a function of the times for each row, as scikit-survival's scorers ask."""
+        scores, members = self._by_stratum(X, offset, strata)
+        curves = np.empty(len(scores), object)
+        for stratum, rows in members.items():
+            baseline = self._baseline(stratum)
+            curves[rows] = [SurvivalCurve(*baseline, score) for score in scores[rows].tolist()]
+        return curves
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, strata: Any = None
+    ) -> float:
+        """Harrell's concordance, within strata: 1 for the right order of events, 0.5 by chance."""
+        is_known = self._is_known(X)
+        if strata is not None and not is_known:
+            X, y, sample_weight, offset, strata = paired(X, y, sample_weight, offset, strata)
         X, y, sample_weight, keywords = self._to_score(X, y, sample_weight, offset)
-        scores, host = self.predict(X, **keywords), HostBackend()
-        b = _checks.table("y", _times_and_events(y), len(scores), 2, "row of X", host)
-        weights = np.ones(len(b)) if sample_weight is None else sample_weight
-        return concordance(b, scores, _checks.vector("sample_weight", weights, len(b), "row", host))
+        scores, host, y = self.predict(X, **keywords), HostBackend(), _times_and_events(y)
+        y = _checks.table("y", y, len(scores), y.shape[1], "row of X", host)
+        numbers = self._known_strata if is_known else None
+        if strata is not None:
+            numbers = _strata.numbered(strata, len(y))[1]
+        elif numbers is None and self._labels is not None:
+            warn(
+                "fit had strata, but score has none, so it compares rows of different strata. Pass "
+                "score(X, y, strata=...); in a search, by set_score_request(strata=True)."
+            )
+        weights = np.ones(len(y)) if sample_weight is None else sample_weight
+        weights = _checks.vector("sample_weight", weights, len(y), "row", host)
+        return concordance(_ranked(y, numbers), scores, weights)
 
 
 class SparseCox(_Cox):
@@ -115,10 +222,16 @@ class SparseCox(_Cox):
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
-        """``y`` has two columns, the times and 1 for an event; or is scikit-survival's array."""
-        X, y, sample_weight, offset = paired(X, y, sample_weight, offset)
-        task = self._task(self._opened(X), y, sample_weight, offset)
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, strata: Any = None
+    ) -> Self:
+        """``y`` has two columns, the times and 1 for an event; or is scikit-survival's array.
+
+        With three columns (start, stop and event), each row is at risk on ``(start, stop]``.
+        ``strata`` labels the rows, and each label gets a baseline hazard of its own.
+        """
+        X, y, sample_weight, offset, strata = paired(X, y, sample_weight, offset, strata)
+        task = self._task(self._opened(X), y, sample_weight, offset, strata)
         penalty = self._penalty(task, self.alpha, default=0.01)
         self._fit(task, penalty, self._warm_starts(task), self.progress)
         return self._finish(task)
@@ -158,15 +271,23 @@ class SparseCoxCV(_Cox, CrossValidated):
         self._keep(locals())
 
     def _strata(self, y: HostArray) -> HostArray:
-        return _times_and_events(y)[:, 1].astype(int)
+        return _times_and_events(y)[:, -1].astype(int)
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        offset: Any = None,
+        strata: Any = None,
     ) -> Self:
-        """``y`` is as for ``SparseCox``. ``groups`` labels rows that folds keep together."""
-        X, y, sample_weight, groups, offset = paired(X, y, sample_weight, groups, offset)
+        """As for ``SparseCox``. ``groups`` labels rows that folds keep together, as a subject's."""
+        given = paired(X, y, sample_weight, groups, offset, strata)
+        X, y, sample_weight, groups, offset, strata = given
         X = self._opened(X)
-        task = self._task(X, y, sample_weight, offset)
+        task = self._task(X, y, sample_weight, offset, strata)
         is_structured = getattr(getattr(y, "dtype", None), "names", None)
         self._fit_best(task, X, y if is_structured else _times_and_events(y), groups, sample_weight)
         self.coef_path_ = self.coef_path_[:, 0]

@@ -141,7 +141,9 @@ class Grid:
         """Whether smaller values promise a lower held-out loss."""
         excess = self._excess(self._folds.losses)
         loss = self._task.loss
-        perfect = _SEPARATED if loss._open_ended and not loss._log_link else _PERFECT
+        # Whether all rows can gain for ever at once, as labels can and counts cannot.
+        signs = 1 if loss.coupling else loss.recession(self._task.targets[0])
+        perfect = _SEPARATED if signs is not None and np.all(signs) else _PERFECT
         if len(excess) < 2 or not perfect * excess[0] < excess[-1] < np.inf:
             return False
         earlier = excess[max(len(excess) - 1 - _REACH, 0)]

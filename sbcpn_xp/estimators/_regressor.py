@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +23,12 @@ from ._messages import warn
 from ._penalty import by_name
 from ._task import Task
 
-_PLAIN = {"squared": losses.Squared(), "poisson": losses.Poisson(), "gamma": losses.Gamma()}
+# The losses that are known by name, and need nothing but their fields of the estimator's arguments.
+_PLAIN = {
+    kind.regression_name: kind
+    for kind in (getattr(losses, name) for name in losses.__all__)
+    if kind.regression_name
+}
 
 
 class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
@@ -32,19 +38,35 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self._has_log_link()
+        tags.target_tags.positive_only = self._refuses_negatives()
         # scikit-learn's check of several outputs passes negative targets to every loss.
-        tags.target_tags.multi_output = not self._has_log_link()
+        tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
 
     @property
     def _is_robust(self) -> bool:  # type: ignore[override]
         return isinstance(self.loss, str) and self.loss in _robust.ROBUST
 
-    def _has_log_link(self) -> bool:
+    def _plain_loss(self) -> losses.Loss | None:
+        """The loss, unless it is one that is set to the data's scale."""
         if isinstance(self.loss, losses.Loss):
-            return self.loss._log_link
-        return self.loss in ("poisson", "gamma", "tweedie")
+            return self.loss
+        kind = by_name("loss", self.loss, _PLAIN | dict.fromkeys([*_robust.ROBUST, "quantile"]))
+        if kind is None:
+            return None
+        loss: losses.Loss = kind(**{f.name: getattr(self, f.name) for f in fields(kind)})
+        return loss
+
+    def _refuses_negatives(self) -> bool:
+        try:
+            loss = self._plain_loss()
+        except (TypeError, ValueError):  # It is for fit to say what is wrong with the arguments.
+            return False
+        try:
+            (loss or losses.Squared()).check_targets(-np.ones(1))
+        except ValueError:
+            return True
+        return False
 
     def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Task, HostArray]:
         """Also each output's unit in the task."""
@@ -52,24 +74,22 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
         checks = {"y_numeric": True, "multi_output": len(shape) == 2 and shape[1] > 1}
         X, y, weights = self._validated(X, y, sample_weight, **checks)
-        self._dtype, loss, y = X.dtype.name, self.loss, np.atleast_2d(_checks.real_array("y", y).T)
-        if isinstance(loss, losses.Cox | losses.Multinomial):
+        self._dtype, y = X.dtype.name, np.atleast_2d(_checks.real_array("y", y).T)
+        loss = self._plain_loss()
+        if loss is not None and loss.coupling:
             raise ValueError(
                 f"{loss} is no loss for regression. Use SparseCox or SparseClassifier."
             )
-        if not isinstance(loss, losses.Loss):
-            by_name("loss", loss, _PLAIN | _robust.ROBUST | {"tweedie": None, "quantile": None})
-            loss = losses.Tweedie(self.power) if loss == "tweedie" else _PLAIN.get(loss)
         if self.scale is not None and (loss is not None or self.loss == "quantile"):
             warn("scale is ignored, since only a robust loss given by name reads it.")
         if loss is not None:
-            loss.check_targets(y.ravel())
+            loss.check_targets(y.T)
             targets = y.astype(X.dtype, copy=False)
             return self._plain_task(X, targets, weights, offset, loss), np.ones(len(y))
         scale = None if self.scale is None else _checks.number("scale", self.scale, above=0)
         # Single precision would lose the other rows' digits beside outliers, or within a width.
         X, y = X.astype(float, copy=False), y.astype(float, copy=False)
-        task = self._plain_task(X, y, weights, offset, _PLAIN["squared"])
+        task = self._plain_task(X, y, weights, offset, losses.Squared())
         if self.loss == "quantile":
             level = _checks.number("quantile", self.quantile, above=0, below=1)
             return _quantile.quantile_task(task, level), np.ones(len(y))
@@ -126,9 +146,9 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
 
     @_placed.answers_in_place
     def predict(self, X: Any, offset: Any = None) -> HostArray:
-        """The linear prediction plus any ``offset``; for counts and amounts, its exponential."""
-        scores = self._scores(X, offset)
-        return np.exp(scores) if self._has_log_link() else scores
+        """The linear prediction plus any ``offset``; through the loss's inverse link."""
+        scores, loss = self._scores(X, offset), self._plain_loss()
+        return scores if loss is None else loss.inverse_link(scores)
 
 
 class SparseRegressor(_Regressor):

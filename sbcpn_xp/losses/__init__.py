@@ -6,8 +6,9 @@ All but ``Multinomial`` and ``Cox`` are elementwise.
 from .._public import publish as _publish
 from ._base import Loss
 from ._convex import Logistic, Quantile, Squared, SquaredHinge
-from ._coupled import Cox, Multinomial
+from ._cox import Cox
 from ._log_link import Gamma, Poisson, Tweedie
+from ._multinomial import Multinomial
 from ._robust import Biweight, GemanMcClure, Huber, StudentT, Tukey
 
 __all__ = [

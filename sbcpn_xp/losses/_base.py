@@ -1,33 +1,61 @@
-"""The loss that users subclass, with what the solver may know of a built-in one."""
+"""The contract of a model: all that the solvers and the estimators may know of a loss.
+
+Three formulas are required. Every other fact has a default, which is either cautious or found
+numerically from those formulas, so that a user's loss takes the same routes as a built-in one.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from .._backend import Array, namespace
+import numpy as np
+
+from .._backend import Array, Backend, namespace
+from .._backend.base import to_host
+from . import _intercept, _probing
+from ._samples import Samples
+
+_FORMULAS = "value", "derivative", "second_derivative"
+# The facts that hold only for the formulas that they were derived from.
+_DERIVED = (
+    "saturated",
+    "recession",
+    "information",
+    "is_quadratic",
+    "_broadcasts",
+    "_curvature_given",
+    "_intercept_guesses",
+)
 
 
 class Loss(ABC):
-    """A loss and its first two derivatives in ``z``, each on arrays of one backend."""
+    """A loss of the linear predictor ``z`` against the target ``b``, on arrays of one backend."""
 
-    # Whether the second derivative is the same everywhere.
+    # Whether the second derivative is 1 everywhere, so that a Gram matrix is the Hessian.
     is_quadratic = False
-    # Whether the loss can fall for ever as z runs off, so that there may be no minimiser.
-    _open_ended = False
-    # Whether it flattens for large residuals, where Newton's model is then too bold.
+    # Whether it flattens for large residuals, where Newton's steps are then too long.
     is_robust = False
-    # Whether its second derivative can vanish, or turn negative, at rows that matter.
-    is_strictly_convex = False
-    # Whether the prediction is the logarithm of the targets' mean.
-    _log_link = False
-    # The size of a prediction whose rounding equals that of the slope's own formula.
-    rounding_unit = 0.0
+    # Whether it is a negative log likelihood as it stands, with no dispersion to estimate.
+    unit_dispersion = False
+    # None if each prediction has a loss of its own. "outputs" if a row's predictions share one.
+    # "rows" if all rows do, and no common shift of their predictions changes it.
     coupling: str | None = None
+    # What ``SparseRegressor`` calls it. The estimator's arguments fill the fields of their names.
+    regression_name: str | None = None
+
+    # Whether the formulas take a matrix ``z`` against a vector ``b``. Else both are flattened.
+    _broadcasts = False
+    # The intercept's solver starts from the best of these.
+    _intercept_guesses: tuple[_intercept.Guess, ...] = _intercept.ALL_GUESSES
 
     def __init_subclass__(cls) -> None:
-        # What the solver knows of a built-in loss need not hold for one that changes it.
-        if "value" in vars(cls):
-            cls.is_quadratic = vars(cls).get("is_quadratic", False)
+        """A subclass that replaces a formula does not inherit what was derived from the old one."""
+        parent = next((kind for kind in cls.__mro__[1:] if _is_complete(kind)), None)
+        if parent and any(getattr(cls, name) is not getattr(parent, name) for name in _FORMULAS):
+            own = [vars(kind) for kind in cls.__mro__[: cls.__mro__.index(parent)]]
+            for name in _DERIVED:
+                if not any(name in members for members in own):
+                    setattr(cls, name, vars(Loss)[name])
 
     @abstractmethod
     def value(self, z: Array, b: Array) -> Array: ...
@@ -44,37 +72,115 @@ class Loss(ABC):
         return False
 
     @property
+    def is_strictly_convex(self) -> bool:
+        """Whether it is always positive, so that Newton's method needs no safer curvature."""
+        return False
+
+    @property
     def curvature_bound(self) -> float | None:
         """The largest absolute second derivative, if there is one."""
         return None
 
     @property
-    def _is_built_in(self) -> bool:
-        """A user's subclass may have changed anything."""
-        return type(self).__module__.startswith("sbcpn_xp.")
+    def rounding_unit(self) -> float:
+        """The derivative is computed as if ``z`` were off by this many epsilons."""
+        return 0.0
+
+    def inverse_link(self, z: Array) -> Array:
+        """What an estimator predicts."""
+        return z
 
     def check_targets(self, b: Array) -> None:  # noqa: B027
         """Raise ``ValueError`` for targets outside the loss's domain."""
 
     def saturated(self, b: Array) -> Array:
-        """The infimum over ``z``."""
-        return 0 * b
+        """Each target's least loss. The deviance is twice the loss above it."""
+        return _probing.least_values(self.value, self.derivative, self.second_derivative, b)
 
-    def _curvature_given(self, slopes: Array, z: Array, b: Array) -> Array:
-        """The second derivative, roughly, where the first is known to be ``slopes``."""
+    def recession(self, b: Array) -> Array | None:
+        """For each target, the sign of the direction in which its loss falls for ever, or 0.
+
+        ``None`` says that no target has one, so that the data cannot be separated.
+        """
+        return _probing.recession(self.derivative, b)
+
+    def information(self, z: Array, b: Array) -> Array:
+        """The mean of the second derivative under the model: Fisher's information."""
+        return self.second_derivative(z, b)
+
+    def _curvature_given(self, derivatives: Array, z: Array, b: Array) -> Array:
+        """The second derivative, roughly, where the first is known."""
         return self.second_derivative(z, b)
 
     def _safe_curvature(self, z: Array, b: Array) -> Array:
-        """A nonnegative curvature to lean on where the second derivative misleads."""
+        """A nonnegative curvature for where the second derivative makes steps too long."""
         xp, bound = namespace(z), self.curvature_bound
         return xp.abs(self.second_derivative(z, b)) if bound is None else xp.full_like(z, bound)
 
-    def _safe_share(self, z: Array, b: Array, blend: Array) -> Array:
-        """How far each row leans on the safe curvature, when the solver asks for ``blend``."""
+    def _blend_weights(self, z: Array, b: Array, blend: Array) -> Array:
+        """Each row's weight on the safe curvature, when the solver asks for ``blend``."""
         return blend
 
+    def _samples(self, backend: Backend, b: Array, weights: Array, unit: float) -> Samples:
+        """The rows for checked targets. The user's weights are ``unit`` times ``weights``."""
+        outputs = 1 if b.ndim == 1 else b.shape[1]
+        targets = b if b.ndim == 1 else backend.xp.reshape(b.T, (-1,))
+        return Samples(backend, self, targets, 1.0, False, outputs=outputs).reweighed(weights)
 
-class ConvexLoss(Loss):
+
+def _is_complete(kind: type) -> bool:
+    """Whether it is a loss with all of its formulas."""
+    return issubclass(kind, Loss) and not any(
+        getattr(getattr(kind, name), "__isabstractmethod__", False) for name in _FORMULAS
+    )
+
+
+class StatedLoss(Loss):
+    """A loss that states its facts in closed form. These are those of a loss of the residual."""
+
+    _broadcasts = True
+    _intercept_guesses: tuple[_intercept.Guess, ...] = (_intercept.median_residual,)
+
+    def saturated(self, b: Array) -> Array:
+        return 0 * b
+
+    def recession(self, b: Array) -> Array | None:
+        return None
+
+
+class ConvexLoss(StatedLoss):
     @property
     def convex(self) -> bool:
         return True
+
+
+class StrictlyConvexLoss(ConvexLoss):
+    @property
+    def is_strictly_convex(self) -> bool:
+        return self.convex
+
+
+class CoupledLoss(StrictlyConvexLoss):
+    """A loss that is no sum over single predictions. Its ``_samples`` hold its formulas."""
+
+    unit_dispersion = True
+
+    def __init_subclass__(cls) -> None:
+        if CoupledLoss not in cls.__bases__ and {"value", "derivative"} & set(vars(cls)):
+            raise TypeError(
+                f"{cls.__name__} changes the formulas of a loss that is not elementwise, which the "
+                "solver would ignore. Use a SmoothFunction instead."
+            )
+
+    def second_derivative(self, z: Array, b: Array) -> Array:
+        raise TypeError(f"{type(self).__name__} is not elementwise: its Hessian is not diagonal.")
+
+
+def refuse_rows(outside: Array, rule: str, remedy: str) -> None:
+    """Raise ``ValueError`` if any entry is ``outside``, naming the first rows that have one."""
+    if not namespace(outside).any(outside):
+        return
+    rows = np.unique(np.nonzero(np.atleast_1d(to_host(outside)))[0])
+    listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" * (len(rows) > 5))
+    where = f"rows {listed}" if len(rows) > 1 else f"row {listed}"
+    raise ValueError(f"{rule}; see {where} (counted from 0). {remedy}")

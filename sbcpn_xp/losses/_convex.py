@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from .. import _checks
 from .._backend import Array, namespace
-from ._base import ConvexLoss
+from . import _intercept
+from ._base import ConvexLoss, StrictlyConvexLoss, refuse_rows
 
 
 @dataclass(frozen=True)
-class Squared(ConvexLoss):
+class Squared(StrictlyConvexLoss):
     """``r**2 / 2``."""
 
     is_quadratic = True
-    is_strictly_convex = True
+    regression_name = "squared"
+    _intercept_guesses = (_intercept.zero,)
 
     @property
     def curvature_bound(self) -> float:
@@ -33,20 +36,19 @@ class Squared(ConvexLoss):
 
 class _MarginLoss(ConvexLoss):
     def check_targets(self, b: Array) -> None:
-        xp = namespace(b)
-        if not xp.all(xp.abs(b) == 1):
-            raise ValueError(
-                f"b must hold the labels -1 and 1 for {type(self).__name__}. "
-                "For labels 0 and 1, pass 2 * b - 1."
-            )
+        refuse_rows(
+            namespace(b).abs(b) != 1,
+            f"b must hold the labels -1 and 1 for {type(self).__name__}",
+            "For labels 0 and 1, pass 2 * b - 1.",
+        )
 
 
 @dataclass(frozen=True)
-class Logistic(_MarginLoss):
+class Logistic(_MarginLoss, StrictlyConvexLoss):
     """``log(1 + exp(-b z))``, for labels -1 and 1."""
 
-    _open_ended = True
-    is_strictly_convex = True
+    unit_dispersion = True
+    _intercept_guesses = (_intercept.centring,)
 
     @property
     def curvature_bound(self) -> float:
@@ -64,8 +66,11 @@ class Logistic(_MarginLoss):
         odds = xp.exp(-xp.abs(z))
         return odds / xp.square(1 + odds)
 
-    def _curvature_given(self, slopes: Array, z: Array, b: Array) -> Array:
-        return (-b - slopes) * slopes
+    def recession(self, b: Array) -> Array:
+        return b
+
+    def _curvature_given(self, derivatives: Array, z: Array, b: Array) -> Array:
+        return (-b - derivatives) * derivatives
 
 
 @dataclass(frozen=True)
@@ -86,8 +91,8 @@ class SquaredHinge(_MarginLoss):
     def second_derivative(self, z: Array, b: Array) -> Array:
         return 2 * namespace(z).astype(b * z < 1, z.dtype)
 
-    def _safe_share(self, z: Array, b: Array, blend: Array) -> Array:
-        # The rows just past the margin are those that cut steps short. An even share would
+    def _blend_weights(self, z: Array, b: Array, blend: Array) -> Array:
+        # The rows just past the margin are those that cut steps short. Even weights would
         # either miss them or hold the far ones too, and steps would zigzag.
         return 1 / (1 + namespace(z).square((b * z - 1) / blend))
 
@@ -102,7 +107,7 @@ class Quantile(ConvexLoss):
     level: float
     width: float
 
-    # Its slopes are bounded, and far rows have no curvature.
+    # Its derivative is bounded, and far rows have no curvature.
     is_robust = True
 
     def __post_init__(self) -> None:
@@ -129,6 +134,10 @@ class Quantile(ConvexLoss):
     def second_derivative(self, z: Array, b: Array) -> Array:
         odds = self._odds(z, b)
         return odds / (self.width * namespace(z).square(1 + odds))
+
+    def saturated(self, b: Array) -> Array:
+        entropy = -self.level * math.log(self.level) - (1 - self.level) * math.log1p(-self.level)
+        return 0 * b + self.width * entropy
 
     def _safe_curvature(self, z: Array, b: Array) -> Array:
         xp = namespace(z)

@@ -1,4 +1,4 @@
-"""Losses for counts and amounts, whose mean is ``exp(z)``."""
+"""Losses for counts and amounts, whose mean is ``exp(z)``: Tweedie's family, with its two ends."""
 
 from __future__ import annotations
 
@@ -6,30 +6,47 @@ from dataclasses import dataclass
 
 from .. import _checks
 from .._backend import Array, namespace
-from ._base import ConvexLoss
+from .._cached import cached_property
+from . import _intercept
+from ._base import StrictlyConvexLoss, refuse_rows
 
 
-class _LogLinkLoss(ConvexLoss):
-    is_strictly_convex = True
-    _log_link = True
+class LogLinkLoss(StrictlyConvexLoss):
+    """For targets ``b >= 0``. The loss of a zero falls for ever as its mean goes to zero."""
+
+    _intercept_guesses = (_intercept.log_ratio,)
+
+    @property
+    def _takes_zeros(self) -> bool:
+        return True
+
+    def inverse_link(self, z: Array) -> Array:
+        return namespace(z).exp(z)
+
+    def recession(self, b: Array) -> Array | None:
+        return -namespace(b).astype(b == 0, b.dtype) if self._takes_zeros else None
+
+    def check_targets(self, b: Array) -> None:
+        if self._takes_zeros:
+            rule = f"The targets b must not be negative for {type(self).__name__}"
+            refuse_rows(b < 0, rule, "Pass counts, rates or amounts of 0 or more.")
+        else:
+            refuse_rows(
+                b <= 0,
+                f"The targets must be positive for {self!r}".removesuffix("()"),
+                "Drop those rows, or use the Tweedie loss with a power below 2, which takes zeros.",
+            )
 
 
 @dataclass(frozen=True)
-class Poisson(_LogLinkLoss):
+class Poisson(LogLinkLoss):
     """``exp(z) - b z``, for counts ``b >= 0``."""
 
-    _open_ended = True
-
-    def check_targets(self, b: Array) -> None:
-        if namespace(b).any(b < 0):
-            raise ValueError("b must not be negative for Poisson. Pass counts or rates.")
+    regression_name = "poisson"
+    unit_dispersion = True
 
     def value(self, z: Array, b: Array) -> Array:
         return namespace(z).exp(z) - b * z
-
-    def saturated(self, b: Array) -> Array:
-        xp = namespace(b)
-        return b - b * xp.log(xp.where(b > 0, b, 1.0))
 
     def derivative(self, z: Array, b: Array) -> Array:
         xp = namespace(z)
@@ -39,29 +56,25 @@ class Poisson(_LogLinkLoss):
     def second_derivative(self, z: Array, b: Array) -> Array:
         return namespace(z).exp(z)
 
+    def saturated(self, b: Array) -> Array:
+        xp = namespace(b)
+        return b - b * xp.log(xp.where(b > 0, b, 1.0))
+
     def _safe_curvature(self, z: Array, b: Array) -> Array:
         xp = namespace(z)
         return xp.maximum(xp.exp(z), b)
 
 
 @dataclass(frozen=True)
-class Gamma(_LogLinkLoss):
+class Gamma(LogLinkLoss):
     """``z + b exp(-z)``, for amounts ``b > 0``."""
 
+    regression_name = "gamma"
     rounding_unit = 1.0
-
-    def check_targets(self, b: Array) -> None:
-        if namespace(b).any(b <= 0):
-            raise ValueError(
-                "The targets must be positive for Gamma. Drop the other rows, or use the Tweedie "
-                "loss, which takes zeros."
-            )
+    _takes_zeros = False
 
     def value(self, z: Array, b: Array) -> Array:
         return z + self.second_derivative(z, b)
-
-    def saturated(self, b: Array) -> Array:
-        return 1 + namespace(b).log(b)
 
     def derivative(self, z: Array, b: Array) -> Array:
         return 1 - self.second_derivative(z, b)
@@ -69,50 +82,78 @@ class Gamma(_LogLinkLoss):
     def second_derivative(self, z: Array, b: Array) -> Array:
         return b * namespace(z).exp(-z)
 
+    def saturated(self, b: Array) -> Array:
+        return 1 + namespace(b).log(b)
+
+    def information(self, z: Array, b: Array) -> Array:
+        return namespace(z).ones_like(z)
+
     def _safe_curvature(self, z: Array, b: Array) -> Array:
         return namespace(z).maximum(self.second_derivative(z, b), 1.0)
 
 
-@dataclass(frozen=True)
-class Tweedie(_LogLinkLoss):
-    """``exp((2-p) z) / (2-p) - b exp((1-p) z) / (1-p)``, for amounts ``b >= 0``.
+_ENDS = {"poisson": Poisson(), "gamma": Gamma()}
 
-    ``p`` is ``power``, between 1 (Poisson) and 2 (Gamma).
+
+@dataclass(frozen=True)
+class Tweedie(LogLinkLoss):
+    """``exp((2-p) z) / (2-p) - b exp((1-p) z) / (1-p)``, for a variance of ``mean**p``.
+
+    ``p`` is ``power``, from 1 to 3. At 1 it is Poisson's loss, and at 2 Gamma's. Below 2 the
+    targets may be zero. Above 2 it is not convex.
     """
 
     power: float
 
-    _open_ended = True
+    regression_name = "tweedie"
     rounding_unit = 1.0
+    # A device's kernel may branch on a string, but not on a float.
+    _operands = "power", "_end"
 
     def __post_init__(self) -> None:
-        _checks.set_number(self, "power", above=1, below=2)
+        _checks.set_number(self, "power", at_least=1, at_most=3)
 
-    def check_targets(self, b: Array) -> None:
-        if namespace(b).any(b < 0):
-            raise ValueError(
-                "The targets must not be negative for Tweedie. Pass amounts of 0 or more."
-            )
+    @cached_property
+    def _end(self) -> str | None:
+        """The loss that stands in where the value's formula would divide by zero."""
+        return {1.0: "poisson", 2.0: "gamma"}.get(self.power)
 
-    def _parts(self, z: Array, b: Array) -> tuple[Array, Array]:
+    @property
+    def convex(self) -> bool:
+        return self.power <= 2
+
+    @property
+    def _takes_zeros(self) -> bool:
+        return self.power < 2
+
+    def _terms(self, z: Array, b: Array) -> tuple[Array, Array]:
+        """The derivative is the first less the second."""
         xp = namespace(z)
         # A zero amount must stay zero however low z is.
         return xp.exp((2 - self.power) * z), b * xp.exp((1 - self.power) * xp.where(b > 0, z, 0.0))
 
     def value(self, z: Array, b: Array) -> Array:
-        rising, falling = self._parts(z, b)
-        return rising / (2 - self.power) + falling / (self.power - 1)
-
-    def saturated(self, b: Array) -> Array:
-        return b ** (2 - self.power) / ((2 - self.power) * (self.power - 1))
+        if self._end:
+            return _ENDS[self._end].value(z, b)
+        first, second = self._terms(z, b)
+        return first / (2 - self.power) + second / (self.power - 1)
 
     def derivative(self, z: Array, b: Array) -> Array:
-        rising, falling = self._parts(z, b)
-        return rising - falling
+        first, second = self._terms(z, b)
+        return first - second
 
     def second_derivative(self, z: Array, b: Array) -> Array:
-        rising, falling = self._parts(z, b)
-        return (2 - self.power) * rising + (self.power - 1) * falling
+        first, second = self._terms(z, b)
+        return (2 - self.power) * first + (self.power - 1) * second
+
+    def saturated(self, b: Array) -> Array:
+        if self._end:
+            return _ENDS[self._end].saturated(b)
+        return b ** (2 - self.power) / ((2 - self.power) * (self.power - 1))
+
+    def information(self, z: Array, b: Array) -> Array:
+        return namespace(z).exp((2 - self.power) * z)
 
     def _safe_curvature(self, z: Array, b: Array) -> Array:
-        return namespace(z).maximum(*self._parts(z, b))
+        xp = namespace(z)
+        return xp.maximum(xp.maximum(*self._terms(z, b)), self.second_derivative(z, b))

@@ -1,7 +1,10 @@
-"""Cox's partial likelihood by running sums over the rows, which are sorted once.
+"""Cox's negative log partial likelihood, from rows that are sorted once:
 
-Weights follow Therneau and Grambsch: under Efron's rule, tied events share their mean weight.
-Arrays run along the rows on their last axis, so they may be stacks.
+    sum over events j of  w_j (log(sum of w_i exp(z_i) over the rows at risk of j) - z_j).
+
+A row is at risk on ``(start, stop]``, within its stratum. Under Efron's rule, the k-th of ``d``
+tied events (from 0) counts those ``d`` rows by ``1 - k / d``. Weights follow Therneau and
+Grambsch: tied events then share their mean weight. Arrays may have a leading batch axis.
 """
 
 from __future__ import annotations
@@ -13,44 +16,59 @@ import numpy as np
 
 from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
+from ._interval_sums import Gather, Intervals, RunningSums, TreeSums
+
+
+def on_one_axis(b: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+    """From Cox's targets: starts, stops, and which rows end in an event.
+
+    Each stratum gets a stretch of the time axis to itself, after which strata need no more care.
+    """
+    if b.shape[1] == 2:
+        return np.full(len(b), -np.inf), b[:, 0], b[:, 1] > 0
+    times = b[:, :2].T
+    if b.shape[1] == 4:
+        distinct, ranks = np.unique(times, return_inverse=True)
+        times = ranks.reshape(2, -1) + len(distinct) * np.unique(b[:, 3], return_inverse=True)[1]
+    return times[0], times[1], b[:, 2] > 0
 
 
 class TimeOrder:
-    """The rows from the latest time to the earliest. A *run* is the events of one time."""
+    """The rows from the latest stop to the earliest. A *run* is the events of one time.
 
-    def __init__(self, backend: Backend, times: HostArray, events: HostArray, efron: bool) -> None:
-        self.backend, self.times, self.events, self.efron = backend, times, events, efron
-        order, m = np.lexsort((events, -times)), len(times)
-        times, happened = times[order], events[order] > 0
-        begins = np.append(True, (times[1:] != times[:-1]) | ~happened[:-1])
-        runs, starts = begins.cumsum() - 1, begins.nonzero()[0]
-        first, last = starts[runs], np.append(starts[1:], m)[runs] - 1
-        self.tied, self.happened = len(starts) < m, backend.asarray(happened)
-        self.is_sorted = bool((order == np.arange(m)).all())
-        self._order, self._back = backend.index(order), backend.index(np.argsort(order))
-        self.first, self.last = backend.index(first), backend.index(last)
-        # The rows next to each run, and whether there are any.
-        self.before, self.has_before = backend.index(abs(first - 1)), backend.asarray(first > 0)
-        self.after = backend.index(np.minimum(last + 1, m - 1))
-        self.has_after = backend.asarray(last + 1 < m)
-        self._runs, self._sums = backend.index(runs), backend.segment_sums(runs, len(starts))
+    Each run has a risk set. Under Efron's rule with ties it has two: first the rows that outlive
+    it, and then those with its own events.
+    """
 
-    def to(self, backend: Backend) -> TimeOrder:
-        return TimeOrder(backend, self.times, self.events, self.efron)
+    def __init__(self, backend: Backend, b: HostArray, efron: bool) -> None:
+        self.backend, self.b, self.efron = backend, b, efron
+        starts, stops, happened = on_one_axis(b)
+        order, m = np.lexsort((happened, -stops)), len(b)
+        self.sort, self.unsort = Gather(backend, order, m), Gather(backend, np.argsort(order), m)
+        self.starts, self.stops, self.happened = starts[order], stops[order], happened[order]
+        rows = np.flatnonzero(self.happened)
+        times, firsts, runs = np.unique(-self.stops[rows], return_index=True, return_inverse=True)
+        self.is_tied = len(times) < len(rows)
+        self.sets_per_run = 2 if efron and self.is_tied else 1
+        first = self.sets_per_run * times.searchsorted(-self.stops)
+        end = self.sets_per_run * times.searchsorted(-self.starts)
+        first = first + (self.sets_per_run - 1) * self.happened
+        self.intervals = Intervals(backend, first, end, self.sets_per_run * len(times))
+        # Maps between arrays over rows, over events, over runs and over sets.
+        self.of_events = Gather(backend, rows, m)
+        self.to_rows = Gather(backend, np.where(self.happened, self.happened.cumsum() - 1, -1), m)
+        self.of_runs = Gather(backend, runs, len(times))
+        self.of_first_in_run = Gather(backend, firsts[runs], len(rows))
+        self.by_run = backend.segment_sums(runs, len(times)) if self.is_tied else lambda v: v
 
     def for_sorted_rows(self) -> TimeOrder:
         other = copy.copy(self)
-        other.is_sorted = True
+        other.sort = other.unsort = Gather(self.backend, np.arange(len(self.b)), len(self.b))
         return other
 
-    def sort(self, v: Array) -> Array:
-        return v if self.is_sorted else self.backend.take_last(v, self._order)
-
-    def unsort(self, v: Array) -> Array:
-        return v if self.is_sorted else self.backend.take_last(v, self._back)
-
     def run_sums(self, v: Array) -> Array:
-        return self.backend.take_last(self._sums(v), self._runs)
+        """For each event, the sum over its run."""
+        return self.of_runs(self.by_run(v))
 
 
 class Events:
@@ -59,137 +77,119 @@ class Events:
     def __init__(self, order: TimeOrder, weights: Array, unit: float = 1.0) -> None:
         backend, xp = order.backend, order.backend.xp
         self.order, self.unit, self.weights = order, unit, order.sort(weights)
-        self.counts, self.observed = self.weights > 0, self.weights * order.happened
-        # Each event's weight in the likelihood, and the part of its run that has left its risk set.
-        self.shares, self.gone = self.observed, None
-        if order.tied and order.efron:
-            real = backend.floats(self.observed > 0)
+        self.observed = self.weights * backend.asarray(order.happened)
+        # Which rows count, unless all do.
+        self.counted = self.weights > 0 if backend.count(self.weights == 0) else None
+        # Each event's weight: its own, and that on its logarithm. Under Efron's rule, also the
+        # fraction of its run that has left its risk set.
+        self.own = self.shared = order.of_events(self.weights)
+        self.gone = None
+        if order.sets_per_run == 2:
+            real = backend.floats(self.own > 0)
             sizes = xp.maximum(order.run_sums(real), 1.0)
             passed = backend.running_sums(real) - real
-            self.shares = real * order.run_sums(self.observed) / sizes
-            self.gone = real * (passed - backend.take_last(passed, order.first)) / sizes
-        self.idle = backend.floats(self.shares == 0)
+            self.shared = real * order.run_sums(self.own) / sizes
+            self.gone = real * (passed - order.of_first_in_run(passed)) / sizes
+        total = backend.sum(self.weights)[..., None]
+        # It is added to the risk of an event of no weight, whose set may be empty.
+        self.padding = total * backend.floats(self.shared == 0)
+        self.least_risk = total * order.intervals.resolution
 
     def least_value(self) -> Array:
         """A lower bound on the negative log likelihood: that of risk sets with only the events."""
-        left = self.order.run_sums(self.observed) * (1.0 if self.gone is None else 1 - self.gone)
+        left = self.order.run_sums(self.own) * (1.0 if self.gone is None else 1 - self.gone)
         backend = self.order.backend
-        return backend.dot(self.shares, backend.xp.log(self.unit * left + self.idle))
-
-
-class _Sums:
-    """Running sums of terms that share one unit."""
-
-    def __init__(self, backend: Backend, levels: Array) -> None:
-        self.backend, self.levels = backend, levels
-
-    def forward(self, v: Array) -> Array:
-        return self.backend.running_sums(v)
-
-    def backward(self, v: Array) -> Array:
-        return self.backend.running_sums(v, backwards=True)
-
-    def ratios(self, rows: Array) -> Array:
-        """The smaller over the larger of each row's unit and that of its entry of ``rows``."""
-        return 1.0
-
-
-class _ScaledSums(_Sums):
-    """Each row's term and sum are in units of ``exp(levels)``, which never fall along the rows.
-
-    The sums go by doubling, so that no exponential overflows, nor a late risk set underflows.
-    """
-
-    def __init__(self, order: TimeOrder, z: Array) -> None:
-        backend, xp, m = order.backend, order.backend.xp, z.shape[-1]
-        self._reaches = [2**k for k in range((m - 1).bit_length())]
-        for k in self._reaches:
-            z = xp.concat([z[..., :k], xp.maximum(z[..., k:], z[..., :-k])], axis=-1)
-        super().__init__(backend, backend.take_last(z, order.last))
-
-    def _decays(self, k: int) -> Array:
-        return self.backend.xp.exp(self.levels[..., :-k] - self.levels[..., k:])
-
-    def forward(self, v: Array) -> Array:
-        for k in self._reaches:
-            later = v[..., k:] + self._decays(k) * v[..., :-k]
-            v = self.backend.xp.concat([v[..., :k], later], axis=-1)
-        return v
-
-    def backward(self, v: Array) -> Array:
-        for k in self._reaches:
-            earlier = v[..., :-k] + self._decays(k) * v[..., k:]
-            v = self.backend.xp.concat([earlier, v[..., -k:]], axis=-1)
-        return v
-
-    def ratios(self, rows: Array) -> Array:
-        xp = self.backend.xp
-        return xp.exp(-xp.abs(self.backend.take_last(self.levels, rows) - self.levels))
+        return backend.dot(self.shared, backend.xp.log(self.unit * left + self.padding))
 
 
 class RiskSets:
-    """The likelihood at the scores ``z``. Vectors come and go in the rows' own order."""
+    """The likelihood at the scores ``z``. Vectors over rows come and go in the rows' own order."""
 
     def __init__(self, events: Events, z: Array) -> None:
-        order = self._order = events.order
-        backend, xp = order.backend, order.backend.xp
+        self._events, self._order = events, events.order
+        order, backend = events.order, events.order.backend
         z = order.sort(z)
-        z = xp.where(events.counts, z, backend.min(z)[..., None])
-        top = backend.max(z)[..., None]
-        is_narrow = not backend.count(top - z > 0.4 * math.log(backend.huge))
-        self._sums = _Sums(backend, top) if is_narrow else _ScaledSums(order, z)
-        self._events, self._lowered = events, z - self._sums.levels
-        self._risks = events.weights * xp.exp(self._lowered)
-        self._totals = self._over_risk_sets(self._risks) + events.idle
-        self._hazards = events.shares / self._totals
+        if events.counted is not None:  # A row that does not count must not set a unit.
+            z = backend.xp.where(events.counted, z, backend.min(z)[..., None])
+        self._z = z
+        self._sums: RunningSums | TreeSums = RunningSums(order.intervals, events.weights, z)
+        self._risks = self._over_risk_sets(None) + events.padding
+        if backend.count(self._risks < events.least_risk):
+            self._sums = TreeSums(order.intervals, events.weights, z, order.sets_per_run)
+            self._risks = self._over_risk_sets(None) + events.padding
+        # Each event's step of the cumulative hazard, in its set's unit.
+        self._hazards = events.shared / self._risks
 
-    def _over_risk_sets(self, v: Array) -> Array:
-        """For each event, the sum of ``v`` over its risk set."""
-        order, gone, take = self._order, self._events.gone, self._order.backend.take_last
-        sums = self._sums.forward(v)
+    def _over_risk_sets(self, v: Array | None) -> Array:
+        """For each event, the sum of ``v`` times the risks over its risk set."""
+        sums, gone, of_runs = self._sums.forward(v), self._events.gone, self._order.of_runs
         if gone is None:
-            return take(sums, order.last) if order.tied else sums
-        carried = gone * order.has_before * self._sums.ratios(order.before)
-        return (1 - gone) * take(sums, order.last) + carried * take(sums, order.before)
+            return of_runs(sums)
+        return gone * of_runs(sums[..., ::2]) + (1 - gone) * of_runs(sums[..., 1::2])
 
-    def _over_events(self, v: Array) -> Array:
-        """The adjoint: for each row, the sum of ``v`` over the events that it was at risk of."""
-        order, gone, take = self._order, self._events.gone, self._order.backend.take_last
-        backward = self._sums.backward
+    def _over_events(self, h: Array) -> Array:
+        """The adjoint: each row's risk, times the sum of ``h`` over the events that it risked."""
+        gone, by_run, xp = self._events.gone, self._order.by_run, self._order.backend.xp
         if gone is None:
-            return take(backward(v), order.first) if order.tied else backward(v)
-        carried = order.has_after * self._sums.ratios(order.after)
-        later = take(backward(gone * v), order.after)
-        return take(backward((1 - gone) * v), order.first) + carried * later
+            return self._sums.backward(by_run(h))
+        pairs = xp.stack([by_run(gone * h), by_run((1 - gone) * h)], axis=-1)
+        return self._sums.backward(xp.reshape(pairs, (*h.shape[:-1], -1)))
 
     @cached_property
     def _expected(self) -> Array:
-        return self._risks * self._over_events(self._hazards)
+        return self._over_events(self._hazards)
+
+    @property
+    def _levels(self) -> Array:
+        """The logarithm of each event's unit."""
+        levels, order = self._sums.levels, self._order
+        return (
+            levels if levels.shape[-1] == 1 else order.of_runs(levels[..., :: order.sets_per_run])
+        )
 
     def values(self) -> Array:
-        events, xp = self._events, self._order.backend.xp
-        logs = xp.log(self._totals) + math.log(events.unit)
-        return self._order.unsort(events.shares * logs - events.observed * self._lowered)
+        events, order = self._events, self._order
+        logs = order.backend.xp.log(self._risks) + math.log(events.unit)
+        values = events.shared * logs - events.own * (order.of_events(self._z) - self._levels)
+        return order.unsort(order.to_rows(values))
 
     def derivatives(self) -> Array:
+        """Minus the martingale residuals."""
         return self._order.unsort(self._expected - self._events.observed)
 
     def expected_events(self) -> Array:
-        """The Hessian is the diagonal matrix of these, less ``means' means``."""
+        """The Hessian is the diagonal matrix of these, less a term for each risk set's mean."""
         return self._order.unsort(self._expected)
-
-    def _means(self, v: Array) -> Array:
-        return self._over_risk_sets(self._risks * v) / self._totals
-
-    def means(self, v: Array) -> Array:
-        """In time order, each risk set's mean of ``v``, times the root of its event's weight."""
-        return self._order.backend.xp.sqrt(self._events.shares) * self._means(self._order.sort(v))
 
     def hessian_product(self, v: Array) -> Array:
         v = self._order.sort(v)
-        shared = self._over_events(self._hazards * self._means(v))
-        return self._order.unsort(self._expected * v - self._risks * shared)
+        means = self._over_risk_sets(v) / self._risks
+        return self._order.unsort(self._expected * v - self._over_events(self._hazards * means))
+
+    def run_means(self, v: Array) -> Array:
+        """Each run's mean of ``v`` over its risk sets, times the root of the run's weight.
+
+        Under Efron's rule the means within a run differ a little. With their average in their
+        place, a Hessian stays above the true one, and costs a term for each run.
+        """
+        events, by_run, backend = self._events, self._order.by_run, self._order.backend
+        sums = self._sums.forward(self._order.sort(v), exactly=False)
+        roots = backend.xp.sqrt(backend.xp.maximum(by_run(events.shared), backend.tiny))
+        if events.gone is None:
+            return sums * (by_run(self._hazards) / roots)
+        outliving = by_run(self._hazards * events.gone) / roots
+        whole = by_run(self._hazards * (1 - events.gone)) / roots
+        return sums[..., ::2] * outliving + sums[..., 1::2] * whole
+
+    def score_residuals(self, v: Array) -> Array:
+        """Each row's part of the log likelihood's derivative along ``v``, with its weight."""
+        events, order, v = self._events, self._order, self._order.sort(v)
+        means = self._over_risk_sets(v) / self._risks
+        weights = order.backend.xp.maximum(order.run_sums(events.shared), order.backend.tiny)
+        at_events = order.to_rows(order.run_sums(events.shared * means) / weights)
+        expected = self._expected * v - self._over_events(self._hazards * means)
+        return order.unsort(events.observed * (v - at_events) - expected)
 
     def log_hazards(self) -> Array:
-        """Each row's step of the cumulative hazard at a score of zero, as its logarithm."""
-        return self._order.unsort(self._order.backend.xp.log(self._hazards) - self._sums.levels)
+        """In time order, each event's step of the cumulative hazard at a score of 0, as its log."""
+        return self._order.backend.xp.log(self._hazards) - self._levels

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 from .. import _checks
 from .._backend import Array, namespace
-from ._base import ConvexLoss, Loss
+from ._base import ConvexLoss, StatedLoss
 
 
-class RobustLoss(Loss):
+class RobustLoss(StatedLoss):
     """An even loss of ``r`` whose weight ``loss'(r) / r`` falls with ``|r|``.
 
-    That weight is the curvature of a parabola that touches the loss at ``r`` and lies above it.
+    That weight, as in IRLS, is the curvature of a parabola that touches the loss at ``r`` and
+    lies above it.
     """
 
     is_robust = True
@@ -64,7 +65,7 @@ class _BoundedLoss(RobustLoss):
     def curvature_bound(self) -> float:
         return 2 * self._height / self._width
 
-    def _nearness(self, r: Array) -> Array:
+    def _decay(self, r: Array) -> Array:
         return self._width / (r * r + self._width)
 
     def value(self, z: Array, b: Array) -> Array:
@@ -72,12 +73,12 @@ class _BoundedLoss(RobustLoss):
         return self._height * r * (r / (r * r + self._width))
 
     def _weight(self, r: Array) -> Array:
-        near = self._nearness(r)
-        return self.curvature_bound * near * near
+        decay = self._decay(r)
+        return self.curvature_bound * decay * decay
 
     def second_derivative(self, z: Array, b: Array) -> Array:
-        near = self._nearness(z - b)
-        return self.curvature_bound * near * near * (4 * near - 3)
+        decay = self._decay(z - b)
+        return self.curvature_bound * decay * decay * (4 * decay - 3)
 
 
 @dataclass(frozen=True)
@@ -141,17 +142,17 @@ class Tukey(RobustLoss):
     def curvature_bound(self) -> float:
         return 1.0
 
-    def _reach(self, r: Array) -> Array:
+    def _clipped_square(self, r: Array) -> Array:
         xp = namespace(r)
         return xp.minimum(xp.square(r / self.c), 1.0)
 
     def value(self, z: Array, b: Array) -> Array:
-        t = self._reach(z - b)
+        t = self._clipped_square(z - b)
         return self.c**2 / 6 * t * (3 + t * (t - 3))
 
     def _weight(self, r: Array) -> Array:
-        return namespace(r).square(1 - self._reach(r))
+        return namespace(r).square(1 - self._clipped_square(r))
 
     def second_derivative(self, z: Array, b: Array) -> Array:
-        t = self._reach(z - b)
+        t = self._clipped_square(z - b)
         return (1 - t) * (1 - 5 * t)

@@ -1,28 +1,31 @@
-"""The rows of a linear model: targets, weights, and the loss at given predictions."""
+"""The rows of a linear model, and their weighted loss ``sum_i w_i loss(z_i, b_i)`` at given ``z``.
+
+These classes serve every elementwise loss. A family that couples outputs or rows subclasses both.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from .._backend import Array, Backend, HostArray, fused
+from .._backend import Array, Backend, HostArray, fused, namespace
 from .._cached import cached_property
-from . import _margins as margins
-from ._base import Loss
+from . import _intercept
+from ._margins import Margins
 
-# Past this, exponentials of predictions are too steep for Newton's method, or overflow.
-_SAFE_SCORE = 10.0
+if TYPE_CHECKING:
+    from ._base import Loss
 
 
 @dataclass(eq=False)
 class Samples:
     """``weights`` is a vector, or one float for all rows.
 
-    For a stack of problems, the targets or the weights may have a row for each. With several
+    For a batch of problems, the targets or the weights may have a row for each. With several
     ``outputs``, the vectors run through all rows for one output after another.
     """
 
@@ -34,9 +37,11 @@ class Samples:
     offset: Array | None = None
     outputs: int = 1
 
-    # Whether each prediction has a loss of its own.
-    elementwise: ClassVar[bool] = True
     _operands = "backend", "loss", "targets", "weights", "has_zeros"
+
+    @property
+    def elementwise(self) -> bool:
+        return self.loss.coupling is None
 
     def at(self, z: Array) -> RowLosses:
         return RowLosses(self, z)
@@ -81,10 +86,10 @@ class Samples:
 
     def best_intercept(self, z: Array) -> Array:
         """For one problem: a float, or a host vector for several outputs."""
-        if self.outputs == 1:
-            return _best_intercept(self, z)
+        if self.outputs == 1 or not self.elementwise:
+            return _intercept.minimise(self, z)
         table = self.by_output(z)
-        return np.array([_best_intercept(self.output(k), table[k, :]) for k in range(self.outputs)])
+        return np.array([self.output(k).best_intercept(table[k, :]) for k in range(self.outputs)])
 
     @cached_property
     def weight_vector(self) -> Array:
@@ -98,7 +103,7 @@ class Samples:
 
     def formula(self, z: Array, name: str) -> Array:
         """The loss's method of that name, weighted."""
-        most = self.backend.costs.cached_entries
+        most = self.backend.costs.cached_entries  # A large batch goes in pieces that stay in cache.
         if z.ndim == 1 or not 0 < 4 * most < z.shape[0] * z.shape[1]:
             return self._formula(z, name)
         whole, height = self.backend.xp.empty_like(z), max(most // z.shape[1], 1)
@@ -109,7 +114,11 @@ class Samples:
 
     @fused
     def _formula(self, z: Array, name: str) -> Array:
-        return self.weighted(getattr(self.loss, name)(z, self.targets))
+        formula, xp = getattr(self.loss, name), self.backend.xp
+        if self.loss._broadcasts or z.ndim == 1:
+            return self.weighted(formula(z, self.targets))
+        flat = (xp.reshape(part, (-1,)) for part in xp.broadcast_arrays(z, self.targets))
+        return self.weighted(xp.reshape(formula(*flat), z.shape))
 
     def weighted(self, values: Array) -> Array:
         if self.has_zeros:  # A row that does not count may overflow.
@@ -125,13 +134,16 @@ class Samples:
             change(part) if getattr(part, "ndim", 0) >= axes else part
             for part in (self.targets, self.weights, self.offset)
         )
-        return replace(self, backend=backend, targets=targets, weights=weights, offset=offset)
+        mapped = replace(self, backend=backend, targets=targets, weights=weights, offset=offset)
+        if targets is self.targets and "recession" in vars(self):  # It may have cost a search.
+            mapped.recession = self.recession
+        return mapped
 
     def subset(self, rows: Array) -> Samples:
         return self._mapped(self.backend, lambda part: self.backend.take(part, rows))
 
     def of(self, problems: Array | int | slice) -> Samples:
-        """The samples of one problem of a stack, or of several."""
+        """The samples of one problem of a batch, or of several."""
         if isinstance(problems, int | slice):
             return self._mapped(self.backend, lambda part: part[problems, :], 2)
         return self._mapped(self.backend, lambda part: self.backend.take(part, problems), 2)
@@ -139,24 +151,40 @@ class Samples:
     def to(self, backend: Backend) -> Self:
         return self._mapped(backend, backend.asarray)
 
+    def in_fastest_order(self, columns: Array) -> tuple[Samples, Array]:
+        """These samples and some ``columns`` (as rows), in the order that is cheapest to read."""
+        return self, columns
+
     def least_value(self) -> Array:
         """A lower bound on the sum of the losses."""
         return self.backend.sum(self.weighted(self.loss.saturated(self.targets)))
 
+    def takes_any_rows(self) -> bool:
+        """Whether the formulas work on any rows, as a user's with data for each row do not."""
+        if self.loss._broadcasts:
+            return True
+        b = self.backend.xp.reshape(self.targets, (-1,))[:1]
+        formulas = self.loss.value, self.loss.derivative, self.loss.second_derivative
+        try:
+            with self.backend.running():
+                return all(formula(0 * b, b).shape == (1,) for formula in formulas)
+        except Exception:
+            return False
+
+    @cached_property
+    def recession(self) -> Array | None:
+        return self.loss.recession(self.targets) if self.takes_any_rows() else None
+
     @property
     def may_diverge(self) -> bool:
-        return self.loss._open_ended
-
-    def takes_any_rows(self) -> bool:
-        return self.loss._is_built_in
+        """Whether the loss can fall for ever, so that there may be no minimiser."""
+        return not self.elementwise or self.recession is not None
 
     def is_one_sided(self) -> bool:
-        """Whether an open-ended loss pulls some output's intercept one way only."""
-        sides = [self.targets > 0]
-        if self.elementwise and not self.loss._log_link:
-            sides.append(self.targets < 0)
-        weights = self.backend.xp.stack([self.weighted(self.backend.floats(s)) for s in sides])
-        return bool(self.backend.count(self.output_sums(weights) == 0))
+        """Whether some output's loss falls for ever along its intercept. It ``may_diverge``."""
+        floats, stack = self.backend.floats, self.backend.xp.stack
+        opposing = stack([self.weighted(floats(self.recession != sign)) for sign in (1, -1)])
+        return bool(self.backend.count(self.output_sums(opposing) == 0))
 
     def median(self, values: Array) -> float:
         xp, take = self.backend.xp, self.backend.take
@@ -194,39 +222,100 @@ class RowLosses:
 
     def blended_curvatures(self, blend: Array) -> Array:
         """From the second derivatives, at 0, to the safe curvatures, at 1."""
-        share = self.samples.loss._safe_share(self.z, self.samples.targets, blend)
-        return _blended(self.curvatures, self.safe_curvatures, share)
+        weights = self.samples.loss._blend_weights(self.z, self.samples.targets, blend)
+        return _blended(self.curvatures, self.safe_curvatures, weights)
+
+    # The Hessian in z is diag(gram_weights) - B' B, where B is zero for an elementwise loss.
+
+    @property
+    def gram_weights(self) -> Array:
+        return self.curvatures
+
+    @property
+    def output_coupling(self) -> Array | None:
+        """Where a row's outputs are coupled: its one row of ``B``, as a column of this table."""
+        return None
+
+    def coupling(self, columns: Array, outputs: Array | None) -> Array | None:
+        """``columns B'``. The arguments are as for ``dense_hessian``."""
+        table = self.output_coupling
+        return None if table is None else columns * self.samples.backend.take(table, outputs)
 
     def hessian_product(self, v: Array) -> Array:
         return self.curvatures * v
 
-    def intercept_steps(self, levels: Array) -> Array:
-        """Newton's steps for a stack's intercepts alone, whose gradients are ``levels``."""
-        bends = self.samples.output_sums(self.curvatures)
-        return self.samples.backend.xp.where(bends > 0, -levels / bends, 0.0)
+    def dense_hessian(self, columns: Array, outputs: Array = None, blend: float = 0.0) -> Array:
+        """For some coordinates, whose columns are the rows of ``columns``, and their ``outputs``.
+
+        Any ``blend`` makes it safer: more like a matrix above the Hessian, and semidefinite.
+        """
+        backend, xp, weights = self.samples.backend, self.samples.backend.xp, self.gram_weights
+        if blend and self.samples.elementwise:
+            weights = xp.maximum(self.blended_curvatures(blend), 0.0)
+        if outputs is None:
+            matrix = (columns * weights) @ columns.T
+        else:
+            weights = backend.take(self.samples.by_output(weights), outputs)
+            matrix = xp.where(outputs[:, None] == outputs, (columns * weights) @ columns.T, 0.0)
+        factor = self.coupling(columns, outputs)
+        return matrix if factor is None else matrix - (1 - blend) * (factor @ factor.T)
+
+    def scores(self, columns: Array) -> Array:
+        """For one output: each row's part of minus the gradient, for each row of ``columns``."""
+        return -self.derivatives * columns
+
+    def intercept_hessian(self, shift: float = 0.0) -> HostArray:
+        """That of several outputs' intercepts, plus ``shift``."""
+        backend, table = self.samples.backend, self.output_coupling
+        matrix = np.diag(backend.to_host(self.samples.output_sums(self.gram_weights)) + shift)
+        return matrix if table is None else matrix - backend.to_host(table @ table.T)
+
+    def intercept_steps(self, gradients: Array) -> Array:
+        """Newton's steps for a batch's intercepts alone."""
+        curvatures = self.samples.output_sums(self.curvatures)
+        return self.samples.backend.xp.where(curvatures > 0, -gradients / curvatures, 0.0)
+
+    def damped_intercept_step(self, *scalars: Array) -> tuple[Array, Array, list[float]]:
+        """One problem's intercept's gradient and a step of bounded length, both on the host.
+
+        The ``scalars`` are fetched with them, which spares a device a sync.
+        """
+        backend, is_quadratic = self.samples.backend, self.samples.loss.is_quadratic
+        parts = self.derivatives, self.curvatures, *([] if is_quadratic else [self.safe_curvatures])
+        fetched = backend.fetch(*scalars, *map(backend.sum, parts))
+        gradient, curvature, *safe = fetched[len(scalars) :]
+        # At most a hundred times the safe step, which a few halvings can undo.
+        curvature = max(curvature, 0.01 * sum(safe))
+        return gradient, -gradient / curvature if curvature > 0 else 0.0, fetched[: len(scalars)]
 
     def balancing(self) -> Array:
-        """The most that any slope must shrink, as a share, for each output's to sum to zero."""
+        """The largest fraction by which a derivative must shrink for each output's to sum to 0."""
         backend, sums, xp = self.samples.backend, self.samples.output_sums, self.samples.backend.xp
-        levels = xp.abs(sums(self.derivatives))
-        shares = 2 * levels / (sums(xp.abs(self.derivatives)) + levels + backend.tiny)
-        return backend.max(shares)[..., None]
+        excess = xp.abs(sums(self.derivatives))
+        fractions = 2 * excess / (sums(xp.abs(self.derivatives)) + excess + backend.tiny)
+        return backend.max(fractions)[..., None]
 
-    def _on_host(self) -> tuple[HostArray, HostArray, HostArray]:
+    def _on_host(self, *parts: Array) -> HostArray:
+        backend = self.samples.backend
+        return backend.to_host(backend.xp.stack(parts)).astype(float)
+
+    def margins(self) -> Margins:
+        """Each prediction against zero, in its direction of recession. It ``may_diverge``."""
         samples = self.samples
-        parts = samples.backend.xp.stack([samples.targets, samples.weight_vector, self.derivatives])
-        targets, weights, slopes = samples.backend.to_host(parts).astype(float)
-        return targets, weights, slopes
-
-    def margins(self) -> margins.Margins:
-        """For an open-ended loss."""
-        return margins.of_rows(*self._on_host(), counts=self.samples.loss._log_link)
+        signs, weights, derivatives = self._on_host(
+            samples.recession, samples.weight_vector, self.derivatives
+        )
+        rows = np.flatnonzero(weights > 0)
+        rises = signs[rows] > 0
+        multipliers = np.abs(derivatives[rows]) / np.sqrt(weights[rows])
+        high, low = np.where(rises, rows, -1), np.where(rises, -1, rows)
+        return Margins(high, low, signs[rows] == 0, multipliers)
 
     def value(self) -> float:
         return float(self.samples.backend.sum(self.values))
 
-    def sizes(self, *errors: Array) -> list[float]:
-        """The slopes' size; and how far each of these errors in the predictions can move it."""
+    def norms(self, *errors: Array) -> list[float]:
+        """The derivatives' norm; and how far each of these errors in ``z`` can move it."""
         backend, weights = self.samples.backend, self.samples.weights
         weighted = self.derivatives, *(self.curvatures * error for error in errors)
         # Each is sqrt(sum(w * v**2)) from w * v, safe from overflow and underflow.
@@ -238,61 +327,23 @@ class RowLosses:
     def derivative_norms(self) -> Array:
         return self.stacked_norms(self.derivatives)
 
-    def stacked_norms(self, slopes: Array) -> Array:
-        """Their size for each row of a stack. Overflow gives infinity, and underflow zero."""
+    def stacked_norms(self, derivatives: Array) -> Array:
+        """Their norm for each row of a batch. Overflow gives infinity, and underflow zero."""
         backend, weights, xp = self.samples.backend, self.samples.weights, self.samples.backend.xp
         if isinstance(weights, float):
-            return xp.sqrt(backend.dot(slopes, slopes) / weights)
-        return xp.sqrt(backend.dot(slopes, slopes / xp.maximum(weights, backend.tiny)))
+            return xp.sqrt(backend.dot(derivatives, derivatives) / weights)
+        return xp.sqrt(backend.dot(derivatives, derivatives / xp.maximum(weights, backend.tiny)))
 
 
 @fused
-def _blended(start: Array, end: Array, share: Array) -> Array:
-    return start + share * (end - start)
+def _blended(start: Array, end: Array, weights: Array) -> Array:
+    return start + weights * (end - start)
 
 
-def _first_intercept(samples: Samples, z: Array) -> float:
-    backend, loss, xp = samples.backend, samples.loss, samples.backend.xp
-    if not (loss._open_ended or loss.is_quadratic or loss._log_link):
-        # The median keeps a robust loss out of the basins of its outliers.
-        return samples.median(samples.targets - z)
-    c = 0.0
-    if not loss.is_quadratic and float(backend.largest(z)) > _SAFE_SCORE:
-        c = -samples.median(z)
-    if loss._log_link:
-        means = (xp.sum(samples.weighted(part)) for part in (samples.targets, xp.exp(z + c)))
-        wanted, reached = backend.fetch(*means)
-        c += math.log(wanted / reached) if 0 < min(wanted, reached) <= reached < math.inf else 0.0
-    return c
-
-
-def _best_intercept(samples: Samples, z: Array) -> float:
-    """A local minimiser of the loss at ``z + c``, by a safeguarded Newton method."""
-    backend, loss, xp = samples.backend, samples.loss, samples.backend.xp
-    c = _first_intercept(samples, z)
-    fit = RowLosses(samples, z + c)
-    for _ in range(100):
-        sums = (
-            fit.values,
-            xp.abs(fit.values),
-            fit.derivatives,
-            xp.abs(fit.derivatives),
-            fit.curvatures,
-        )
-        value, size, slope, slopes, curvature = backend.fetch(*(xp.sum(part) for part in sums))
-        if not abs(slope) > 2 * backend.eps * slopes:
-            break
-        if not loss.is_quadratic:
-            curvature = max(curvature, 0.01 * float(xp.sum(fit.safe_curvatures)))
-        step = -slope / curvature if curvature > 0 else 0.0
-        for _ in range(60):
-            trial = RowLosses(samples, z + (c + step))
-            if trial.value() <= value + 0.1 * step * slope + 8 * backend.eps * size:
-                break
-            step /= 2
-        else:
-            break
-        c, fit = c + step, trial
-        if abs(step) <= 2 * backend.eps * abs(c):
-            break
-    return float(backend.full(1, c)[0])
+def model_curvatures(loss: Loss, derivatives: Array, z: Array, b: Array, blend: float) -> Array:
+    """Unweighted, from known ``derivatives``. Any ``blend`` also drops negative curvature."""
+    curvatures = loss._curvature_given(derivatives, z, b)
+    if not blend:
+        return curvatures
+    blended = _blended(curvatures, loss._safe_curvature(z, b), loss._blend_weights(z, b, blend))
+    return namespace(z).maximum(blended, 0.0)

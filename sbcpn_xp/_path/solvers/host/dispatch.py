@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...._backend import Array, HostArray, HostBackend
-from ...._smooth.survival import SurvivalSamples
 from ...._terms.groups import LabelledGroups
 from ....operators._outputs import OutputsMatrix
 from ...batch import Batch, WorkingSet
@@ -17,7 +16,7 @@ from ...problems import Problems
 from ...warm_start import PathPoint
 from ..newton.outer import Descent
 from . import group_lasso, homotopy
-from .joint import Outputs, Risks
+from .joint import Joint
 from .objectives import Objective, Quadratic, Rows
 from .predictor_corrector import PredictorCorrector, Settings
 from .suitability import follows_kinks, largest_face
@@ -140,9 +139,9 @@ def _objective(working: WorkingSet, view: _View, gram: Hessians | None) -> Objec
             np.append(matrix.owners[0], len(dense) + 0 * levels),
             np.append(matrix.owners[1], levels),
         )
-        return Outputs(columns, owners, samples)
-    if isinstance(samples, SurvivalSamples):
-        return Risks(columns, samples)
+        return Joint(columns, owners, samples)
+    if not samples.elementwise:
+        return Joint(columns, None, samples)
     if problems.is_quadratic:
         columns *= np.sqrt(samples.weights)
         return Quadratic(view.x, view.gradient, columns, is_root=True)

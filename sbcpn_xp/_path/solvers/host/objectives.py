@@ -9,6 +9,7 @@ import numpy as np
 from ...._backend import Array, HostArray
 from ...._cached import cached_property
 from ....losses import Loss
+from ....losses._samples import model_curvatures
 from .updated_gram import UpdatedGram, keeps_gram
 
 
@@ -54,13 +55,6 @@ class Quadratic(Objective):
         return matrix
 
 
-def blended(loss: Loss, curvatures: HostArray, z: HostArray, b: HostArray, blend: float) -> Array:
-    if not blend:
-        return curvatures
-    share = loss._safe_share(z, b, blend)
-    return np.maximum(curvatures + share * (loss._safe_curvature(z, b) - curvatures), 0)
-
-
 class Rows(Objective):
     """Any loss. ``columns`` has a row for each coordinate."""
 
@@ -102,10 +96,8 @@ class Rows(Objective):
             self._choose(face)
         if self._is_kept and self.is_calm and self._gram.is_formed and not blend:
             return self._gram.on(face)
-        loss, at = self._loss, (self._z, self._targets)
-        weights = self._weights * blended(
-            loss, loss._curvature_given(self._slopes, *at), *at, blend
-        )
+        at = self._z, self._targets
+        weights = self._weights * model_curvatures(self._loss, self._slopes, *at, blend)
         if self._is_kept:
             self._gram.follow(weights)
             return self._gram.on(face)
