@@ -8,7 +8,7 @@ import scipy.sparse
 
 from sbcpn_xp import LinearModel, Problem, losses, penalties, solve_path
 from sbcpn_xp._backend import HostBackend
-from sbcpn_xp.operators import _table
+from sbcpn_xp.operators import _bundles, _table
 from sbcpn_xp.operators._convert import as_matrix
 from sbcpn_xp.operators._scaled import ScaledMatrix
 from sbcpn_xp.operators._table import TableMatrix, indicator_csc, table_matrix
@@ -91,11 +91,14 @@ def test_blocks_of_columns_and_rows(place, chosen):
 
 
 @pytest.mark.usefixtures("always_coded")
-def test_scaled_columns_and_long_stacks():
+def test_scaled_columns_and_bundles_read_in_pairs(monkeypatch):
+    monkeypatch.setattr(_bundles, "_PAIRED_ROWS", 0)
+    monkeypatch.setattr(_bundles, "_MOST_CODES", 6)
     columns, A = drawn(LAYOUTS["mixed"], 600)
     backend, factors = HostBackend(), np.linspace(0.5, 2, 55)
     backend.costs = replace(backend.costs, chunk_entries=700, factor_entries=4 * 1300)
     matrix = ScaledMatrix(table_matrix(columns, LAYOUTS["mixed"]).to(backend), factors)
+    assert {b - a for a, b in matrix._parent._bundles._pairs} == {0, 1}
     check(matrix, A * factors, _Host, 1e-12)
 
 

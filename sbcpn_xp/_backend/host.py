@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
@@ -133,6 +135,15 @@ class HostBackend(SparseBackend):
     def bin_sums(self, bins: Array, values: Array, count: int) -> Array:
         return np.bincount(bins, values, count).astype(self.dtype, copy=False)
 
+    def contingency(
+        self, rows: Array, columns: Array, weights: Array, shape: tuple[int, int]
+    ) -> Array:
+        # SciPy sums a COO matrix's repeated entries in one pass, in half the time of a bincount.
+        # The sums are long, so they are taken in double precision.
+        table = copy.copy(_empty_coo(shape))
+        table.coords, table.data = (rows, columns), weights.astype(float, copy=False)
+        return table.toarray().astype(self.dtype, copy=False)
+
     def add_diagonal(self, matrix: Array, value: Array) -> Array:
         matrix.flat[:: len(matrix) + 1] += value
         return matrix
@@ -240,6 +251,12 @@ class HostBackend(SparseBackend):
             arrays = csr.data[entries], csr.indices[entries], pointers - pointers[0]
             chunk = buffer[: len(pointers) - 1]
             yield _sharing(scipy.sparse.csr_array, *arrays, chunk.shape).toarray(out=chunk)
+
+
+@functools.lru_cache(256)
+def _empty_coo(shape: tuple[int, int]) -> Any:
+    """To copy from, since SciPy's constructor takes as long as summing 30,000 entries."""
+    return scipy.sparse.coo_array(shape)
 
 
 def _sharing(kind: Any, data: Array, indices: Array, pointers: Array, shape: Any) -> Any:

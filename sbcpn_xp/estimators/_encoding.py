@@ -64,13 +64,11 @@ class Encoding:
     gaps: list[int] = field(default_factory=list)
 
     def learn(self, columns: list[Column], weights: HostArray, imputes: bool, robust: bool) -> None:
-        """Set all that follows from ``levels``. ``weights`` sum to 1."""
+        """Set what ``table`` needs besides ``levels``. ``weights`` sum to 1."""
         assert self.levels is not None
         fills = np.zeros(len(columns))
         for j, (column, known) in enumerate(zip(columns, self.levels, strict=True)):
             if known is not None:
-                by_key = np.bincount(column.codes, weights, len(column.keys))
-                self.frequencies[j] = np.bincount(positions(column.keys, known), by_key, len(known))
                 if declared := column.declared_order():
                     rank: dict[str | None, int] = {key: i for i, key in enumerate(declared)}
                     ranks = [rank.get(level, len(rank)) for level in known]
@@ -81,6 +79,16 @@ class Encoding:
                     self.gaps.append(j)
         self.fills = fills if imputes else None
 
+    def learn_frequencies(self, matrix: StoredMatrix, weights: HostArray) -> None:
+        """They are the means of the training matrix's indicators."""
+        assert self.levels is not None
+        means, start = matrix.rmatvec(weights.astype(matrix.dtype, copy=False)).astype(float), 0
+        for j, known in enumerate(self.levels):
+            end = start + (1 if known is None else len(known))
+            if known is not None:
+                self.frequencies[j] = means[start:end] / means[start:end].sum()
+            start = end
+
     def table(self, columns: list[Column], is_training: bool = False) -> Table:
         assert self.levels is not None
         pairs = list(zip(columns, self.levels, strict=True))
@@ -90,7 +98,9 @@ class Encoding:
         arrays: list[HostArray] = []
         for j, (column, known) in enumerate(pairs):
             if known is not None:
-                arrays.append(positions(column.keys, known).take(column.codes))
+                found = positions(column.keys, known)
+                is_same = np.array_equal(found, np.arange(len(found)))
+                arrays.append(column.codes if is_same else found.take(column.codes, mode="clip"))
             elif self.fills is not None:
                 arrays.append(np.where(np.isnan(column.numbers), self.fills[j], column.numbers))
             else:

@@ -39,7 +39,12 @@ def names_of(frame: Any) -> list[Any]:
 def is_all_numbers(frame: Any) -> bool:
     """Whether it reads as finite numbers, whatever its columns' types."""
     try:
-        np.asarray(frame.head(20).to_native(), dtype=float)  # Text fails here, and cheaply.
+        if frame.implementation.is_pandas():  # Text fails here, and cheaply.
+            native = frame.to_native()
+            for j in np.flatnonzero([kind.kind == "O" for kind in native.dtypes]):
+                np.asarray(native.iloc[:, j].array[:20], dtype=float)
+        else:
+            np.asarray(frame.head(20).to_native(), dtype=float)
         values = np.asarray(frame.to_native(), dtype=float)
     except (TypeError, ValueError):
         return False
@@ -61,6 +66,19 @@ def number_of(key: str | None, any_case: bool = False) -> float | None:
         return float({"True": "1", "False": "0"}.get(word, key))
     except ValueError:
         return None
+
+
+def _pandas_factors(native: Any) -> tuple[HostArray, Any]:
+    """``native.factorize()``, but a category type's own codes serve if all its levels occur."""
+    codes = getattr(native.array, "codes", None)
+    if isinstance(codes, np.ndarray):
+        categories = native.array.categories
+        # Mostly a sample of the rows shows that they do.
+        for some in (codes[:: len(codes) // 20_000 + 1], codes):
+            if np.count_nonzero(np.bincount(some[some >= 0])) == len(categories):
+                return codes, categories
+    factors: tuple[HostArray, Any] = native.factorize()
+    return factors
 
 
 class Column:
@@ -90,10 +108,10 @@ class Column:
     def _factorised(self) -> tuple[list[str | None], HostArray]:
         series, native = self.series, self.series.to_native()
         if hasattr(native, "factorize"):  # pandas finds them far faster, and marks a gap by -1.
-            codes, found = native.factorize()
+            codes, found = _pandas_factors(native)
             keys: list[str | None] = [key_of(value) for value in found.tolist()]
             if codes.min(initial=0) < 0:
-                codes = np.where(codes < 0, len(keys), codes)
+                codes = np.where(codes < 0, np.intp(len(keys)), codes)
                 keys.append(None)
             return keys, codes
         values = series.to_list()

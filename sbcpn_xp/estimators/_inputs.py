@@ -157,7 +157,9 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
             table = encoding.table(columns, is_training=True)
             if isinstance(self.tol, float) and self.tol < _LEAST_SINGLE_TOLERANCE:
                 table = table._replace(precision="float64")
-            return table.matrix()
+            matrix = table.matrix()
+            encoding.learn_frequencies(matrix, shares)
+            return matrix
         if not self._imputes():
             return X
         encoding.fills, encoding.gaps = _gaps.fills_and_gaps(X, shares, self._is_robust)
@@ -241,6 +243,8 @@ def _check_no_gaps(y: Any) -> None:
         is_gap = np.asarray(y.isna())
     elif y is None or scipy.sparse.issparse(y) or (values := np.asarray(y)).dtype.kind not in "fO":
         return
+    elif values.dtype.kind == "f":
+        is_gap = np.isnan(values)
     else:
         is_gap = (values != values) | np.equal(values, None)  # type: ignore[call-overload]
     if is_gap.ndim and is_gap.any():

@@ -19,9 +19,8 @@ from .._cached import cached_property
 
 # The contingency table of two bundles of this size, 0.7 MB, still fits a core's cache.
 _MOST_CODES = 300
-# With more bundles, a product with a stack gains more by reading the codes once than it loses by
-# transposing the stack.
-_FEW_BUNDLES = 4
+# From this many rows on, the host gains more by visiting two bundles at once than its calls cost.
+_PAIRED_ROWS = 2**15
 
 
 class Bundles:
@@ -47,49 +46,94 @@ class Bundles:
         columns = self.codes.T + self.backend.codes(self.starts[:-1])
         return self.backend.indicator_products(columns, int(self.starts[-1]))
 
-    def _one_at_a_time(self, vectors: int) -> bool:
-        """Whether the transpose of a stack, out of the cache, would cost more than it saves."""
-        costs = self.backend.costs
-        is_large = costs.free_syncs and vectors * self.rows > costs.chunk_entries
-        return is_large and self.count <= _FEW_BUNDLES
+    @cached_property
+    def _pairs(self) -> list[tuple[int, int]] | None:
+        """The first and last of each two bundles, or of a single one, that a product reads at once.
+
+        It looks both up in one table of sums, and its adjoint takes a contingency table's margins.
+        That halves the passes over the rows. Short tables and devices use one sparse product.
+        """
+        if self.rows < _PAIRED_ROWS or not self.backend.costs.free_syncs:
+            return None
+        sizes, pairs, first = self.sizes.tolist(), [], 0
+        while first < self.count:
+            fits = first + 1 < self.count and 4 * sizes[first] * sizes[first + 1] <= self.rows
+            pairs.append((first, first + fits))
+            first += 1 + fits
+        return pairs
+
+    @cached_property
+    def _pair_codes(self) -> list[Array]:
+        xp, codes = self.backend.xp, self.codes
+        return [
+            xp.astype(
+                codes[a, :] * int(self.sizes[b]) + codes[b, :] if a < b else codes[a, :], xp.int64
+            )
+            for a, b in self._pairs or ()
+        ]
+
+    def _own(self, values: Array, bundle: int) -> Array:
+        return values[int(self.starts[bundle]) : int(self.starts[bundle + 1])]
+
+    def _contingency(self, a: int, b: int, weights: Array) -> Array:
+        shape = int(self.sizes[a]), int(self.sizes[b])
+        return self.backend.contingency(self.codes[a, :], self.codes[b, :], weights, shape)
 
     def spread(self, values: Array) -> Array:
         """``B values``. The columns of a matrix give the rows of the answer."""
-        backend, product = self.backend, self._products[0]
-        if values.ndim == 1:
-            return product(values)
-        if values.shape[1] == 1:
-            return product(values[:, 0])[None, :]
-        if self._one_at_a_time(values.shape[1]):
-            return backend.xp.stack([product(values[:, i]) for i in range(values.shape[1])])
-        return backend.transposed(product(values))
+        backend = self.backend
+        if self._pairs is None:
+            z = self._products[0](values)
+            return z if values.ndim == 1 else backend.transposed(z)
+        if values.ndim == 2:
+            z = backend.xp.empty((values.shape[1], self.rows), dtype=backend.dtype)
+            for i in range(values.shape[1]):
+                z[i, :] = self.spread(values[:, i])
+            return z
+        total: Array = None
+        for (a, b), codes in zip(self._pairs, self._pair_codes, strict=True):
+            table = self._own(values, a)
+            if a < b:
+                table = table[:, None] + self._own(values, b)
+            if total is None:
+                total = backend.take_flat(table, codes)
+            else:
+                total += backend.take_flat(table, codes)
+        return total
 
     def sums(self, u: Array) -> Array:
         """``B' u``. The rows of a matrix give the columns of the answer."""
-        backend, product = self.backend, self._products[1]
-        if u.ndim == 1:
-            return product(u)
-        if self._one_at_a_time(u.shape[0]):
-            return backend.xp.stack([product(u[i, :]) for i in range(u.shape[0])], axis=1)
-        return product(backend.transposed(u))
+        backend, xp = self.backend, self.backend.xp
+        if self._pairs is None:
+            return self._products[1](u if u.ndim == 1 else backend.transposed(u))
+        if u.ndim == 2:
+            return xp.stack([self.sums(u[i, :]) for i in range(u.shape[0])], axis=1)
+        margins = []
+        for a, b in self._pairs:
+            if a < b:
+                table = self._contingency(a, b, u)
+                margins += [xp.sum(table, axis=1), xp.sum(table, axis=0)]
+            else:
+                margins.append(backend.bin_sums(self.codes[a, :], u, int(self.sizes[a])))
+        return xp.concat(margins)
 
-    def half_gram(self, weights: Array, totals: Array) -> Iterator[Array]:
+    def half_gram(self, weights: Array) -> Iterator[tuple[Array, Array]]:
         """Each bundle's rows of the triangular ``U`` with ``U + U' = B' diag(weights) B``.
 
-        ``totals`` is ``B' weights``.
+        With them comes the bundle's part of ``B' weights``, which is a margin of any of its tables.
         """
-        backend, sizes, starts = self.backend, self.sizes.tolist(), self.starts.tolist()
-        for a, size in enumerate(sizes):
-            halves = totals[starts[a] : starts[a + 1]] / 2
-            blocks = [
-                backend.full((size, starts[a])),
-                backend.add_diagonal(backend.full((size, size)), halves),
-            ]
-            blocks += [
-                backend.contingency(self.codes[a, :], self.codes[b, :], weights, (size, sizes[b]))
-                for b in range(a + 1, self.count)
-            ]
-            yield backend.xp.concat(blocks, axis=1)
+        backend, xp = self.backend, self.backend.xp
+        tables: list[Array] = []
+        for a, size in enumerate(self.sizes.tolist()):
+            if a + 1 < self.count:
+                tables = [self._contingency(a, b, weights) for b in range(a + 1, self.count)]
+                totals = xp.sum(tables[0], axis=1)
+            else:
+                totals = xp.sum(tables[0], axis=0) if tables else self.sums(weights)
+                tables = []
+            zeros = backend.full((size, int(self.starts[a])))
+            diagonal = backend.add_diagonal(backend.full((size, size)), totals / 2)
+            yield xp.concat([zeros, diagonal, *tables], axis=1), totals
 
     def merged(self, used: HostArray) -> tuple[Bundles, HostArray]:
         """Without the bundles that have no ``used`` code, and with one code for each one's others.
@@ -122,13 +166,13 @@ def bundled(
     for j in sorted(range(len(codes)), key=lambda j: -len(columns[j])):
         levels = len(columns[j])
         fits = (a for a, known in enumerate(members) if len(known) * levels <= most)
-        if (a := next(fits, len(members))) == len(members):
-            joint.append(np.zeros(rows, np.intp))
-            members.append(np.empty((1, 0), int))
-        pairs = joint[a] * levels + codes[j]
-        occurs = np.bincount(pairs) > 0
-        old, level = np.divmod(occurs.nonzero()[0], levels)
-        joint[a] = (occurs.cumsum() - 1).take(pairs)
+        if (a := next(fits, None)) is None:
+            joint.append(codes[j].astype(np.int32))
+            members.append(columns[j][:, None])
+            continue
+        joint[a] *= levels
+        joint[a] += codes[j]
+        old, level = np.divmod(np.arange(len(members[a]) * levels), levels)
         members[a] = np.column_stack([members[a][old], columns[j][level]])
     sizes = np.array([len(known) for known in members])
     table = np.full((sizes.sum(), max(known.shape[1] for known in members)), -1)

@@ -39,7 +39,7 @@ def table_matrix(
             places.append(start)
             continue
         has_gaps = int(column.min(initial=0) < 0)
-        codes.append(column + 1 if has_gaps else column)
+        codes.append(column.astype(np.int32) + 1 if has_gaps else column)
         targets.append(np.append([-1] * has_gaps, start + np.arange(count)).astype(int))
     block = DenseMatrix(np.array(numbers, precision).reshape(len(numbers), rows).T, backend)
     if not codes:
@@ -207,7 +207,7 @@ class TableMatrix(StoredMatrix):
         codes = min(len(self._members), columns * int(bundles.sizes.max()))
         codes = min(codes, 4 * len(self._members) * columns // self.shape[1] + count)
         pairs = count * (count - 1) / 2
-        tables = pairs * (10 * costs.call + 3 * costs.sparse_entry * self.shape[0])
+        tables = pairs * (10 * costs.call + costs.sparse_entry * self.shape[0])
         folding = costs.sparse_entry * (
             codes**2 * (2 + self._members.shape[1] / 2) + 3 * columns**2
         )
@@ -226,11 +226,11 @@ class TableMatrix(StoredMatrix):
 
     def _coded_gram(self, weights: Array, centre: Array | None) -> Array:
         backend, xp, bundles = self.backend, self.backend.xp, self._bundles
-        totals = bundles.sums(weights)
         # P' U P, for the half U of B' W B.
-        strips = [self._by_column(strip.T) for strip in bundles.half_gram(weights, totals)]
-        half = self._by_column(xp.concat(strips, axis=1).T)
+        parts = [(self._by_column(strip.T), sums) for strip, sums in bundles.half_gram(weights)]
+        half = self._by_column(xp.concat([strip for strip, _ in parts], axis=1).T)
         if centre is not None:
+            totals = xp.concat([sums for _, sums in parts])
             # (A - 1 c')' W (A - 1 c') = A' W A - d c' - c d', with d = A' w - sum(w) c / 2.
             half -= (self._by_column(totals) - backend.sum(weights) / 2 * centre)[:, None] * centre
         gram = half + half.T
