@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from sbcpn_xp import LinearModel, Problem, losses, penalties, solve_path
+from sbcpn_xp import LinearModel, Problem, losses, penalties, solve, solve_path
 from sbcpn_xp._backend import HostBackend
 from sbcpn_xp.operators import _bundles, _table
 from sbcpn_xp.operators._convert import as_matrix
 from sbcpn_xp.operators._scaled import ScaledMatrix
 from sbcpn_xp.operators._table import TableMatrix, indicator_csc, table_matrix
+from sbcpn_xp.subsolvers import _auto
 
 LAYOUTS = {
     "mixed": [3, None, 2, 40, None, None, 4, 1, 2],
@@ -168,3 +169,13 @@ def test_rows_of_other_matrices(sparse_place, order):
         matrix = as_matrix(given, HostBackend())
         scaled = ScaledMatrix(matrix, matrix.backend.full(13, 2.0))
         np.testing.assert_array_equal(sparse_place.host(scaled.rows(rows).dense()), 2 * A[rows])
+
+
+def test_pivoting_does_not_cycle_on_all_levels_beside_an_intercept(monkeypatch):
+    columns, A = drawn(levels := [None, 6, 4, 2, 13, 6], 4000)
+    columns[1] = np.maximum(columns[1], 0)
+    y = np.random.default_rng(0).gamma(2, np.exp(A @ np.linspace(0, 0.5, 32)))
+    monkeypatch.setattr(_auto, "semismooth_newton", None)
+    model = LinearModel(table_matrix(columns, levels), y, losses.Gamma(), intercept=True)
+    result = solve(Problem(model, penalties.L1(1e-4)))
+    assert result.converged and result.history["inner_iterations"].sum() <= 30

@@ -2,7 +2,9 @@
 
 Each pivot minimises the model on a face of the penalty. Coordinates that overshoot then leave
 the face, and those that violate the KKT conditions join it, all at once. It can cycle, but where it
-does not, it ends in a few factorisations.
+does not, it ends in a few factorisations. It does cycle on a singular face, such as all levels of a
+category beside an intercept. From there on, each step ends at its first kink (the ratio test of
+the primal active set method), so that the model only falls.
 """
 
 from __future__ import annotations
@@ -17,6 +19,9 @@ from ._base import Progress
 
 # About what one solve by SSN costs.
 _MOST_PIVOTS = 25
+# A face is singular if the curvature along its step is under this share of the diagonal's.
+# At 1e-3, lassos on columns with correlation 0.99 took the slower steps for no gain.
+_SINGULAR = 1e-4
 
 
 def pivoting(subproblem: Subproblem, limit: int) -> Progress:
@@ -26,6 +31,7 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
     y, gradient = subproblem.centre, subproblem.gradient
     outward = residual = subproblem.start_violation
     shift = subproblem.shift + term.convexity + xp.zeros_like(y)
+    is_singular = False
     for _ in range(min(limit, _MOST_PIVOTS)):
         face = term.face(y, outward, subproblem.diagonal)
         chosen = _within_rank(subproblem, backend.where_true(face.free), face, outward)
@@ -35,6 +41,14 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
         subproblem.effort.iterations += 1
         ahead = y + step
         new = face.project(ahead)
+        overshoots = backend.count(clipped := new != ahead)
+        if overshoots and not is_singular:
+            diagonal = backend.dot(step * step, subproblem.full_diagonal)
+            is_singular = bool(-backend.dot(step, residual) < _SINGULAR * diagonal)
+        if overshoots and is_singular:
+            fractions = xp.where(clipped, (new - y) / step, xp.inf)
+            clipped = fractions == (first := backend.min(fractions))
+            new = xp.where(clipped, new, face.project(y + first * step))
         gradient, y = gradient + subproblem.product(new - y), new
         violation = subproblem.violation(y, gradient)
         small = subproblem.squared_size(violation) <= subproblem.allowance(y - subproblem.centre)
@@ -43,7 +57,9 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
         if subproblem.run.out_of_time():
             break
         outward = residual = violation
-        if backend.count(clipped := new != ahead):
+        if overshoots and is_singular:  # None joins until the smaller face is minimised.
+            outward = residual = xp.where(face.free & ~clipped, violation, 0.0)
+        elif overshoots:
             # The face's own minimiser tells better than its projection which zeros will move.
             image = subproblem.product(new - ahead)
             outward = xp.where(clipped, 0.0, subproblem.violation(y, gradient - image))
