@@ -7,12 +7,27 @@ import numpy as np
 from .oracle import WIDE, Spec
 
 
-def partial_likelihood(z, times, events, weights, ties):
+def risk_sets(b):
+    """Which rows end in an event, and a table of who is at risk (columns) when each row ends."""
+    stops, events = b[:, :2].T if b.shape[1] == 2 else b[:, 1:3].T
+    at_risk = stops[:, None] <= stops
+    if b.shape[1] > 2:
+        at_risk &= stops[:, None] > b[:, 0]
+    if b.shape[1] > 3:
+        at_risk &= b[:, None, 3] == b[:, 3]
+    return events > 0, at_risk
+
+
+def partial_likelihood(z, b, weights, ties):
     """The negative log partial likelihood and its gradient, one event at a time."""
+    events, table = risk_sets(b)
     value, gradient = -(weights * events) @ z, -weights * events * WIDE(1)
-    for time in np.unique(times[(events > 0) & (weights > 0)]):
-        at_risk = (times >= time) & (weights > 0)
-        tied, top = at_risk & (times == time) & (events > 0), z[at_risk].max()
+    left_over = events & (weights > 0)
+    while left_over.any():
+        row = left_over.argmax()
+        at_risk = table[row] & (weights > 0)
+        tied, top = at_risk & table[:, row] & events, z[at_risk].max()
+        left_over &= ~tied
         risks = at_risk * weights * np.exp(np.where(at_risk, z - top, 0))
         for gone in np.arange(tied.sum()) / WIDE(tied.sum()) * (ties == "efron"):
             left = risks * (1 - gone * tied)
@@ -22,13 +37,17 @@ def partial_likelihood(z, times, events, weights, ties):
 
 
 class Survival(Spec):
+    @property
+    def events(self):
+        return self.b[:, min(self.b.shape[1] - 1, 2)]
+
     def at(self, z):
         given, w = np.ones(len(z)) if self.weights is None else self.weights, self.row_weights
-        value, gradient = partial_likelihood(z, *self.b.T, given.astype(WIDE), self.parameter)
+        value, gradient = partial_likelihood(z, self.b, given.astype(WIDE), self.parameter)
         return value / given.sum() + 0 * w, gradient / np.where(given > 0, given, np.inf)
 
     def rounding(self, z, blur, slopes):
-        return 2 * blur.max() * (slopes + self.b[:, 1]) + 4 * np.finfo(float).eps * self.b[:, 1]
+        return 2 * blur.max() * (slopes + self.events) + 4 * np.finfo(float).eps * self.events
 
     def error(self, x, c, tol, eps=2.3e-16):
         """A shift of the columns changes nothing, so it may not excuse a wrong x."""
@@ -72,8 +91,8 @@ class Outputs(Spec):
 
     def _settings(self):
         (n, outputs), name = self.shape, self.penalty
-        if name == "RowL2":
-            return "GroupL2", self.settings | {"groups": outputs}
+        if name in ("RowL2", "RowElasticNet"):
+            return name.replace("Row", "Group"), self.settings | {"groups": outputs}
         settings = {k: np.repeat(v, outputs) if np.ndim(v) else v for k, v in self.settings.items()}
         if "groups" in settings:
             labels = np.empty(n, int)

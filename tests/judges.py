@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.optimize
 
-from .joint_oracle import Outputs
+from .joint_oracle import Outputs, risk_sets
 from .oracle import OPEN_ENDED
 
 
@@ -19,6 +19,10 @@ def _flattened(spec, x, c):
 def _margins(spec, B):
     """The rows that may grow along an endless slope, and those that must stay zero."""
     seen, b = np.asarray(spec.row_weights > 0), spec.b
+    if spec.loss == "Cox" and b.shape[1] > 2:
+        events, at_risk = risk_sets(b)
+        event, other = np.nonzero(at_risk & (events & seen)[:, None] & seen)
+        return B[event] - B[other], B[:0]
     if spec.loss == "Cox":
         pairs = (b[:, None, 0] <= b[:, 0]) & (seen & (b[:, 1] > 0))[:, None] & seen
         # Those with a later event between them follow from the others.
@@ -33,6 +37,9 @@ def _margins(spec, B):
     b, seen = b.ravel(), seen.repeat(len(B) // len(b))
     if spec.loss == "Logistic":
         return (b[:, None] * B)[seen], B[:0]
+    if spec.loss == "Binomial":
+        is_extreme = (b == 0) | (b == 1)
+        return ((2 * b - 1)[:, None] * B)[seen & is_extreme], B[seen & ~is_extreme]
     return -B[seen & (b == 0)], B[seen & (b > 0)]
 
 

@@ -16,9 +16,15 @@ def loss_and_slope(name, z, b, p):
     if name == "SquaredHinge":
         short = np.maximum(1 - b * z, 0)
         return short**2, -2 * b * short
-    if name == "Poisson":
+    if name == "Binomial":
+        up, down = np.logaddexp(0, z), np.logaddexp(0, -z)
+        return (1 - b) * up + b * down, (1 - b) * np.exp(-down) - b * np.exp(-up)
+    if name == "NegativeBinomial":
+        up, down = np.logaddexp(0, z + np.log(WIDE(p))), np.logaddexp(0, -z - np.log(WIDE(p)))
+        return up / p + b * down, np.exp(-down) / p - b * np.exp(-up)
+    if name == "Poisson" or (name == "Tweedie" and p == 1):
         return np.exp(z) - b * z, np.exp(z) - b
-    if name == "Gamma":
+    if name == "Gamma" or (name == "Tweedie" and p == 2):
         return z + b * np.exp(-z), 1 - b * np.exp(-z)
     if name == "Tweedie":
         up, down = np.exp((2 - p) * z), np.where(b > 0, b * np.exp((1 - p) * z * (b > 0)), 0)
@@ -55,6 +61,8 @@ class Spec:
     ridge: float = 0.0
     reduction: str = "mean"
     offset: np.ndarray | float = 0.0
+    # Whether the library is given only the loss's three formulas, as by a user.
+    own: bool = False
 
     @property
     def shape(self):
@@ -100,7 +108,7 @@ class Spec:
         lower, upper = np.full(n, s.get("lower", -np.inf)), np.full(n, s.get("upper", np.inf))
         weights = 1.0 if s.get("weights") is None else np.asarray(s["weights"], float)
         # An infinite weight holds its coordinate at zero, or at the bound nearest to it.
-        if self.penalty != "GroupL2" and np.isinf(weights).any():
+        if self.penalty not in ("GroupL2", "GroupElasticNet") and np.isinf(weights).any():
             held, weights = np.isinf(weights), np.where(np.isinf(weights), 0, weights)
             origin = np.clip(0, lower, upper)
             lower, upper = np.where(held, origin, lower), np.where(held, origin, upper)
@@ -113,6 +121,10 @@ class Spec:
             l2 = lam
         elif self.penalty == "GroupL2":
             radii += lam * weights
+        elif self.penalty == "GroupElasticNet":
+            radii += lam * share * weights
+            l2 = lam * (1 - share) * np.nan_to_num(weights * np.ones(count), posinf=0)
+            l2 = l2.repeat(n // count)
         elif self.penalty == "SparseGroup":
             l1, radii = l1 + lam * share * weights, radii + lam * (1 - share)
         elif self.penalty == "MCP":
@@ -161,15 +173,14 @@ class Spec:
         return abs(self.at(z + blur)[1] - slopes)
 
     def null_intercept(self):
-        if not self.intercept or self.loss in OPEN_ENDED[:2]:
+        if not self.intercept or self.loss in ("Logistic", "Poisson", "Binomial"):
             return 0.0
-        return (
-            np.log(self.b.mean() or 1) if self.loss in ("Gamma", "Tweedie") else np.median(self.b)
-        )
+        has_log_link = self.loss in ("Gamma", "Tweedie", "NegativeBinomial")
+        return np.log(self.b.mean() or 1) if has_log_link else np.median(self.b)
 
     def _worst(self, x, c, each):
         worst = (self.violations(x, c) / (self._norms(each) + 1e-300)).max()
-        if self.penalty not in ("GroupL2", "SparseGroup"):
+        if self.penalty not in ("GroupL2", "GroupElasticNet", "SparseGroup"):
             return worst
         # A free coordinate stands alone, or its group's larger columns would hide it.
         (l1, _, radii, *_), pulls = self.parts(x), abs(self.gradient(x, c)[0])
@@ -187,8 +198,10 @@ class Spec:
             x = 0 * x
         slopes, (gradient, intercept_gradient) = self.rows(x, c)[1], self.gradient(x, c)
         blur = 16 * eps * (abs(A) @ abs(x) + abs(c) + abs(self.offset if terms is None else terms))
-        if self.loss in ("Gamma", "Tweedie"):  # Their slopes are differences of two exponentials.
-            blur = blur + 2 * eps
+        # These slopes are differences of two exponentials.
+        if self.loss in ("Gamma", "Tweedie", "Binomial", "NegativeBinomial"):
+            shift = abs(np.log(self.parameter)) if self.loss == "NegativeBinomial" else 0
+            blur = blur + 2 * eps * (1 + shift)
         with np.errstate(over="ignore"):
             z = np.where(w > 0, A @ x + c + self.offset, 0)
             rounding = self.rounding(z, blur, slopes)
@@ -213,5 +226,13 @@ class Spec:
         return float(worst)
 
 
-OPEN_ENDED = ("Logistic", "Poisson", "Tweedie", "Multinomial", "Cox")
+OPEN_ENDED = (
+    "Logistic",
+    "Poisson",
+    "Tweedie",
+    "Binomial",
+    "NegativeBinomial",
+    "Multinomial",
+    "Cox",
+)
 CONVEX = ("Squared", "SquaredHinge", "Huber", "Gamma", "Quantile", *OPEN_ENDED)

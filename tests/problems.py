@@ -8,6 +8,7 @@ from sbcpn_xp._backend import backend_of
 
 from .joint_oracle import Outputs, Survival
 from .oracle import Spec
+from .user_parts import FormulasOnly
 
 LOSSES = {
     "Squared": None,
@@ -21,12 +22,18 @@ LOSSES = {
     "Tukey": 4.0,
 }
 # Those that release 0.1 lacked.
-ALL_LOSSES = LOSSES | {"Gamma": None, "Tweedie": 1.4, "Quantile": (0.3, 0.2)}
+ALL_LOSSES = LOSSES | {
+    "Gamma": None,
+    "Tweedie": 1.4,
+    "Quantile": (0.3, 0.2),
+    "Binomial": None,
+    "NegativeBinomial": 0.6,
+}
 PENALTIES = [
     "none", "l1", "weighted", "positive", "elastic", "ridge", "group", "labelled",
     "sparse_group", "box", "mixed_box", "mcp", "scad",
 ]  # fmt: skip
-# Those that release 0.1 lacked. The seeds of its random problems draw from the list above.
+# Those that release 0.1 lacked.
 WEIGHTED = [
     "weighted_elastic", "weighted_ridge", "weighted_sparse_group", "weighted_mcp", "weighted_scad",
     "bounded_l1", "bounded_elastic",
@@ -71,6 +78,11 @@ def targets(loss, z, rng):
         return np.where(z + rng.standard_normal(len(z)) > 0, 1.0, -1.0)
     if loss == "Poisson":
         return rng.poisson(np.exp(np.clip(z, -3, 3))).astype(float)
+    if loss == "Binomial":
+        trials = rng.integers(1, 5, len(z))
+        return rng.binomial(trials, 1 / (1 + np.exp(-z))) / trials
+    if loss == "NegativeBinomial":
+        return rng.poisson(rng.gamma(2.0, 0.5 * np.exp(np.clip(z, -3, 3)))).astype(float)
     if loss in ("Gamma", "Tweedie"):
         claims = 1 if loss == "Gamma" else rng.poisson(1.0, len(z))
         return claims * rng.gamma(2.0, 0.5 * np.exp(np.clip(z, -3, 3)))
@@ -89,11 +101,24 @@ def make(loss="Squared", penalty="l1", m=60, n=20, fraction=0.1, density=0.6, se
 
 
 JOINT = ["Multinomial", "Cox", "breslow", "Squared", "Logistic", "Poisson", "StudentT"]
+# Cox's model with other risk sets than "all who last as long".
+INTERVALS = ["strata", "late entry", "strata and late entry"]
+
+
+def with_intervals(b, kind, rng):
+    """Times and events as starts, stops and events, and perhaps strata."""
+    starts = np.floor(b[:, 0] * rng.uniform(-0.5, 0.9, len(b))) if "late" in kind else -b[:, 0]
+    strata = rng.integers(rng.choice([2, 3, 1 + len(b) // 4]), size=len(b))
+    return np.c_[starts, b, strata][:, : 3 + ("strata" in kind)]
 
 
 def joint(family, A, z, rng, **model):
     """A spec of Cox's model, or of a model with an output for each column of ``z``."""
     m, outputs = z.shape
+    if family in INTERVALS:
+        spec = joint("Cox", A, z, rng, **model)
+        spec.b = with_intervals(spec.b, family, rng)
+        return spec
     if family in ("Cox", "breslow"):
         times = rng.exponential(np.exp(-z[:, 0] / (z.std() or 1.0)))
         times = np.minimum(np.ceil(times * rng.choice([3, 1e9])), 1e30)  # Within float32.
@@ -115,15 +140,16 @@ def make_joint(family, penalty="l1", m=60, n=12, outputs=3, fraction=0.15, seed=
     spec = joint(family, A, A @ signal, rng, **model)
     lam = fraction * float(abs(spec.gradient(np.zeros(spec.shape))[0]).max())
     rows = "RowL2" if len(spec.shape) == 2 else "L1", {"lam": lam, "weights": np.arange(n) % 4 / 2}
-    spec.penalty, spec.settings = (
-        rows if penalty == "rows" else penalty_settings(penalty, lam, n, rng)
-    )
+    net = "RowElasticNet" if len(spec.shape) == 2 else "ElasticNet", rows[1] | {"l1_ratio": 0.6}
+    by_rows = {"rows": rows, "elastic_rows": net}
+    spec.penalty, spec.settings = by_rows.get(penalty) or penalty_settings(penalty, lam, n, rng)
     return spec
 
 
 def loss_of(spec):
     kind = getattr(losses, spec.loss)
-    return kind() if spec.parameter is None else kind(*np.ravel(spec.parameter).tolist())
+    loss = kind() if spec.parameter is None else kind(*np.ravel(spec.parameter).tolist())
+    return FormulasOnly(loss) if spec.own else loss
 
 
 def penalty_of(spec):

@@ -41,8 +41,8 @@ STORES = {
     "operator": aslinearoperator,
 }
 CHOICES = {
-    "loss": list(problems.LOSSES),
-    "penalty": problems.PENALTIES,
+    "loss": [*problems.ALL_LOSSES, "Squared", "Logistic", "Multinomial", "Cox", "breslow"],
+    "penalty": [*problems.PENALTIES, *problems.WEIGHTED, "none", "elastic_rows"],
     "m": [1, 2, 5, 20, 50, 50, 150, 150],
     "n": [1, 3, 10, 30, 30, 80, 200],
     "density": [0.05, 0.3, 1.0],
@@ -58,14 +58,12 @@ CHOICES = {
     "reduction": ["mean", "sum"],
     "start": ["zero", "zero", "near", "far"],
     "method": ["default"] * 14 + list(METHODS)[1:],
-}
-# Seeds from a million on also draw what release 0.1 lacked. Earlier ones keep their problems.
-_FIRST_WIDER_SEED = 10**6
-WIDER_CHOICES = CHOICES | {
-    "loss": [*problems.ALL_LOSSES, "Squared", "Logistic", "Multinomial", "Cox", "breslow"],
-    "penalty": [*problems.PENALTIES, *problems.WEIGHTED, "none"],
     "outputs": [1, 1, 1, 1, 1, 1, 2, 3],
     "offset": [False, False, True],
+    "own": [False, False, False, True],
+    "power": [1.0, 1.4, 1.4, 1.9, 2.0, 2.5, 3.0],
+    "dispersion": [1e-4, 0.6, 0.6, 30.0],
+    "intervals": ["", "", *problems.INTERVALS],
 }
 
 
@@ -91,18 +89,24 @@ class Recipe:
     method: str
     outputs: int = 1
     offset: bool = False
+    # Whether an elementwise loss is given as a user's.
+    own: bool = False
+    # For Tweedie's loss, the negative binomial's, and Cox's.
+    power: float = 1.4
+    dispersion: float = 0.6
+    intervals: str = ""
 
     @staticmethod
     def drawn(seed):
         rng = np.random.default_rng([seed, 1])
-        choices = CHOICES if seed < _FIRST_WIDER_SEED else WIDER_CHOICES
-        return Recipe(seed, **{k: v[rng.integers(len(v))] for k, v in choices.items()})
+        return Recipe(seed, **{k: v[rng.integers(len(v))] for k, v in CHOICES.items()})
 
     def __post_init__(self):
         """Make the draws fit together, and keep the oracle's matrices small."""
         is_cox = self.loss in ("Cox", "breslow")
         outputs = 1 if is_cox else max(self.outputs, 2 * (self.loss == "Multinomial"))
         vars(self).update(outputs=outputs, intercept=self.intercept and not is_cox)
+        vars(self).update(own=self.own and self.loss not in COUPLED)
         if is_cox or outputs > 1:
             vars(self).update(m=min(max(self.m, outputs), 50), n=min(self.n, 80))
         if self.loss in COUPLED and self.method == "uniform":
@@ -114,7 +118,12 @@ class Recipe:
 
     @property
     def convex(self):
+        if self.loss == "Tweedie" and self.power > 2:
+            return False
         return self.loss in (*CONVEX, *COUPLED) and not self.penalty.endswith(("mcp", "scad"))
+
+    def inputs(self):
+        return _generated(self)
 
 
 def _design(recipe, rng):
@@ -130,6 +139,10 @@ def _design(recipe, rng):
 
 def cook(recipe):
     """The problem, and its start."""
+    return recipe.inputs()
+
+
+def _generated(recipe):
     rng, m, n = np.random.default_rng(recipe.seed), recipe.m, recipe.n
     A = _design(recipe, rng)
     shape = (n, recipe.outputs)[: 1 + (recipe.outputs > 1)]
@@ -139,6 +152,13 @@ def cook(recipe):
     else:
         b = problems.targets(recipe.loss, z, rng)
         spec = Spec(A, b, recipe.loss, problems.ALL_LOSSES[recipe.loss])
+    spec.own = recipe.own
+    if spec.loss == "Cox" and recipe.intervals:
+        spec.b = problems.with_intervals(spec.b, recipe.intervals, rng)
+    if spec.loss == "NegativeBinomial":
+        spec.parameter = recipe.dispersion
+    if spec.loss == "Tweedie":
+        spec.parameter, spec.b = recipe.power, spec.b + 0.1 * (recipe.power >= 2)
     unit = 1.0
     if recipe.loss in ("Squared", "Huber", "StudentT", "Tukey", "Quantile"):
         unit = 10.0**recipe.scale_b
@@ -169,11 +189,15 @@ def cook(recipe):
         if not ("box" in recipe.penalty or "bounded" in recipe.penalty)
         else unit / columns.max() / np.sqrt(n)
     )
-    lam = recipe.fraction * pull
-    spec.penalty, spec.settings = problems.penalty_settings(recipe.penalty, lam, n, rng, box)
+    lam, kind = recipe.fraction * pull, recipe.penalty
+    if kind == "elastic_rows":
+        kind = "weighted_elastic" if recipe.seed % 2 else "elastic"
+    spec.penalty, spec.settings = problems.penalty_settings(kind, lam, n, rng, box)
+    if recipe.penalty == "elastic_rows" and recipe.outputs > 1:
+        spec.penalty = "RowElasticNet"
     for bound in {"lower", "upper"} & set(spec.settings):
         spec.settings[bound] = rounded(np.asarray(spec.settings[bound])).astype(float)
-    far = 3.0 if recipe.loss in ("Poisson", "Gamma", "Tweedie") else 100.0
+    far = 3.0 if recipe.loss in ("Poisson", "Gamma", "Tweedie", "NegativeBinomial") else 100.0
     reach = {"zero": None, "near": 0.3, "far": far}[recipe.start]
     return spec, reach and (reach * unit * rng.standard_normal(shape).T / columns / np.sqrt(n)).T
 
@@ -205,7 +229,7 @@ def _size(spec, x, c):
     values, slopes = spec.rows(x, c)
     spread = abs(spec.A) @ abs(x.astype(float)) + abs(c) + abs(spec.offset)
     spread = spread + (1 if spec.loss == "Cox" else abs(spec.b))
-    slopes = abs(slopes) + (2 * spec.b[:, 1] if spec.loss == "Cox" else 0)
+    slopes = abs(slopes) + (2 * spec.events if spec.loss == "Cox" else 0)
     folded = spec.settings["lam"] * abs(x).sum() if spec.penalty in ("MCP", "SCAD") else 0.0
     rows = float(spec.row_weights @ (abs(values) + abs(slopes) * spread))
     return rows + folded + abs(spec.objective(x, c))
@@ -286,7 +310,7 @@ def check_invariance(recipe):
     )
     # The same problem in the variable x / factor.
     settings = {k: v / factor if k in ("lower", "upper") else v for k, v in spec.settings.items()}
-    if spec.penalty == "ElasticNet":
+    if spec.penalty in ("ElasticNet", "RowElasticNet"):
         l1, l2 = settings["l1_ratio"] * factor, (1 - settings["l1_ratio"]) * factor**2
         settings.update(lam=settings["lam"] * (l1 + l2), l1_ratio=l1 / (l1 + l2))
     elif "lam" in settings:
@@ -308,6 +332,7 @@ def check_invariance(recipe):
 def path_recipe(seed):
     """A drawn recipe whose penalty has a ``lam``, for the default method."""
     kinds = [k for k in (*problems.PENALTIES, *problems.WEIGHTED) if k != "none" and "box" not in k]
+    kinds.append("elastic_rows")
     kind = kinds[np.random.default_rng([seed, 2]).integers(len(kinds))]
     return replace(Recipe.drawn(seed), penalty=kind, method="default")
 
@@ -315,10 +340,6 @@ def path_recipe(seed):
 def check_path(recipe):
     """Every point keeps a solve's promises. Returns those that converge only one by one."""
     spec, x0 = cook(recipe)
-    if recipe.seed % 3 == 0 and recipe.seed < _FIRST_WIDER_SEED:
-        spec.offset = (0.3 * abs(spec.b).max() * np.cos(np.arange(recipe.m))).astype(
-            recipe.precision
-        )
     top, eps = spec.settings["lam"] / recipe.fraction, np.finfo(recipe.precision).eps
     lams = top * np.geomspace(1.5, min(recipe.fraction, 0.3), (5, 20, 40)[recipe.seed // 3 % 3])
     problem = problems.build(spec, STORES[recipe.store])

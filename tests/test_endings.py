@@ -27,7 +27,7 @@ from . import judges, problems
 from .user_parts import AbsoluteCubed, LogCosh
 
 STORES = problems.STORES | {"operator": aslinearoperator}
-OPEN = ["Logistic", "Poisson", "Tweedie", "Multinomial", "Cox"]
+OPEN = ["Logistic", "Poisson", "Tweedie", "Binomial", "NegativeBinomial", "Multinomial", "Cox"]
 
 
 def quietly(run, *arguments, **options):

@@ -29,7 +29,7 @@ from sbcpn_xp._solver import setup
 
 from . import problems, user_parts
 from .joint_oracle import partial_likelihood
-from .problems import JOINT, assert_optimal, build, make_joint
+from .problems import INTERVALS, JOINT, assert_optimal, build, make_joint
 
 COUPLED = JOINT[:3]
 STORES = problems.STORES | {"operator": aslinearoperator}
@@ -41,8 +41,10 @@ def extras(m=60):
     return {"weights": np.r_[np.ones(5), weights[5:]], "offset": rng.normal(0, 0.3, m)}
 
 
-@pytest.mark.parametrize("family", JOINT)
-@pytest.mark.parametrize("penalty", [*problems.PENALTIES, *problems.WEIGHTED, "rows"])
+@pytest.mark.parametrize("family", [*JOINT, INTERVALS[2]])
+@pytest.mark.parametrize(
+    "penalty", [*problems.PENALTIES, *problems.WEIGHTED, "rows", "elastic_rows"]
+)
 def test_every_family_with_every_penalty(family, penalty):
     spec = make_joint(family, penalty, m=150, intercept=True, **extras(150))
     result = solve(build(spec))
@@ -50,7 +52,7 @@ def test_every_family_with_every_penalty(family, penalty):
     assert_optimal(spec, result)
 
 
-@pytest.mark.parametrize("family", JOINT)
+@pytest.mark.parametrize("family", [*JOINT, INTERVALS[2]])
 @pytest.mark.parametrize("store", STORES)
 @pytest.mark.parametrize("penalty", ["l1", "rows"])
 @pytest.mark.parametrize("intercept", [False, True])
@@ -60,8 +62,8 @@ def test_wide_data_in_every_form(family, store, penalty, intercept):
     assert_optimal(spec, solve(build(spec, STORES[store])))
 
 
-@pytest.mark.parametrize("family", JOINT[:4])
-@pytest.mark.parametrize("penalty", ["elastic", "rows"])
+@pytest.mark.parametrize("family", [*JOINT[:4], INTERVALS[2]])
+@pytest.mark.parametrize("penalty", ["elastic", "rows", "elastic_rows"])
 def test_devices_agree_with_the_oracle(family, penalty, device):
     spec = make_joint(family, penalty, n=40, intercept=True, **extras())
     spec.settings.pop("weights", None)
@@ -70,7 +72,7 @@ def test_devices_agree_with_the_oracle(family, penalty, device):
         assert_optimal(spec, result, x=device.host(result.x))
 
 
-@pytest.mark.parametrize("family", JOINT)
+@pytest.mark.parametrize("family", [*JOINT, *INTERVALS])
 @pytest.mark.parametrize("shift", [0.0, 0.3])
 def test_a_blocks_hessian_is_the_true_one_with_the_intercepts_minimised_out(family, shift):
     spec = make_joint(family, "none", n=4, intercept=True, **extras())
@@ -138,8 +140,8 @@ def test_parts_that_do_not_suit_are_refused_with_the_reason():
         solve(build(make_joint("Cox")), Method(step=steps.UnitStep()))
 
 
-@pytest.mark.parametrize("family", JOINT)
-@pytest.mark.parametrize("penalty", ["l1", "elastic", "rows", "mcp"])
+@pytest.mark.parametrize("family", [*JOINT, INTERVALS[2]])
+@pytest.mark.parametrize("penalty", ["l1", "elastic", "rows", "elastic_rows", "mcp"])
 @pytest.mark.parametrize("n", [12, 90])
 def test_paths_start_at_zero_and_are_optimal_throughout(family, penalty, n):
     spec = make_joint(family, penalty, n=n, intercept=True, **extras())
@@ -185,7 +187,7 @@ def test_two_classes_are_the_logistic_model():
     np.testing.assert_allclose(two.intercept, np.array([-0.5, 0.5]) * one.intercept, atol=1e-5)
 
 
-@pytest.mark.parametrize("family", JOINT[:4])
+@pytest.mark.parametrize("family", [*JOINT[:4], INTERVALS[2]])
 def test_starts_callbacks_pickles_and_printing(family):
     spec, seen = make_joint(family, intercept=True, **extras()), []
     result = solve(build(spec), callback=seen.append)
@@ -196,7 +198,7 @@ def test_starts_callbacks_pickles_and_printing(family):
     assert f"{np.count_nonzero(result.x)} of {result.x.size}" in repr(result)
 
 
-@pytest.mark.parametrize("family", JOINT[:4])
+@pytest.mark.parametrize("family", [*JOINT[:4], INTERVALS[2]])
 def test_single_precision_and_columns_of_years(family):
     spec = make_joint(family, intercept=True)
     plain = solve(build(spec))
@@ -207,16 +209,18 @@ def test_single_precision_and_columns_of_years(family):
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
-@pytest.mark.parametrize("size", [1.0, 3000.0])
-def test_cox_is_accurate_for_large_scores(ties, size, place):
+@pytest.mark.parametrize("size", [1.0, 4.0, 3000.0])
+@pytest.mark.parametrize("intervals", ["", *INTERVALS])
+def test_cox_is_accurate_for_large_scores(ties, size, intervals, place):
     rng = np.random.default_rng(0)
     b = np.c_[rng.integers(30, size=70), rng.random(70) < 0.7].astype(float)
     z = size * (rng.normal(size=70) - b[:, 0] / 5)
-    value, gradient = partial_likelihood(z.astype(np.longdouble), *b.T, np.ones(70), ties)
+    b = problems.with_intervals(b + np.array([1, 0]), intervals, rng) if intervals else b
+    value, gradient = partial_likelihood(z.astype(np.longdouble), b, np.ones(70), ties)
     given = place.dense(z), place.dense(b)
     assert place.host(losses.Cox(ties).value(*given)).sum() == pytest.approx(value, 1e-13)
     np.testing.assert_allclose(
-        place.host(losses.Cox(ties).derivative(*given)), gradient, atol=1e-11
+        place.host(losses.Cox(ties).derivative(*given)), gradient, 0, 1e-14 * max(size, 2)
     )
 
 
@@ -238,6 +242,10 @@ def test_the_multinomial_loss_is_the_stated_one(place):
         (losses.Cox(), [[1, 5], [0, 2], [1, 3]], {}, "times first"),
         (losses.Cox(), [1, 2, 3], {}, "two columns"),
         (losses.Cox(), [[1, 1], [2, 1], [3, 0]], {"intercept": True}, "no intercept"),
+        (losses.Cox(), [[0, 1, 1], [2, 2, 1], [0, 3, 0]], {}, "after its start; see row 1 "),
+        (losses.Binomial(), [2, 0.5, 3], {}, "see rows 0, 2 .* by the trials"),
+        (losses.NegativeBinomial(1), [0, 1, -1], {}, "negative.* see row 2 "),
+        (losses.Tweedie(2.5), [1, 0, 2], {}, "see row 1 .* power below 2"),
         (losses.Multinomial(), [0, 1, 3], {}, "no gap"),
         (losses.Multinomial(), [0, 0.5, 1], {}, "return_inverse"),
         (losses.Multinomial(), [0, 0, 0], {}, "one class"),
@@ -252,7 +260,10 @@ def test_targets_outside_the_domain(loss, b, options, remedy):
         LinearModel(np.eye(3), b, loss, **options)
 
 
-@pytest.mark.parametrize(("family", "m", "n"), [("Multinomial", 600, 3000), ("Cox", 40_000, 50)])
+@pytest.mark.parametrize(
+    ("family", "m", "n"),
+    [("Multinomial", 600, 3000), ("Cox", 40_000, 50), (INTERVALS[2], 40_000, 50)],
+)
 def test_memory_is_of_the_order_of_the_data_and_the_solution(family, m, n):
     rng = np.random.default_rng(0)
     A = scipy.sparse.random_array((m, n), density=0.02, random_state=rng, format="csc")

@@ -1,5 +1,6 @@
 """The launches and syncs that a GPU would wait for, and the test bed's own honesty."""
 
+import itertools
 import re
 import shutil
 import subprocess
@@ -169,7 +170,7 @@ def test_nvcc_compiles_the_kernels_of_our_own_making(bed_cupy, tmp_path):
     from .cpu_cuda import kernels, native
 
     for precision in ("float32", "float64"):
-        for loss, penalty in zip(problems.ALL_LOSSES, problems.PENALTIES[1:], strict=True):
+        for loss, penalty in zip(problems.ALL_LOSSES, itertools.cycle(problems.PENALTIES[1:])):
             spec = problems.make(loss, penalty, n=200, ridge=0.1, intercept=True)
             spec.A = spec.A.astype(precision)
             solve(problems.build(spec, scipy.sparse.csc_array), backend="cupy", tol=1e-2)

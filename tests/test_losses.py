@@ -7,15 +7,18 @@ from sbcpn_xp import losses
 from sbcpn_xp.estimators._robust import ROBUST, at_scale
 
 from . import oracle, problems
-from .user_parts import LogCosh
+from .user_parts import FormulasOnly, LogCosh
 
 BUILT_IN = {name: problems.loss_of(problems.make(name)) for name in problems.ALL_LOSSES}
-ALL = BUILT_IN | {"user's": LogCosh()} | {name: at_scale(name, 0.6) for name in ROBUST}
+POWERS = {f"power {power}": losses.Tweedie(power) for power in (1, 2, 2.5, 3)}
+ALL = BUILT_IN | POWERS | {"user's": LogCosh()} | {name: at_scale(name, 0.6) for name in ROBUST}
 
 
 def points(name):
     rng = np.random.default_rng(0)
     z = 2 * rng.standard_normal(300)
+    if name in POWERS:
+        return z, problems.targets("Gamma", z, rng)
     return z, problems.targets(name, z, rng) if name in BUILT_IN else z[::-1].copy()
 
 
@@ -39,7 +42,9 @@ def test_derivatives_match_differences(name, place):
         return place.host(function(place.dense(z), place.dense(b)))
 
     for f, slope in ((loss.value, loss.derivative), (loss.derivative, loss.second_derivative)):
-        np.testing.assert_allclose(at(slope, z), (at(f, z + h) - at(f, z - h)) / (2 * h), atol=1e-6)
+        np.testing.assert_allclose(
+            at(slope, z), (at(f, z + h) - at(f, z - h)) / (2 * h), 1e-7, 1e-6
+        )
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -49,6 +54,8 @@ def test_claims_about_curvature_hold(name):
     assert (loss._safe_curvature(z, b) >= np.maximum(second, 0) - 1e-12).all()
     if name != "user's":
         assert loss.convex == (second >= 0).all()
+    assert not loss.is_strictly_convex or (second > 0).all()
+    assert loss.is_quadratic == (second == 1).all()
     if loss.curvature_bound is not None:
         assert abs(second).max() == pytest.approx(loss.curvature_bound)
 
@@ -59,6 +66,28 @@ def test_far_predictions_stay_finite_and_single_precision(name):
     with np.errstate(over="ignore"):
         for values in (loss.value(z, b), loss.derivative(z, b), loss.second_derivative(z, b)):
             assert values.dtype == np.float32 and np.isfinite(values).all()
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_the_stated_facts_are_those_that_the_formulas_show(name, place):
+    """The defaults for a user's loss find them numerically, so each checks the other."""
+    loss, (z, b) = ALL[name], map(place.dense, points(name))
+    probed, saturated = FormulasOnly(loss), place.host(loss.saturated(b))
+    np.testing.assert_allclose(saturated, place.host(probed.saturated(b)), atol=1e-12)
+    assert (place.host(loss.value(z, b)) >= saturated - 1e-12).all()
+    stated, found = (0 * b if s is None else s for s in (loss.recession(b), probed.recession(b)))
+    np.testing.assert_array_equal(place.host(stated), place.host(found))
+
+
+@pytest.mark.parametrize(
+    "name", ["Squared", "Poisson", "Gamma", "Tweedie", "Binomial", "NegativeBinomial", *POWERS]
+)
+def test_the_inverse_link_gives_the_mean_of_the_model(name):
+    loss, z = ALL[name], np.linspace(-3, 3, 13)
+    means = loss.inverse_link(z)
+    np.testing.assert_allclose(loss.derivative(z, means), 0, atol=1e-13)
+    # The second derivative is linear in the target, so its mean is its value at the mean.
+    np.testing.assert_allclose(loss.information(z, 0.3 + 0 * z), loss.second_derivative(z, means))
 
 
 @pytest.mark.parametrize("name", ROBUST)

@@ -161,7 +161,7 @@ def test_held_out_losses_are_those_of_separate_fits():
         )
         z = SparseCox(alpha=0.02).fit(X[train], SURVIVAL[train]).predict(X)
         whole, own = (
-            partial_likelihood(z, *SURVIVAL.T, weights, "efron")[0]
+            partial_likelihood(z, SURVIVAL, weights, "efron")[0]
             for weights in (np.ones(240), np.isin(np.arange(240), train) * 1.0)
         )
         assert cox.cv_losses_[1, k] == pytest.approx((whole - own) / SURVIVAL[test, 1].sum())

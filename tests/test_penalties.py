@@ -24,7 +24,7 @@ def case(kind, seed=3):
 
 def test_every_penalty_is_covered():
     covered = {case(kind)[0].penalty for kind in problems.PENALTIES}
-    covered.add(problems.make_joint("Squared", "rows").penalty)
+    covered |= {problems.make_joint("Squared", kind).penalty for kind in ("rows", "elastic_rows")}
     assert covered - {None} == set(penalties.__all__) - {"Penalty"}
 
 

@@ -18,6 +18,28 @@ class LogCosh(losses.Loss):
         return 1 - self.derivative(z, b) ** 2
 
 
+class FormulasOnly(losses.Loss):
+    """A built-in loss as a user would give it: three formulas on vectors, and no other fact."""
+
+    def __init__(self, loss):
+        self.loss = loss
+
+    @property
+    def convex(self):
+        return self.loss.convex
+
+    def value(self, z, b):
+        assert z.ndim == 1 and z.shape == b.shape
+        return self.loss.value(z, b)
+
+    def derivative(self, z, b):
+        assert z.ndim == 1 and z.shape == b.shape
+        return self.loss.derivative(z, b)
+
+    def second_derivative(self, z, b):
+        return self.loss.second_derivative(z, b)
+
+
 class AbsoluteCubed(penalties.Penalty):
     """``lam * sum(|x| + |x|**3 / 3)``."""
 

@@ -38,12 +38,15 @@ def centring(samples: Samples, z: Array) -> float:
     return -samples.median(z) if float(samples.backend.largest(z)) > SAFE_SCORE else 0.0
 
 
-def log_ratio(samples: Samples, z: Array) -> float:
-    """For a log link: what makes the means add up to the targets. It is exact for Poisson."""
+def log_ratio(samples: Samples, z: Array, power: float = 1.0) -> float:
+    """For a log link. It is the minimiser where the variance is ``mean**power``."""
     c, xp = centring(samples, z), samples.backend.xp
-    sums = (xp.sum(samples.weighted(part)) for part in (samples.targets, xp.exp(z + c)))
+    parts = samples.targets, xp.exp((2 - power) * (z + c))
+    if power != 1:
+        parts = samples.targets * xp.exp((1 - power) * (z + c)), parts[1]
+    sums = (xp.sum(samples.weighted(part)) for part in parts)
     wanted, reached = samples.backend.fetch(*sums)
-    is_usable = wanted > 0 and 0 < reached < math.inf
+    is_usable = 0 < wanted < math.inf and 0 < reached < math.inf
     return c + math.log(wanted) - math.log(reached) if is_usable else c
 
 

@@ -9,12 +9,13 @@ from .._backend import Array, namespace
 from .._cached import cached_property
 from . import _intercept
 from ._base import StrictlyConvexLoss, refuse_rows
+from ._samples import Samples
 
 
 class LogLinkLoss(StrictlyConvexLoss):
     """For targets ``b >= 0``. The loss of a zero falls for ever as its mean goes to zero."""
 
-    _intercept_guesses = (_intercept.log_ratio,)
+    _intercept_guesses: tuple[_intercept.Guess, ...] = (_intercept.log_ratio,)
 
     @property
     def _takes_zeros(self) -> bool:
@@ -72,6 +73,7 @@ class Gamma(LogLinkLoss):
     regression_name = "gamma"
     rounding_unit = 1.0
     _takes_zeros = False
+    _intercept_guesses = (lambda samples, z: _intercept.log_ratio(samples, z, 2.0),)
 
     def value(self, z: Array, b: Array) -> Array:
         return z + self.second_derivative(z, b)
@@ -95,6 +97,10 @@ class Gamma(LogLinkLoss):
 _ENDS = {"poisson": Poisson(), "gamma": Gamma()}
 
 
+def _exact_intercept(samples: Samples, z: Array) -> float:
+    return _intercept.log_ratio(samples, z, vars(samples.loss)["power"])
+
+
 @dataclass(frozen=True)
 class Tweedie(LogLinkLoss):
     """``exp((2-p) z) / (2-p) - b exp((1-p) z) / (1-p)``, for a variance of ``mean**p``.
@@ -107,6 +113,7 @@ class Tweedie(LogLinkLoss):
 
     regression_name = "tweedie"
     rounding_unit = 1.0
+    _intercept_guesses = (_exact_intercept,)
     # A device's kernel may branch on a string, but not on a float.
     _operands = "power", "_end"
 
@@ -130,7 +137,9 @@ class Tweedie(LogLinkLoss):
         """The derivative is the first less the second."""
         xp = namespace(z)
         # A zero amount must stay zero however low z is.
-        return xp.exp((2 - self.power) * z), b * xp.exp((1 - self.power) * xp.where(b > 0, z, 0.0))
+        return xp.exp((2 - self.power) * z), b * xp.exp(
+            (1 - self.power) * (z * xp.astype(b > 0, z.dtype))
+        )
 
     def value(self, z: Array, b: Array) -> Array:
         if self._end:

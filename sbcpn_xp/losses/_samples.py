@@ -121,9 +121,12 @@ class Samples:
         return self.weighted(xp.reshape(formula(*flat), z.shape))
 
     def weighted(self, values: Array) -> Array:
-        if self.has_zeros:  # A row that does not count may overflow.
-            values = self.backend.xp.where(self.weights > 0, values, 0.0)
-        return self.weights * values
+        """A row of no weight gives zero, even where its value has overflowed."""
+        backend, products = self.backend, self.weights * values
+        # Where looking costs no sync, it is ten times cheaper than the mask.
+        if not self.has_zeros or (backend.costs.free_syncs and math.isfinite(products.sum())):
+            return products
+        return backend.xp.where(self.weights > 0, products, 0.0)
 
     def shifted(self, z: Array) -> Array:
         return z if self.offset is None else z + self.offset
