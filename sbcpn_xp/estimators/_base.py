@@ -23,6 +23,7 @@ from ..operators._convert import as_matrix
 from ..operators._host_view import HostView
 from ..penalties import Penalty, RowL2
 from . import _placed, _summary
+from ._coef_table import CoefTable, coef_table
 from ._encoding import Table
 from ._inputs import ReadsData, checked_offset
 from ._messages import is_called_by_scorer, warn
@@ -92,6 +93,25 @@ class SparseEstimator(ReadsData):
         """How the fit went, and a table of the nonzero coefficients, largest effect first."""
         check_is_fitted(self)
         return _summary.summary(self)
+
+    def coef_table(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        cov: str = "robust",
+        clusters: Any = None,
+        level: float = 0.95,
+    ) -> CoefTable:
+        """Standard errors, p-values and intervals of a fit with no penalty. Pass ``fit``'s data.
+
+        ``cov="robust"`` is the sandwich, HC3 or by the ``clusters`` that label the rows, and
+        ``"model"`` trusts the family's variance. Levels are contrasts with their column's first.
+        """
+        data = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
+        return coef_table(self, data, cov, clusters, level)
 
     def _plain_task(
         self,

@@ -14,6 +14,7 @@ from ..losses import Cox
 from ..losses._risk_sets import Events, RiskSets, TimeOrder
 from . import _placed, _strata
 from ._base import SparseEstimator
+from ._coef_table import CoefTable, coef_table
 from ._concordance import concordance
 from ._cv import CrossValidated
 from ._help import explain
@@ -172,6 +173,26 @@ class _Cox(SparseEstimator):
             baseline = self._baseline(stratum)
             curves[rows] = [SurvivalCurve(*baseline, score) for score in scores[rows].tolist()]
         return curves
+
+    def coef_table(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        strata: Any = None,
+        cov: str = "robust",
+        clusters: Any = None,
+        level: float = 0.95,
+    ) -> CoefTable:
+        """Standard errors and hazard ratios of a fit with no penalty. Pass ``fit``'s data.
+
+        ``cov="robust"`` is Lin and Wei's sandwich, summed within any ``clusters`` that label the
+        rows, and ``"model"`` is the inverse of the Hessian.
+        """
+        data = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset, "strata": strata}
+        return coef_table(self, data, cov, clusters, level)
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, strata: Any = None

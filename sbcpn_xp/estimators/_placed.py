@@ -19,7 +19,7 @@ from ..operators._host_view import HostView
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-def _is_on_gpu(X: Any) -> bool:
+def is_on_gpu(X: Any) -> bool:
     return type(X).__module__.startswith(("cupy.", "cupyx.")) or array_api_compat.is_cupy_array(X)
 
 
@@ -42,7 +42,7 @@ def opened(X: Any, has_categories: bool, is_robust: bool = False, imputes: bool 
             "X", X if is_dask_frame(X) else data, "a robust start reads whole columns", remedy
         )
         return opened(whole, has_categories, imputes=imputes)
-    if not (is_dask(data) or _is_on_gpu(data)):
+    if not (is_dask(data) or is_on_gpu(data)):
         return data
     view = HostView(matrix := _stored(data))
     with matrix.backend.running():
@@ -57,9 +57,9 @@ def opened(X: Any, has_categories: bool, is_robust: bool = False, imputes: bool 
 
 def _fetched(X: Any) -> Any:
     """``X`` on the host, where its gaps are filled."""
-    if not _is_on_gpu(X):
+    if not is_on_gpu(X):
         X = gathered("X", X, "gaps are filled there", "Fill them first, as with fillna.")
-    return X.get() if _is_on_gpu(X) else X
+    return X.get() if is_on_gpu(X) else X
 
 
 def _stored(data: Any) -> StoredMatrix:
@@ -94,7 +94,7 @@ def answers_in_place(method: _Method) -> _Method:
 
     @functools.wraps(method)
     def placed(self: Any, X: Any, *arguments: Any, **options: Any) -> Any:
-        if not _is_on_gpu(X) or (self._known_scores and X is self._known_scores[0]):
+        if not is_on_gpu(X) or (self._known_scores and X is self._known_scores[0]):
             return method(self, X, *arguments, **options)
         found = method(self, self._reopened(X), *arguments, **options)
         backend = backend_of(X)

@@ -18,7 +18,7 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
-def numbered(strata: Any, rows: int) -> tuple[list[Any], HostArray]:
+def numbered(strata: Any, rows: int, name: str = "strata") -> tuple[list[Any], HostArray]:
     """The distinct labels, and each row's place among them. One label may serve all rows."""
     strata = _placed.on_host(strata)
     # NumPy would turn a list's NaN into text, if there is other text.
@@ -26,7 +26,7 @@ def numbered(strata: Any, rows: int) -> tuple[list[Any], HostArray]:
     strata = np.full(rows, strata) if strata.ndim == 0 else strata
     if strata.shape not in ((rows,), (rows, 1)):
         raise ValueError(
-            f"strata has shape {strata.shape}; pass one label for each of the {rows} rows. "
+            f"{name} has shape {strata.shape}; pass one label for each of the {rows} rows. "
             "Join several columns into one label."
         )
     # Days and seconds would else give objects of different types for the same date.
@@ -34,7 +34,7 @@ def numbered(strata: Any, rows: int) -> tuple[list[Any], HostArray]:
     places: dict[Any, int] = {}
     numbers = np.array([places.setdefault(label, len(places)) for label in strata.ravel().tolist()])
     missing = np.array([_is_missing(label) for label in places])
-    refuse_rows(missing[numbers], "strata has missing labels", "Label those rows, or drop them.")
+    refuse_rows(missing[numbers], f"{name} has missing labels", "Label those rows, or drop them.")
     return list(places), numbers
 
 

@@ -166,7 +166,7 @@ class StoredMatrix(Matrix):
             return self if is_there else self.to(backend)
 
     @property
-    def dtype(self) -> np.dtype[Any]:  # type: ignore[override]
+    def dtype(self) -> np.dtype[Any]:
         return np.dtype(self.backend.precision)
 
     def astype(self, dtype: type, copy: bool = False) -> StoredMatrix:
@@ -179,6 +179,10 @@ class StoredMatrix(Matrix):
     def rows(self, indices: HostArray) -> StoredMatrix:
         """A copy of some rows, for a matrix that ``is_at_hand``."""
         raise NotImplementedError
+
+    def row_keys(self) -> list[HostArray] | None:
+        """A few vectors that are equal just where its rows are, if its rows may well repeat."""
+        return None
 
     @abstractmethod
     def column_bytes(self) -> HostArray:

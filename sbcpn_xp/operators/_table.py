@@ -212,7 +212,7 @@ class TableMatrix(StoredMatrix):
             codes**2 * (2 + self._members.shape[1] / 2) + 3 * columns**2
         )
         numbers = self.numbers.gram_cost(k) + k * self._coded_cost / 2
-        return 60 * costs.call * (count + 1) + self._coded_cost + tables + folding + numbers
+        return float(60 * costs.call * (count + 1) + self._coded_cost + tables + folding + numbers)
 
     def gram_cost(self, columns: int) -> float:
         return min(super().gram_cost(columns), self._coded_gram_cost(columns))
@@ -268,6 +268,10 @@ class TableMatrix(StoredMatrix):
         return self.backend.take(self.gram(weights, centre), self.backend.index(indices))
 
     # Entries
+
+    def row_keys(self) -> list[HostArray] | None:
+        host = self.backend.to_host
+        return [*host(self._bundles.codes), *host(self.numbers.dense()).T]
 
     def column_bytes(self) -> HostArray:
         (m, n), k = self.shape, self.numbers.shape[1]

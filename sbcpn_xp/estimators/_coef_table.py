@@ -1,0 +1,301 @@
+"""Standard errors, p-values and Wald intervals for a fit with no penalty."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import special
+from sklearn.utils.validation import check_is_fitted
+
+from .. import _checks, losses
+from .._backend import HostArray, HostBackend
+from .._pairing import paired
+from .._solver import setup
+from .._solver.driver import solve_silently
+from .._solver.messages import with_names
+from ..penalties import Penalty
+from . import _strata
+from ._covariance import Information
+from ._messages import counted, listed, warn
+from ._penalty import penalty_of
+from ._task import Task
+from ._twin import twin_task
+
+_COLUMNS = "name", "estimate", "std_error", "p_value", "lower", "upper"
+# In standard errors, how far the coefficients may lie from the minimiser for the data passed.
+_FARTHEST = 0.1
+# With fewer clusters, their sandwich is known to be too small.
+_FEW_CLUSTERS = 20
+# A longer table prints only its first and last rows.
+_MOST_PRINTED = 200
+_ON_OTHER_ROWS = (
+    "For standard errors, fit columns that were chosen beforehand, or on other rows, with alpha=0. "
+    "To learn which columns can be trusted, use StabilitySelector."
+)
+
+
+class CoefTable(dict[str, HostArray]):
+    """The columns ``name``, ``estimate``, ``std_error``, ``p_value``, ``lower`` and ``upper``.
+
+    It prints as a table, and pandas and Polars make a frame of it.
+    """
+
+    _title = ""
+    _notes: tuple[str, ...] = ()
+    _level = 0.95
+    # What the exponential of a coefficient is called, if it means anything.
+    _ratio: str | None = None
+    _has_intercept = False
+
+    def __init__(self, columns: Any = ()) -> None:
+        super().__init__(columns)
+
+    def __repr__(self) -> str:
+        bounds = [f"{50 * (1 + sign * self._level):g}%" for sign in (-1, 1)]
+        header = ["", "estimate", "std error", "p-value", *bounds]
+        header += [self._ratio, *bounds] if self._ratio else []
+        count, half = len(self["name"]), _MOST_PRINTED // 2
+        rows = [self._row(i) for i in range(count) if i < half or i >= count - half]
+        if count > len(rows):
+            rows.insert(half, [f"... {count - len(rows)} more"])
+        table = [header, *(row + [""] * (len(header) - len(row)) for row in rows)]
+        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+        lines = [
+            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+            for name, *cells in table
+        ]
+        return "\n".join([self._title, *lines, *(textwrap.fill(note, 100) for note in self._notes)])
+
+    def _row(self, i: int) -> list[str]:
+        name, estimate, error, p, lower, upper = (self[key][i] for key in _COLUMNS)
+        if math.isnan(estimate):
+            return [name, "aliased"]
+        cells = [name, f"{estimate:.5g}", f"{error:.4g}", "<1e-16" if p < 1e-16 else f"{p:.2g}"]
+        cells += [f"{lower:.4g}", f"{upper:.4g}"]
+        if self._ratio and (i or not self._has_intercept):
+            with np.errstate(over="ignore"):
+                cells += [f"{ratio:.4g}" for ratio in np.exp([estimate, lower, upper])]
+        return cells
+
+
+def coef_table(
+    estimator: Any,
+    data: dict[str, Any],
+    cov: str,
+    clusters: Any,
+    level: float,
+) -> CoefTable:
+    """``data`` has the arguments of ``fit``."""
+    check_is_fitted(estimator)
+    level = _checks.number("level", level, above=0, below=1)
+    _check_request(estimator, cov, clusters)
+    *values, clusters = paired(*data.values(), clusters)
+    task, penalty = _training_task(estimator, dict(zip(data, values, strict=True)))
+    x, c = np.ravel(estimator.coef_).astype(float), float(np.ravel(estimator.intercept_)[0])
+    candidates, baselines = _contrasts(estimator, task)
+    names, notes = estimator.coef_names_, []
+
+    with task.backend.running():
+        information = _information(task, penalty, x, c)
+        kept = information.independent(candidates, task.scales)
+        is_counted = information.backend.to_host(information.samples.weight_vector) > 0
+        rows = int(np.count_nonzero(is_counted))
+        degrees = rows - len(kept) - task.intercept
+        if degrees <= 0:
+            raise ValueError(
+                f"The fit has as many coefficients as its {rows} rows, so its residuals say "
+                f"nothing of the noise. {_ON_OTHER_ROWS}"
+            )
+        dispersion = information.dispersion(degrees)
+        _check_minimiser(information, kept, dispersion)
+        estimates = information.on_columns(x, c, kept)
+
+        if clusters is not None:
+            numbers, count = _cluster_numbers(clusters, is_counted)
+            # R's defaults: coxph corrects nothing, and vcovCL more for lm than for glm.
+            factor = 1.0 if task.loss.coupling else count / (count - 1)
+            factor *= (rows - 1) / degrees if task.loss.is_quadratic else 1.0
+            variances = factor * information.sandwich_variances(kept, numbers)
+            kind, degrees = f"sandwich errors for {count} clusters", count - 1
+        elif cov == "model":
+            variances, kind = information.model_variances(kept, dispersion), "model-based errors"
+            kind += "" if task.loss.unit_dispersion else f", dispersion {dispersion:.6g}"
+        elif task.loss.coupling:
+            variances = information.sandwich_variances(kept, None)
+            kind = "sandwich errors by score residuals"
+            if np.shape(data["y"])[1:] == (3,):
+                notes.append("Rows count as independent. If a subject has several, pass clusters=.")
+        else:
+            variances, exact = information.hc3_variances(kept, dispersion)
+            kind = "sandwich errors (HC3)"
+            if exact:
+                notes.append(
+                    f"The fit passes through {counted(exact, 'row')}, such as a level's only one. "
+                    "The model's variance stands in for those residuals."
+                )
+
+    is_normal = task.loss.unit_dispersion and clusters is None
+    places = np.append([True] * task.intercept, np.isin(candidates, kept)).astype(bool)
+    labels = [*["(intercept)"] * task.intercept, *names[candidates]]
+    table = _wald_table(labels, places, estimates, variances, None if is_normal else degrees, level)
+    if baselines:
+        notes.insert(0, f"Baselines: {listed(names[baselines].tolist(), 30)}.")
+    if aliased := names[np.setdiff1d(candidates, kept)].tolist():
+        notes.append(
+            f"Aliased: {listed(aliased, 30)}. The columns before them span them, or they are "
+            "constant, so they have no estimate of their own, and the others take their part."
+        )
+        warn(notes[-1])
+    tests = "z tests" if is_normal else f"t tests on {degrees} degrees of freedom"
+    table._title, table._notes = f"{counted(rows, 'row')}; {kind}; {tests}", tuple(notes)
+    table._level, table._ratio, table._has_intercept = level, _ratio(task.loss), task.intercept
+    return table
+
+
+def _check_request(estimator: Any, cov: object, clusters: Any) -> None:
+    if not (isinstance(cov, str) and cov in ("robust", "model")):
+        raise ValueError(f'cov must be "robust" or "model", not {cov!r}.')
+    if cov == "model" and clusters is not None:
+        raise ValueError('cov="model" takes the rows as independent. With clusters, leave cov out.')
+    if estimator.loss == "quantile" or isinstance(estimator.loss, losses.Quantile):
+        raise ValueError(
+            "coef_table does not serve the quantile loss, whose standard errors depend on the "
+            "noise's density at the quantile. Bootstrap the fit, or use statsmodels' QuantReg."
+        )
+    if len(np.atleast_2d(estimator.coef_)) > 1:
+        raise ValueError(
+            "coef_table needs a fit with one output. Fit each output alone, or two classes at a "
+            'time with loss="logistic".'
+        )
+    if cov == "model" and getattr(estimator, "class_weight", None) is not None:
+        warn('cov="model" takes class_weight for counts of rows, which it is not. Leave cov out.')
+
+
+def _training_task(estimator: Any, data: dict[str, Any]) -> tuple[Task, Penalty]:
+    """That of ``fit``, in the data's units, if the fit was one that has standard errors."""
+    alpha = getattr(estimator, "alpha_", getattr(estimator, "alpha", None))
+    ratio = getattr(estimator, "l1_ratio_", estimator.l1_ratio)
+    ones = np.ones(len(estimator.coef_names_))
+    penalty = penalty_of(estimator, alpha, 1.0, ratio, ones)
+    _check_no_penalty(penalty, len(ones))
+    settings: dict[str, Any] = {"standardize": False}
+    if getattr(estimator, "dispersion_", None) is not None:
+        settings["dispersion"] = estimator.dispersion_
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # fit has given them.
+        twin, task = twin_task(estimator, data, **settings)
+    if len(task.targets) > 1 or twin.coef_names_.tolist() != estimator.coef_names_.tolist():
+        raise ValueError(
+            "X and y must be the data of fit, but their columns or levels differ from those."
+        )
+    if not estimator.converged_:
+        options = setup.checked_options(None, estimator._tolerance(task), None, None, None, 0, None)
+        result = solve_silently(task.problem(penalty), options)
+        if result.status == "unbounded":
+            raise ValueError(
+                "The data is separated, so some estimates are infinite, and have no standard "
+                "errors. Drop the columns or merge the levels that separate, and fit again. "
+                + with_names(result.message, estimator.coef_names_)
+            )
+        raise ValueError("The fit did not converge. Fit again with a larger max_iter or tol.")
+    return task, penalty
+
+
+def _check_no_penalty(penalty: Penalty, n: int) -> None:
+    """No penalty and no bound is there if the prox moves no point, however small or large."""
+    term = penalty._term(host := HostBackend(), n)
+    points = (np.full(n, value) for value in (1e-100, -1e-100, 1e100, -1e100))
+    with host.running():
+        if all((term.prox(v, np.ones(n)) == v).all() for v in points):
+            return
+    is_box = not hasattr(penalty, "lam") and hasattr(penalty, "lower")
+    if is_box or getattr(penalty, "lam", None) == 0:
+        raise ValueError(
+            "The fit has a bound on its coefficients, and an estimate near a bound is not "
+            "Gaussian, so Wald intervals would be wrong. Fit without the bound, or bootstrap."
+        )
+    raise ValueError(
+        "The fit has a penalty, which shrinks the estimates and picks columns by the same data, so "
+        f"standard errors and p-values would be wrong. {_ON_OTHER_ROWS}"
+    )
+
+
+def _contrasts(estimator: Any, task: Task) -> tuple[HostArray, list[int]]:
+    """The coefficients that get a row, in its order; and those of the baseline levels."""
+    encoding, sources = estimator._encoding, estimator._sources
+    order, baselines = np.arange(len(sources)), []
+    # As in R, the first category of a model without an intercept keeps all its levels.
+    has_constant = task.intercept or task.loss.coupling == "rows"
+    for column, levels in enumerate(encoding.levels or ()):
+        if levels is None:
+            continue
+        own, ranked = np.flatnonzero(sources == column), np.array(encoding.level_order(column))
+        order[own] = own[ranked]
+        if has_constant:
+            occurs = encoding.frequencies.get(column, np.ones(len(own)))[ranked] > 0
+            baselines.append(int(own[ranked][occurs.argmax()]))
+        has_constant = True
+    return order[~np.isin(order, baselines)], baselines
+
+
+def _information(task: Task, penalty: Penalty, x: HostArray, c: float) -> Information:
+    # An inverse loses too many digits in single precision.
+    backend, model = task.backend.with_precision("float64"), task.problem(penalty).smooth
+    matrix, samples, _ = model._parts(backend)  # type: ignore[union-attr]
+    z = samples.shifted(matrix.matvec(backend.asarray(x))) + c
+    total = matrix.shape[0] if task.weights is None else float(task.weights.sum(dtype=float))
+    return Information(matrix, samples.at(z), task.intercept, total)
+
+
+def _check_minimiser(information: Information, kept: HostArray, dispersion: float) -> None:
+    distance = information.newton_decrement(kept, dispersion)
+    if not distance <= _FARTHEST:
+        raise ValueError(
+            f"The coefficients are {distance:.2g} standard errors from the best fit of this data. "
+            "Pass the X, y, sample_weight, offset and strata that fit had. If these are the same, "
+            "fit again with a smaller tol, in float64."
+        )
+
+
+def _cluster_numbers(clusters: Any, is_counted: HostArray) -> tuple[HostArray, int]:
+    numbers = _strata.numbered(clusters, len(is_counted), "clusters")[1]
+    count = len(np.unique(numbers[is_counted]))
+    if count < 2:
+        raise ValueError("clusters has one label. Pass one for each row, with many distinct ones.")
+    if count < _FEW_CLUSTERS:
+        warn(f"With only {count} clusters, the standard errors are uncertain and often too small.")
+    return numbers, count
+
+
+def _wald_table(
+    names: list[str],
+    places: HostArray,
+    estimates: HostArray,
+    variances: HostArray,
+    degrees: int | None,
+    level: float,
+) -> CoefTable:
+    """The rows outside ``places`` are NaN. Without ``degrees``, the tests are Gaussian."""
+    estimate, error = np.full((2, len(names)), np.nan)
+    estimate[places], error[places] = estimates, np.sqrt(variances)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        below, tail = -np.abs(estimate) / error, (1 - level) / 2
+    p = 2 * (special.ndtr(below) if degrees is None else special.stdtr(degrees, below))
+    reach = -error * (special.ndtri(tail) if degrees is None else special.stdtrit(degrees, tail))
+    columns = np.array(names, dtype=object), estimate, error, p, estimate - reach, estimate + reach
+    return CoefTable(zip(_COLUMNS, columns, strict=True))
+
+
+def _ratio(loss: losses.Loss) -> str | None:
+    if loss.coupling == "rows":
+        return "hazard ratio"
+    z = np.array([-1.0, 2.0])
+    if isinstance(loss, losses.Logistic) or np.allclose(loss.inverse_link(z), special.expit(z)):
+        return "odds ratio"
+    if np.allclose(loss.inverse_link(z), np.exp(z)):
+        return "rate ratio" if loss.unit_dispersion else "ratio of means"
+    return None
