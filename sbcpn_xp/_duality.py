@@ -1,9 +1,12 @@
-"""A duality gap: a proved bound on a convex objective less its least value.
+"""The Fenchel duality gap: a proved bound on ``f(A x + c) + g(x)`` less its least value.
 
-The dual point is the loss's slopes, each shrunk by a factor from 0 to 1: first so that no
-intercept pulls, and then so that the penalty can bear the gradient. A conjugate is convex, so
-shrinking a row's slope by a share costs at most that share of its loss above its least value.
-Neither conjugates nor a product are needed.
+The dual point is the loss's derivatives ``u``, each shrunk by a factor ``t`` from 0 to 1: first so
+that they sum to zero, as a free intercept demands, and then so that ``A' u`` is feasible for the
+penalty. The loss's conjugate is convex, so a row's part of the gap is at most
+
+    (1 - t) * (loss(z) - its saturated value),
+
+and exactly ``(1 - t)**2`` times that for a quadratic. Neither conjugates nor a product are needed.
 """
 
 from __future__ import annotations
@@ -31,12 +34,12 @@ def has_gap(rows: RowLosses) -> bool:
 
 @dataclass
 class Duality:
-    """One point, or a stack of them with the scalars as columns. All but ``rows`` is a block's."""
+    """One point, or a batch of them with the scalars as columns. All but ``rows`` is a block's."""
 
     rows: RowLosses
-    # The sum of the rows' losses, and the size of their slopes.
+    # The sum of the rows' losses, and the norm of their derivatives.
     value: Array
-    slope_size: Array
+    derivative_norm: Array
     term: Term
     ridge: float
     sizes: ColumnSizes
@@ -47,7 +50,7 @@ class Duality:
 
     @cached_property
     def _balancing(self) -> Array:
-        """The most that a slope must shrink, as a share, for the slopes to sum to zero."""
+        """The largest fraction by which a derivative must shrink for them to sum to zero."""
         return self.rows.balancing() if self._has_intercept else 0.0
 
     @property
@@ -57,29 +60,30 @@ class Duality:
     @cached_property
     def gradient_error(self) -> Array:
         """For each unit of a column's norm, how far that and rounding can move its gradient."""
-        return (self._balancing + _ROUNDING * self.term.backend.eps) * self.slope_size
+        return (self._balancing + _ROUNDING * self.term.backend.eps) * self.derivative_norm
 
-    def gaps(self, most_share: Array | None = None) -> Array:
-        """Infinity where there is none. ``most_share`` is what groups outside the block bear."""
+    def gaps(self, largest_scaling: Array | None = None) -> Array:
+        """Infinity where there is none. Groups outside the block allow the ``largest_scaling``."""
         backend, term, x, xp = self.term.backend, self.term, self.x, self.term.backend.xp
-        blur = self.gradient_error * self.sizes.norms
+        errors = self.gradient_error * self.sizes.norms
         excess = self.value - self.rows.samples.least_value()[..., None]
         is_exact, gaps = self.rows.samples.loss.is_quadratic, []
         if self.ridge or term.has_ridge:
-            pulls = xp.abs(term.violation(x, self.gradient, None)) + blur
+            # 1. Any dual point is feasible, and strong convexity bounds the penalty's part.
+            violations = xp.abs(term.violation(x, self.gradient, None)) + errors
             far = xp.full_like(x, backend.huge)
-            held = term.project(far) == term.project(-far)
-            falls = xp.where(
-                held | (pulls == 0), 0.0, pulls * (pulls / (term.convexity + self.ridge))
-            )
-            slack = backend.sum(falls)[..., None] / 2
+            is_fixed = term.project(far) == term.project(-far)
+            decreases = violations * (violations / (term.convexity + self.ridge))
+            decreases = xp.where(is_fixed | (violations == 0), 0.0, decreases)
+            slack = backend.sum(decreases)[..., None] / 2
             gaps.append(_total(excess, xp.ones_like(slack), self._balancing, slack, is_exact))
-        if (share := term.dual_scaling(self.gradient, blur)) is not None:
-            share = share if most_share is None else xp.minimum(share, most_share)
-            slack = term.dual_slack(x, share * self.gradient, share * blur)[..., None]
+        if (scaling := term.dual_scaling(self.gradient, errors)) is not None:
+            # 2. The dual point is scaled into the ball of the penalty's dual norm.
+            scaling = scaling if largest_scaling is None else xp.minimum(scaling, largest_scaling)
+            slack = term.dual_slack(x, scaling * self.gradient, scaling * errors)[..., None]
             if self.ridge:
-                slack = slack + (1 - share) ** 2 * self.ridge / 2 * backend.dot(x, x)[..., None]
-            gaps.append(_total(excess, share, self._balancing, slack, is_exact))
+                slack = slack + (1 - scaling) ** 2 * self.ridge / 2 * backend.dot(x, x)[..., None]
+            gaps.append(_total(excess, scaling, self._balancing, slack, is_exact))
         return (functools.reduce(xp.minimum, gaps) + self._rounding())[..., 0]
 
     def _rounding(self) -> Array:
@@ -87,7 +91,7 @@ class Duality:
         backend, xp = self.term.backend, self.term.backend.xp
         sizes = (
             xp.abs(self.value)
-            + self.slope_size * backend.dot(self.sizes.norms, xp.abs(self.x))[..., None]
+            + self.derivative_norm * backend.dot(self.sizes.norms, xp.abs(self.x))[..., None]
         )
         sizes = sizes + self.term.value(self.x)[..., None]
         if self.ridge:
@@ -99,14 +103,14 @@ class Duality:
             z = z if self.rows.samples.elementwise else z + backend.max(z)[..., None]
             sizes = sizes + backend.dot(self.rows.curvatures, 1 + z)[..., None]
         if self._has_intercept:
-            levels = self.sizes.intercept * backend.sum(xp.abs(self.intercepts))[..., None]
-            sizes = sizes + self.slope_size * levels
+            intercepts = self.sizes.intercept * backend.sum(xp.abs(self.intercepts))[..., None]
+            sizes = sizes + self.derivative_norm * intercepts
         return _ROUNDING * backend.eps * sizes + backend.tiny
 
 
 @fused
-def _total(excess: Array, share: Array, balancing: Array, slack: Array, is_exact: bool) -> Array:
+def _total(excess: Array, scaling: Array, balancing: Array, slack: Array, is_exact: bool) -> Array:
     """The loss's part of the gap, which for a quadratic one is known exactly, and the penalty's."""
-    xp, lost = namespace(excess), 1 - share + share * balancing
+    xp, lost = namespace(excess), 1 - scaling + scaling * balancing
     gap = (lost * lost if is_exact else lost) * xp.maximum(excess, 0.0) + xp.maximum(slack, 0.0)
-    return xp.where(share > 0, gap, math.inf)
+    return xp.where(scaling > 0, gap, math.inf)

@@ -16,7 +16,7 @@ from ..operators._base import Matrix
 
 @dataclass(eq=False)
 class ColumnSizes:
-    """For a stack of row weights, each array has a row for each."""
+    """For a batch of row weights, each array has a row for each."""
 
     backend: Backend
     # The size of each coordinate's effect: its column's weighted norm. Zero means no effect.
@@ -40,28 +40,30 @@ class ColumnSizes:
     def centred(matrix: Matrix, weights: Array, norms: Array) -> ColumnSizes:
         """The sizes beside an intercept, from the ``norms`` for these row ``weights``."""
         backend, xp = matrix.backend, matrix.backend.xp
-        stacked = weights.ndim == 2
-        total = backend.sum(weights)[:, None] if stacked else float(backend.sum(weights))
+        is_batch = weights.ndim == 2
+        # The sum of the weights is the squared norm of each output's intercept's column.
+        total = backend.sum(weights)[:, None] if is_batch else float(backend.sum(weights))
         total = total / matrix.outputs
         means = matrix.rmatvec(weights) / total
         whole = xp.square(norms)
         squares = whole - total * xp.square(means)
-        # The difference is lost if the norms are estimates, or if a mean dwarfs its spread.
+        # The difference is lost if the norms are estimates, or if a mean dwarfs its spread
+        # so far that fewer than three digits are left.
         lost = squares < (1e3 * backend.eps if matrix.stored else math.inf) * whole
         if backend.count(lost):
-            # A stack does without, since a spread of zero only makes its test stricter.
-            exact = 0.0 if stacked else matrix.centred_squares(weights, means)
+            # A batch does without, since a centred norm of zero only makes its test stricter.
+            exact = 0.0 if is_batch else matrix.centred_squares(weights, means)
             squares = xp.where(lost, exact, squares)
         several = matrix.outputs > 1
         owners = backend.index(np.arange(matrix.shape[1]) % matrix.outputs) if several else None
         return ColumnSizes(backend, norms, total**0.5, means, xp.sqrt(squares), owners)
 
     def part(self, block: Block, problems: Array | None) -> ColumnSizes:
-        """The sizes of a block's columns, for these problems of a stack or for all."""
+        """The sizes of a block's columns, for these problems of a batch or for all."""
 
         def rows(sizes: Array) -> Array:
-            stacked = problems is not None and getattr(sizes, "ndim", 0) == 2
-            return self.backend.take(sizes, problems) if stacked else sizes
+            is_batch = problems is not None and getattr(sizes, "ndim", 0) == 2
+            return self.backend.take(sizes, problems) if is_batch else sizes
 
         norms, means, centred_norms, units = (
             rows(block.take(sizes))
@@ -73,11 +75,12 @@ class ColumnSizes:
         part.units = units
         return part
 
-    def intercept_term(self, level: Array, block: Block) -> Array:
-        """What the intercept's gradient ``level`` adds to the block's, through the means."""
+    def intercept_term(self, gradient: Array, block: Block) -> Array:
+        """What the intercept's ``gradient`` adds to the block's, through the means."""
         if self.owners is not None:
-            level = self.backend.take_last(self.backend.asarray(level), block.take(self.owners))
-        return level * block.take(self.means)
+            owners = block.take(self.owners)
+            gradient = self.backend.take_last(self.backend.asarray(gradient), owners)
+        return gradient * block.take(self.means)
 
     @cached_property
     def varies(self) -> Array:

@@ -1,8 +1,9 @@
-"""Whether a gradient is small only because the point is far out on an endless slope.
+"""The check for separation: whether the gradient is small only because the point has diverged.
 
-There is no minimiser if some move costs no penalty, widens a margin, and narrows none. Near a
-stationary point only margins that barely pull can take part, so the others' null space is
-searched: it is small, and mostly empty.
+There is no minimiser if some direction of recession exists: one that costs no penalty, widens a
+margin, and narrows none. The loss's derivative along it is minus the sum of each margin's widening
+times its multiplier. So near a stationary point only margins with tiny multipliers can widen, and
+the others' null space is searched: it is small, and mostly empty.
 """
 
 from __future__ import annotations
@@ -17,14 +18,16 @@ from .._smooth.linear import LinearSmooth
 from .._terms.base import Term
 from .._terms.concave import Concave
 
-# A margin barely pulls if it pulls less than this many times the gradient that is left.
+# A multiplier is tiny below this many times the gradient that is left. The factor allows for a
+# direction of unit length that widens its margins only slightly.
 _SLACK = 1e4
-# A move that is too small to name, as a share of the largest.
+# A move that is too small to name in a message, as a fraction of the largest.
 _UNNAMED = 1e-3
 
 
 def open_sides(term: Term, concave: Concave | None, x: Array) -> tuple[Array, Array]:
     """Which coordinates can fall, and which can rise, for ever and at no cost."""
+    # Only where the penalty is flat does a huge step of its prox leave a far point as it is.
     far = 1e12 + term.backend.xp.zeros_like(x)
     falls, rises = (term.prox(side, 1e24) == side for side in (-far, far))
     if concave is None:
@@ -38,9 +41,9 @@ def _is_flat(concave: Concave, x: Array) -> Array:
 
 
 def separating_columns(iterate: Iterate) -> HostArray | None:
-    """The coordinates that run off, fastest first; none if only an intercept does.
+    """The coordinates that diverge, fastest first; none if only an intercept does.
 
-    ``None`` means that no endless slope was found.
+    ``None`` means that no direction of recession was found.
     """
     smooth, backend = iterate.smooth, iterate.backend
     if not (isinstance(smooth, LinearSmooth) and smooth.samples.may_diverge):
@@ -54,7 +57,7 @@ def separating_columns(iterate: Iterate) -> HostArray | None:
     if not len(free := np.flatnonzero(sides.any(axis=0))):
         return None
     margins = smooth.fit.margins()
-    loose = ~margins.fixed & (margins.multipliers <= _barely(iterate, free))
+    loose = ~margins.fixed & (margins.multipliers <= _tiny_multiplier(iterate, free))
     if not loose.any():
         return None
     from .moves import Moves  # It loads scipy.optimize, which most programs never need.
@@ -69,14 +72,15 @@ def separating_columns(iterate: Iterate) -> HostArray | None:
     return named
 
 
-def _barely(iterate: Iterate, free: HostArray) -> float:
+def _tiny_multiplier(iterate: Iterate, free: HostArray) -> float:
     state, backend = iterate.kkt().whole(iterate), iterate.backend
     violation, concave = state.violation, iterate.separable.concave
-    if concave is not None:  # A small pull is lost in the rounding of the penalty's two parts.
-        pulls = iterate.kkt().data_gradient
-        violation = backend.xp.where(_is_flat(concave, iterate.x), pulls, violation)
+    if concave is not None:  # A small gradient is lost in the rounding of the penalty's two parts.
+        gradient = iterate.kkt().data_gradient
+        violation = backend.xp.where(_is_flat(concave, iterate.x), gradient, violation)
     left = float(np.linalg.norm(backend.to_host(violation / state.units)[free]))
     left += float(np.linalg.norm(state.intercept_gradient)) / (state.columns.intercept or 1.0)
+    # The geometric mean serves where the tolerance is so tight that little gradient is left.
     now = iterate.slopes.now
     left = max(left, backend.eps * max(now, iterate.slopes.null))
     return max(_SLACK * left, math.sqrt(left * now))
