@@ -10,8 +10,8 @@ import pytest
 from sbcpn_xp import ConvergenceWarning, methods, solve, solve_path
 from sbcpn_xp._backend import HostBackend
 from sbcpn_xp._path import ProblemBatch, kkt
+from sbcpn_xp._path.route import Route
 from sbcpn_xp._path.sequential import SequentialPath
-from sbcpn_xp._path.solvers import host
 from sbcpn_xp._path.solvers.host import homotopy
 from sbcpn_xp._solver import setup
 from sbcpn_xp.estimators import SparseRegressorCV
@@ -26,7 +26,7 @@ KINDS = [k for k in (*problems.PENALTIES, *problems.WEIGHTED) if k != "none" and
 
 @pytest.fixture
 def ordinary(monkeypatch):
-    """The lams that went to the ordinary driver."""
+    """The lams that went to block Newton."""
     lams, step = [], SequentialPath.step
     monkeypatch.setattr(
         SequentialPath, "step", lambda self, lam, *a: lams.append(lam) or step(self, lam, *a)
@@ -34,10 +34,12 @@ def ordinary(monkeypatch):
     return lams
 
 
-@pytest.fixture(params=["scouts", "stacks"])
+@pytest.fixture(params=["host solvers", "batched Newton"])
 def route(request, monkeypatch):
-    if request.param == "stacks":
-        monkeypatch.setattr(host, "largest_face", lambda _: 0)
+    if request.param == "batched Newton":
+        monkeypatch.setattr("sbcpn_xp._path.route._HOMOTOPY_SUPPORT", 0)
+        for limit in ("_group_support", "_step_support"):
+            monkeypatch.setattr(Route, limit, 0)
 
 
 def grid(spec, count=16, ratio=0.1):
@@ -103,7 +105,7 @@ def test_repeated_dependent_constant_and_empty_columns(place, loss, shape, route
 
 @pytest.mark.parametrize("penalty", ["l1", "group"])
 @pytest.mark.parametrize("loss", ["Squared", "Huber"])
-def test_members_differ_in_weights_targets_and_starts(place, loss, penalty, route):
+def test_problems_differ_in_weights_targets_and_starts(place, loss, penalty, route):
     spec, rng = problems.make(loss, penalty, m=120, n=60, intercept=True), np.random.default_rng(0)
     weights = rng.integers(3, size=(3, 120)).astype(float)
     targets = spec.b + rng.standard_normal((3, 120))
@@ -112,26 +114,26 @@ def test_members_differ_in_weights_targets_and_starts(place, loss, penalty, rout
     options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
     problem = problems.build(spec, place.dense)
     with backend.running():
-        family = ProblemBatch(
+        batch = ProblemBatch(
             problem, backend, options, 0.0, targets=targets, weights=weights, starts=starts
         )
-        for solutions in [*family.solve(lams[:7]), *family.solve(lams[7:])]:
-            for member, result in zip(solutions.problems, solutions.results(backend), strict=True):
-                found[member].append(result)
+        for solutions in [*batch.solve(lams[:7]), *batch.solve(lams[7:])]:
+            for i, result in zip(solutions.problems, solutions.results(backend), strict=True):
+                found[i].append(result)
     for i in range(3):
         assert_same_path(
             replace(spec, b=targets[i], weights=weights[i]), lams, found[i], place.host
         )
 
 
-def test_a_scout_that_is_wrong_costs_only_time(monkeypatch):
+def test_a_path_solver_that_is_wrong_costs_only_time(monkeypatch):
     follow = homotopy.follow
     monkeypatch.setattr(homotopy, "follow", lambda *a: 1.001 * follow(*a))
     spec = problems.make(m=40, n=400, intercept=True)
     assert_same_path(spec, grid(spec), solve_path(problems.build(spec), grid(spec)).results)
 
 
-def test_what_no_wave_finishes_goes_to_the_ordinary_driver(monkeypatch, ordinary):
+def test_what_no_path_solver_finishes_goes_to_block_newton(monkeypatch, ordinary):
     monkeypatch.setattr(kkt.Batch, "leading", lambda *_: 0)
     spec = problems.make("Logistic", intercept=True)
     results = solve_path(problems.build(spec), grid(spec)).results
@@ -151,7 +153,7 @@ def test_a_nonconvex_point_is_no_worse_than_the_one_before_it(loss, penalty):
         assert result.objective <= spec.objective(before.x, before.intercept) + 1e-12
 
 
-def test_a_waves_results_mean_what_a_solves_do():
+def test_a_segments_results_mean_what_a_solves_do():
     spec = problems.make("Logistic", intercept=True)
     problem = problems.build(spec)
     path = solve_path(problem, n_lams=20, min_ratio=0.1)
@@ -175,7 +177,7 @@ def test_a_waves_results_mean_what_a_solves_do():
     "own",
     [{"method": methods.ipnm()}, {"callback": lambda _: False}, {"atol": 1e-8}, {"max_iter": 20}],
 )
-def test_a_users_own_settings_get_the_ordinary_driver(own, ordinary):
+def test_a_users_own_settings_get_block_newton(own, ordinary):
     assert len(solve_path(problems.build(problems.make()), n_lams=10, **own).lams) == len(ordinary)
 
 
@@ -221,7 +223,7 @@ def test_a_paths_array_calls_on_a_device(bed_cupy, loss, share):
     assert calls[0] <= share * calls[1], calls
 
 
-def test_waves_shrink_to_fit(monkeypatch):
+def test_segments_shrink_to_fit(monkeypatch):
     monkeypatch.setattr(
         HostBackend, "costs", replace(HostBackend.costs, factor_entries=8 * 5 * 500)
     )
@@ -229,7 +231,7 @@ def test_waves_shrink_to_fit(monkeypatch):
     monkeypatch.setattr(
         kkt.KKTCheck,
         "__init__",
-        lambda s, stack, *a: sizes.append(stack.count) or init(s, stack, *a),
+        lambda s, found, *a: sizes.append(found.batch.count) or init(s, found, *a),
     )
     spec = problems.make(m=500, n=20)
     assert_same_path(spec, grid(spec, 40), solve_path(problems.build(spec), grid(spec, 40)).results)

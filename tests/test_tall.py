@@ -9,7 +9,7 @@ import scipy.sparse
 from sbcpn_xp import solve_path
 from sbcpn_xp._backend import HostBackend
 from sbcpn_xp._path.sequential import SequentialPath
-from sbcpn_xp._path.solvers.host.objectives import Rows
+from sbcpn_xp._path.solvers.host.objectives import Elementwise
 from sbcpn_xp._path.solvers.host.updated_gram import UpdatedGram
 from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV, _weighted_fits
 from sbcpn_xp.estimators._spreads import medians
@@ -51,7 +51,7 @@ def test_every_point_of_a_tall_path_is_optimal(loss, monkeypatch):
     assert sum(rows is None for rows in renewed) < len(renewed) / 3
 
 
-def test_a_kept_gram_matrix_is_exact_for_few_changes_and_near_for_many():
+def test_an_updated_gram_matrix_is_exact_for_few_changes_and_near_for_many():
     rng = np.random.default_rng(0)
     columns, weights = rng.standard_normal((20, 4000)), rng.uniform(-0.2, 1, 4000)
     gram, face = UpdatedGram(columns, 1.0), np.arange(0, 20, 2)
@@ -70,7 +70,7 @@ def test_a_kept_gram_matrix_is_exact_for_few_changes_and_near_for_many():
 
 def test_hubers_steps_do_not_cycle_between_levers(monkeypatch):
     gradients, ordinary = (
-        calls(monkeypatch, Rows, "gradient"),
+        calls(monkeypatch, Elementwise, "gradient"),
         calls(monkeypatch, SequentialPath, "step"),
     )
     fit = SparseRegressorCV("huber").fit(*levered(1000, 50))

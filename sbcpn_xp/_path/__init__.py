@@ -1,4 +1,7 @@
-"""Regularisation paths, for one problem or for many on one matrix. See ``docs/paths.md``."""
+"""Regularisation paths, for one problem or for many on one matrix.
+
+``engine.py`` is the loop and ``route.py`` picks its solver. See ``docs/architecture.md``.
+"""
 
 from .api import PathResult, checked_lams, default_grid, default_ratio, lambda_max, solve_path
 from .problem_batch import ProblemBatch

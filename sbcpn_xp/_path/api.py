@@ -67,7 +67,7 @@ def default_ratio(wide: bool) -> float:
 
 
 def default_grid(top: float, count: int, min_ratio: float) -> HostArray:
-    # With no pull on any coordinate, every lam gives zero.
+    # If the gradient at zero vanishes, every lam gives zero.
     return (top or 1.0) * np.geomspace(1.0, min_ratio, count)
 
 
@@ -116,14 +116,14 @@ def solve_path(
     with Bar(progress, "path", count) as bar, working.running():
         start = setup.checked_start(x0, problem, home, working)
         starts = None if start is None else start[None, :]
-        family = ProblemBatch(problem, working, options, started, starts=starts)
+        batch = ProblemBatch(problem, working, options, started, starts=starts)
         if grid is None:
             model = problem.smooth
             wide = isinstance(model, LinearModel) and model.shape[0] < model.n
-            top = family.lambda_max() if x0 is None else _lambda_max_from(problem, x0)
+            top = batch.lambda_max() if x0 is None else _lambda_max_from(problem, x0)
             grid = default_grid(top, count, min_ratio or default_ratio(wide))
         order, solved = np.argsort(-grid, kind="stable"), []
-        for solutions in family.solve(grid[order]):
+        for solutions in batch.solve(grid[order]):
             solved += solutions.results(home)
             bar.advance(len(solutions.positions), lam=grid[order[len(solved) - 1]])
     places = np.argsort(order[: len(solved)])

@@ -1,4 +1,9 @@
-"""The matrices ``Q`` of a batch's models, with the intercepts minimised out."""
+"""The Hessians of a batch on its working set, with the intercepts minimised out:
+
+    Q = (A - 1 u')' diag(w) (A - 1 u'),   u = A' w / sum(w),
+
+for the rows' weighted curvatures ``w``. Without an intercept, ``u`` is 0.
+"""
 
 from __future__ import annotations
 
@@ -8,38 +13,34 @@ import numpy as np
 
 from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
-from .batch import WorkingSet
+from .working_set import WorkingSet
 
 
 class Hessians(ABC):
-    """One matrix for each row of ``weights``. Each serves as many consecutive problems."""
+    """One matrix for each row of ``weights``. Each serves as many consecutive rows of a batch."""
 
-    def __init__(self, working: WorkingSet, weights: Array) -> None:
-        self.working, self.columns, self.weights = working, working.columns, weights
-        self.backend: Backend = working.problems.backend
+    def __init__(self, working: WorkingSet, weights: Array, means: Array | None = None) -> None:
+        problems = working.problems
+        self.working, self.weights = working, weights
+        self.backend: Backend = problems.backend
         self.count, self.size = int(weights.shape[0]), working.block.size
-        self.totals, self.means = self.backend.sum(weights)[:, None], None
-        if working.problems.intercept and working.problems.is_quadratic:  # The weights are its own.
-            known = working.block.take(working.problems.sizes.means)
+        self.totals = self.backend.sum(weights)[:, None]
+        self.means = means if problems.intercept else None
+        if problems.intercept and problems.is_quadratic:  # The curvatures are the rows' weights.
+            known = working.block.take(problems.sizes.means)
             self.means = known + self.backend.full((self.count, 1))
-        elif working.problems.intercept:
-            self.means = self.columns.rmatvec(weights) / self.totals
+        elif problems.intercept and means is None:
+            self.means = working.columns.rmatvec(weights) / self.totals
 
-    @property
-    def spectral(self) -> bool:
-        """Whether its eigenvectors, or those on the rows, are within reach."""
-        (m, n), entries = self.columns.shape, self.backend.costs.factor_entries
-        fits = self.count * m * n <= entries and self.columns.is_at_hand
-        return fits and self.working.problems.samples.loss.convex and m < n
+    def owners(self, rows: int) -> HostArray:
+        """The matrix of each of a batch's rows."""
+        return np.arange(self.count).repeat(rows // self.count)
 
-    def owners(self, problems: int) -> HostArray:
-        return np.arange(self.count).repeat(problems // self.count)
-
-    def spread(self, part: Array, problems: int) -> Array:
-        """``part``, which has a row for each matrix, in a shape that suits the problems."""
-        if self.count in (1, problems):
+    def spread(self, part: Array, rows: int) -> Array:
+        """``part``, which has a row for each matrix, in a shape that suits the batch."""
+        if self.count in (1, rows):
             return part
-        return self.backend.take(part, self.backend.index(self.owners(problems)))
+        return self.backend.take(part, self.backend.index(self.owners(rows)))
 
     @abstractmethod
     def product(self, v: Array) -> Array: ...
@@ -51,65 +52,45 @@ class Hessians(ABC):
 
 
 class ByProducts(Hessians):
+    """Applied through the columns, and never formed."""
+
     def product(self, v: Array) -> Array:
-        weights = self.spread(self.weights, v.shape[0])
-        z = self.columns.matvec(v)
+        columns, z = self.working.columns, self.working.columns.matvec(v)
         if self.means is not None:
             z = z - self.backend.dot(self.spread(self.means, v.shape[0]), v)[:, None]
-        return self.columns.rmatvec(weights * z)
+        return columns.rmatvec(self.spread(self.weights, v.shape[0]) * z)
 
     @cached_property
     def diagonal(self) -> Array:
         xp = self.backend.xp
-        squares = self.columns.column_squares(xp.abs(self.weights))
+        squares = self.working.columns.column_squares(xp.abs(self.weights))
         if self.means is None:
             return squares
         centred = squares - self.totals * self.means * self.means
-        return xp.maximum(centred, 16 * self.backend.eps * squares)
+        return xp.maximum(centred, 16 * self.backend.eps * squares)  # The difference's rounding.
 
     def roots(self) -> Array:
-        """The batch of dense ``B`` with ``Q = B' B``, for weights that are not negative."""
-        rows = self.columns.dense()[None, :, :]
+        """The dense ``B`` with ``Q = B' B`` for each matrix, if no weight is negative."""
+        rows = self.working.columns.dense()[None, :, :]
         rows = rows if self.means is None else rows - self.means[:, None, :]
         return self.backend.xp.sqrt(self.weights)[:, :, None] * rows
 
 
 class Formed(Hessians):
-    """``earlier`` has the same weights on another working set, and lends what the two share."""
+    def __init__(self, working: WorkingSet, weights: Array) -> None:
+        problems, columns = working.problems, working.columns
+        # A part takes some 50 array calls, which only a Gram matrix that costs more can repay.
+        is_costly = columns.gram_cost(working.block.size) > 100 * problems.backend.costs.call
+        if problems.partition and is_costly and weights.shape[0] == problems.count:
+            self.matrices, means = problems.partition.grams(columns, weights, problems.intercept)
+            super().__init__(working, weights, means)
+        else:
+            super().__init__(working, weights)
+            self.matrices = columns.grams(weights, self.means)
 
-    def __init__(self, working: WorkingSet, weights: Array, earlier: Formed | None = None) -> None:
-        super().__init__(working, weights)
-        if self.count > 1:
-            self.matrices = self.columns.grams(weights, self.means)
-            return
-        means = None if self.means is None else self.means[0, :]
-        matrix = self._extended(earlier, weights[0, :], means) if earlier else None
-        matrix = self.columns.gram(weights[0, :], means) if matrix is None else matrix
-        self.matrices = matrix[None, :, :]
-
-    def _extended(self, earlier: Formed, weights: Array, means: Array | None) -> Array | None:
-        backend, xp = self.backend, self.backend.xp
-        places = self.working.places(earlier.working)
-        is_new = places == earlier.size
-        new, old = np.flatnonzero(is_new), np.flatnonzero(~is_new)
-        cheap = self.columns.gram_cost(self.size) < 300 * backend.costs.call
-        if cheap or 2 * len(new) > self.size:
-            return None
-        kept = backend.submatrix(earlier.matrices[0, :, :], backend.index(places[old]))
-        if not len(new):
-            return kept
-        cross = self.columns.cross(new, weights, means)
-        back = backend.index(np.argsort(np.concatenate([old, new])))
-        top = xp.concat([kept, backend.take_last(cross, backend.index(old)).T], axis=1)
-        return backend.take(xp.concat([backend.take_last(top, back), cross]), back)
-
-    @property
-    def spectral(self) -> bool:
-        return self.working.problems.samples.loss.convex
-
-    def product_cost(self, problems: int) -> float:
+    def product_cost(self, rows: int) -> float:
         costs = self.backend.costs
-        return self.size**2 * (self.count * costs.dense_entry + 2 * problems * costs.flop)
+        return self.size**2 * (self.count * costs.dense_entry + 2 * rows * costs.flop)
 
     def product(self, v: Array) -> Array:
         if self.count == 1:
@@ -120,3 +101,43 @@ class Formed(Hessians):
     @cached_property
     def diagonal(self) -> Array:
         return self.backend.xp.abs(self.backend.xp.linalg.diagonal(self.matrices))
+
+
+def hessians_for(working: WorkingSet, weights: Array) -> Hessians:
+    """Formed, if the matrices fit and a product with one costs at most two with the columns."""
+    (m, size), problems = working.columns.shape, working.problems
+    # Folds that share their passes may take half as much memory as their columns do.
+    room = max(problems.backend.costs.factor_entries, bool(problems.partition) * m * size // 2)
+    # A ridge's systems are solved by eigenvectors, on the matrix's shorter side. The 300 lets
+    # small faces be factored whatever the shape.
+    widest = m if working.term.smooth else 2 * m + 300
+    fits = weights.shape[0] * size**2 <= room and size <= widest
+    return (Formed if fits else ByProducts)(working, weights)
+
+
+class HessianCache:
+    """The Hessians that a path keeps from one segment, or one call, to the next."""
+
+    def __init__(self) -> None:
+        self._kept: Hessians | None = None
+
+    def gram(self, working: WorkingSet) -> Hessians:
+        """A quadratic loss's own."""
+        if self._kept is None or self._kept.working is not working:
+            weights = working.problems.samples.weight_vector
+            self._kept = None  # Freed first.
+            self._kept = hessians_for(working, weights if weights.ndim == 2 else weights[None, :])
+        return self._kept
+
+    def near(self, working: WorkingSet, weights: Array, distance: float) -> Hessians:
+        """Those kept, if their weights are within this relative L1 ``distance``; else new ones."""
+        kept, xp = self._kept, working.problems.backend.xp
+        is_like = kept and kept.working is working and kept.weights.shape == weights.shape
+        if (
+            kept
+            and is_like
+            and xp.sum(xp.abs(weights - kept.weights)) <= distance * xp.sum(weights)
+        ):
+            return kept
+        self._kept = hessians_for(working, weights)
+        return self._kept

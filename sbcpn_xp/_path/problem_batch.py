@@ -7,27 +7,28 @@ from dataclasses import replace
 
 from .._backend import Array, Backend, HostArray, HostBackend
 from .._backend.memory import require_room
+from .._cached import cached_property
 from .._problem import LinearModel, Problem
 from .._solver import setup
-from ..losses._samples import Samples
-from ..operators._base import Matrix, StoredMatrix
-from ..operators._outputs import OutputsMatrix
 from .engine import BatchedPath
-from .problems import Problems
-from .sequential import SequentialPath, threshold
+from .partition import Partition
+from .problems import Problems, temporary_entries
+from .route import allows_path_solvers
+from .sequential import SequentialPath
 from .solutions import Solutions
-from .solvers.newton.outer import MOST_STEPS
 
-# On the host, problems go in step while all their copies of the matrix would have this many
-# entries. Past it, arithmetic outweighs the calls that a batch saves.
+# On the host, any problems go in step while a copy of the matrix for each would have this many
+# entries in all. Past it, arithmetic outweighs the array calls that a batch saves.
 _SMALL = 2**21
+# From this many dense columns on, a product costs more than the loss's elementwise formulas.
+_WIDE_ROW = 48
 
 
 class ProblemBatch:
     """``problem`` for several rows of ``targets``, of row ``weights`` or of ``starts``.
 
     Each row makes a problem, and an array of one row serves all. Each problem follows a path of
-    ``lam``s, in waves where they suit and else under the ordinary driver.
+    ``lam``s. A later call of ``solve`` continues it, with its Hessians and its working set.
     """
 
     def __init__(
@@ -42,48 +43,66 @@ class ProblemBatch:
         starts: Array | None = None,
     ) -> None:
         self._problem, self._backend, self._options = problem, backend, options
-        self._penalty, self._deadline = problem._g._with_lam(1.0), started + options.max_time
         self._targets, self._weights, self._starts = targets, weights, starts
-        self.count = max(1 if a is None else a.shape[0] for a in (targets, weights, starts))
+        self._penalty = problem._g._with_lam(1.0)
+        self._deadline = started + options.max_time
         self._paths: dict[int, BatchedPath | SequentialPath] = {}
-        model, self._in_waves = problem.smooth, False
-        if isinstance(model, LinearModel):
+        self.count = max(1 if a is None else a.shape[0] for a in (targets, weights, starts))
+        self._is_batched = False
+        if isinstance(model := problem.smooth, LinearModel):
             if isinstance(backend, HostBackend):
                 require_room((model._size,), backend.precision)
             self._matrix, self._samples, self._norms = model._parts(backend)
-            self._in_waves = _suits_waves(self._matrix, self._samples, options)
-        size = self._batch_size() if self._in_waves else 1
-        # The problems that go in step. Different stacks may run in different threads.
+            self._is_batched = allows_path_solvers(self._matrix, self._samples, options)
+        # The problems that go in step, in batches of even size. Batches may run in threads.
+        count = -(-self.count // self._largest_batch())
+        size = -(-self.count // count)
         self.batches = [range(i, min(i + size, self.count)) for i in range(0, self.count, size)]
 
-    def _batch_size(self) -> int:
-        (m, n), costs = self._matrix.shape, self._backend.costs
-        remote = self._matrix.is_remote
-        most = costs.factor_entries // (8 if remote else 256) // max(m, n)
-        most = max(1, min(most, _SMALL // (m * n)) if costs.free_syncs and not remote else most)
-        return -(-self.count // -(-self.count // most))
-
     def lambda_max(self) -> float:
-        """The largest of the problems'. For a family without starts."""
-        found = []
-        for batch in self.batches:
-            path = self._path(batch)
-            if isinstance(path, SequentialPath):
-                found.append(threshold(self._penalty, path.iterate))
-            else:
-                found.append(path.lambda_max())
-        return max(found)
+        """The largest of the problems'. For problems without starts."""
+        return max(self._path(batch).lambda_max() for batch in self.batches)
 
     def solve(self, lams: HostArray, batch: range | None = None) -> Iterator[Solutions]:
         """Go on along ``lams`` from where the last call ended, for one batch or for all."""
-        for problems in self.batches if batch is None else [batch]:
-            for solutions in self._path(problems).solve(lams):
-                solutions.problems = solutions.problems + problems.start
+        for chosen in self.batches if batch is None else [batch]:
+            for solutions in self._path(chosen).solve(lams):
+                solutions.problems = solutions.problems + chosen.start
                 yield solutions
 
     def restart(self, batch: range, x: Array) -> None:
         """Let the batch's problems go on from ``x`` instead."""
         self._paths[batch.start] = self._new_path(batch, self._backend.asarray(x))
+
+    def _largest_batch(self) -> int:
+        if not self._is_batched or self.count == 1:
+            return 1
+        (m, n), costs = self._matrix.shape, self._backend.costs
+        if self._shares_passes():
+            return self.count
+        if self._matrix.is_remote:  # Round trips are costly, so one lam may fill a temporary.
+            return max(costs.factor_entries // 8 // max(m, n), 1)
+        most = temporary_entries(self._matrix) // 32 // max(m, n)  # Room for 32 lams.
+        return max(min(most, _SMALL // (m * n)) if costs.free_syncs else most, 1)
+
+    def _shares_passes(self) -> bool:
+        """Whether these are folds of a tall dense matrix, which share products and Gram matrices.
+
+        A product with such a matrix is bound by memory, and costs little more for 25 vectors than
+        for two. Other folds gain more from threads, and from working sets of their own.
+        """
+        matrix, samples, (m, n) = self._matrix, self._samples, self._matrix.shape
+        is_dense = matrix.is_at_hand and getattr(matrix, "is_dense", False)
+        is_tall = m >= 2 * self.count * n  # All their Gram matrices take half its memory at most.
+        if not (is_dense and is_tall and samples.elementwise and samples.outputs == 1):
+            return False
+        fits = self.count * m <= temporary_entries(matrix)
+        is_alike = samples.loss.is_quadratic or (self._targets is None and n >= _WIDE_ROW)
+        return fits and is_alike and samples.loss.convex and self._partition is not None
+
+    @cached_property
+    def _partition(self) -> Partition | None:
+        return None if self._weights is None else Partition.of(self._weights)
 
     def _path(self, batch: range) -> BatchedPath | SequentialPath:
         if batch.start not in self._paths:
@@ -92,7 +111,7 @@ class ProblemBatch:
 
     def _new_path(self, batch: range, starts: Array | None) -> BatchedPath | SequentialPath:
         backend, options = self._backend, self._options
-        if self._in_waves:
+        if self._is_batched:
             starts = None if starts is None else starts + backend.full((len(batch), 1))
             return BatchedPath(self._problems(batch), starts, options, self._deadline)
         if isinstance(self._problem.smooth, LinearModel):
@@ -116,20 +135,11 @@ class ProblemBatch:
         if self._targets is not None:
             samples = replace(samples, targets=self._rows(self._targets, batch))
         if (weights := self._rows(self._weights, batch)) is not None:
-            if model._reduction == "mean":
+            if model._reduction == "mean":  # In two steps, since the plain sum may overflow.
                 weights = weights / backend.max(weights)[..., None]
                 weights = weights / backend.sum(weights)[..., None]
             samples = samples.reweighed(weights)
             norms = backend.xp.sqrt(self._matrix.column_squares(samples.weights))
         settings = model._intercept, model._ridge, self._penalty, self._options.tolerance
-        return Problems(self._matrix, samples, norms, len(batch), *settings)
-
-
-def _suits_waves(matrix: Matrix, samples: Samples, options: setup.Options) -> bool:
-    """A user's own method, callback, loss or limit on iterations is meant for the driver."""
-    own = options.method != setup.DEFAULT_METHOD or options.callback is not None
-    limited = options.max_iter is not None and options.max_iter < MOST_STEPS
-    reachable = options.tolerance.atol is None and options.tolerance.tol > 100 * matrix.backend.eps
-    entries = matrix.parent if isinstance(matrix, OutputsMatrix) else matrix
-    is_known = isinstance(entries, StoredMatrix) and samples.takes_any_rows()
-    return is_known and reachable and not (own or limited)
+        partition = self._partition if self.count > 1 and self._shares_passes() else None
+        return Problems(self._matrix, samples, norms, len(batch), *settings, partition)

@@ -1,4 +1,9 @@
-"""Problems that share a matrix, a loss and a kind of penalty, but not their rows' data."""
+"""The problems that go in step along a path. For ``p = 1, ..., count`` each is
+
+    min over x and c of  sum_i w[p, i] * loss(a_i' x + c, b[p, i]) + ridge/2 |x|^2 + lam * g(x).
+
+They share the matrix, the loss and the penalty, and may differ in weights, targets and starts.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +21,26 @@ from .._terms.base import Term
 from ..losses._samples import Samples
 from ..operators._base import Matrix
 from ..penalties import Penalty
+from .partition import Partition
+
+# Up to this many columns, screening saves less than its array calls cost: for a quadratic loss,
+# whose one Gram matrix then serves the whole path, and for any other.
+_NARROW_QUADRATIC, _NARROW = 300, 50
+
+
+def temporary_entries(matrix: Matrix) -> int:
+    """The most entries in a batch's predictions or gradients. About eight such arrays are live."""
+    entries = matrix.backend.costs.factor_entries
+    if matrix.is_remote:  # A cluster's round trips are costly, and its client holds no matrix.
+        return entries // 3
+    is_dense = getattr(matrix, "is_dense", False)
+    # Beside a large dense matrix they may together take half of its memory.
+    return max(entries // 8, is_dense * matrix.shape[0] * matrix.shape[1] // 16)
 
 
 @dataclass(eq=False)
 class Problems:
-    """``count`` problems. With several, the samples and ``norms`` may have a row for each."""
+    """With several problems, the samples and the columns' ``norms`` may have a row for each."""
 
     matrix: Matrix
     samples: Samples
@@ -31,6 +51,8 @@ class Problems:
     # With lam = 1.
     penalty: Penalty
     tolerance: Tolerance
+    # For folds that share their Gram matrices.
+    partition: Partition | None = None
 
     @property
     def backend(self) -> Backend:
@@ -49,23 +71,21 @@ class Problems:
         return ColumnSizes.of(self.matrix, self.samples, self.norms, self.intercept)
 
     @cached_property
-    def group_units(self) -> Array:
-        units = self.sizes.units
-        return self.term.groups.norms(
-            units if units.ndim == 1 else self.backend.xp.max(units, axis=0)
-        )
-
-    @cached_property
     def thresholds(self) -> HostArray | None:
+        """For a penalty on single coordinates with kinks only at zero: ``Term.thresholds``."""
         return self.term.thresholds()
 
     def thresholds_on(self, coordinates: HostArray) -> HostArray:
         assert self.thresholds is not None
         return self.thresholds.take(coordinates, axis=1)
 
+    @cached_property
+    def has_unpenalised(self) -> bool:
+        return self.penalty._unpenalised_only() is not None
+
     @property
     def is_plain(self) -> bool:
-        """Whether each row has one prediction and a loss of its own, as a batch's steps need."""
+        """Whether each row has one prediction and a loss of its own."""
         return self.samples.elementwise and self.samples.outputs == 1
 
     @property
@@ -74,32 +94,25 @@ class Problems:
         return self.samples.loss.is_quadratic and self.samples.outputs == 1
 
     @property
-    def longest_segment(self) -> int:
-        """The most ``lam``s whose gradients and predictions fit in a temporary."""
-        # A cluster's round trips are dear, and its client holds no matrix.
-        entries = self.backend.costs.factor_entries // (3 if self.matrix.is_remote else 8)
-        return entries // (self.count * max(self.matrix.shape))
+    def is_convex(self) -> bool:
+        return self.samples.loss.convex and self.separable.concave is None
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the working set is always all columns."""
+        columns = self.matrix.shape[1] // self.samples.outputs
+        return columns <= (_NARROW_QUADRATIC if self.samples.loss.is_quadratic else _NARROW)
 
     @cached_property
     def rank(self) -> int:
-        """The most free coordinates that leave a face regular."""
+        """The largest active set whose Hessian can be regular."""
         if self.ridge or self.term.has_ridge:
-            return 2 * self.matrix.shape[1]
+            return 2 * self.matrix.shape[1]  # No limit.
         rows = self.backend.xp.count_nonzero(self.samples.weight_vector, axis=-1)
         return int(self.backend.xp.min(rows)) - self.intercept * self.samples.outputs
 
-    @cached_property
-    def is_narrow(self) -> bool:
-        """Whether a working set would save less than it costs."""
-        columns = self.matrix.shape[1] // self.samples.outputs
-        return columns <= (300 if self.samples.loss.is_quadratic else 50)
-
-    @property
-    def convex(self) -> bool:
-        return self.samples.loss.convex and self.separable.concave is None
-
     def iterate(self, problem: int, lam: float, x0: Array | None) -> Iterate:
-        """One problem on its own, for the ordinary driver."""
+        """One problem on its own, for the paper's block Newton method."""
         penalty, n = self.penalty._with_lam(lam), self.matrix.shape[1]
         term = penalty._term(self.backend, n)
         origin = term.project(self.backend.full(n))

@@ -1,10 +1,9 @@
-"""What a family hands back: some of its problems' solutions at some of its ``lam``s."""
+"""What a ``ProblemBatch`` hands back: some of its problems' solutions at some of its ``lam``s."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,16 +12,18 @@ from .._backend import Array, Backend, HostArray
 from .._solver.history import one_step_histories
 from .._solver.messages import CONVERGED, unbounded_message
 from .._solver.result import Result, Status
-from .._solver.separation import open_sides, separating_columns
+from .divergence import unbounded_rows
 from .kkt import KKTCheck
 
 
 class Solutions(ABC):
-    """Row ``i`` is problem ``problems[i]`` at the ``lam`` in place ``places[i]``."""
+    """Row ``i`` is problem ``problems[i]`` at the ``lam`` in place ``positions[i]``."""
 
     problems: HostArray
     positions: HostArray
     status: Status
+    # As in Result.solver.
+    solver: str
     intercepts: Array
     # For all rows of the matrix, also those of no weight. None for a SmoothFunction.
     predictions: Array | None
@@ -31,23 +32,27 @@ class Solutions(ABC):
     def coefficients(self) -> Array: ...
 
     @abstractmethod
+    def objectives(self) -> HostArray: ...
+
+    @abstractmethod
     def results(self, home: Backend) -> list[Result]: ...
 
 
 class OneSolution(Solutions):
     def __init__(
-        self, result: Result, backend: Backend, problem: int, place: int, z: Array | None
+        self, result: Result, backend: Backend, problem: int, position: int, z: Array | None
     ) -> None:
-        self._result, self.status = result, result.status
-        self.problems, self.positions = np.array([problem]), np.array([place])
-        is_float = isinstance(result.intercept, float)
-        self.intercepts = (
-            backend.full(1, result.intercept) if is_float else result.intercept[None, :]
-        )
+        self._result, self.status, self.solver = result, result.status, result.solver
+        self.problems, self.positions = np.array([problem]), np.array([position])
+        c = result.intercept
+        self.intercepts = backend.full(1, c) if isinstance(c, float) else c[None, :]
         self.predictions = None if z is None else backend.copy(z)[None, :]
 
     def coefficients(self) -> Array:
         return self._result.x[None, ...]
+
+    def objectives(self) -> HostArray:
+        return np.array([self._result.objective])
 
     def results(self, home: Backend) -> list[Result]:
         x, c = self._result.x, self._result.intercept
@@ -56,39 +61,39 @@ class OneSolution(Solutions):
 
 
 class SegmentSolutions(Solutions):
-    """The first ``length`` of a wave's ``lam``s. Each reports the wave as its one iteration."""
+    """The first ``length`` of a segment's ``lam``s. Each reports the segment as one iteration."""
 
     status = "converged"
 
     def __init__(
-        self, check: KKTCheck, place: int, length: int, rounds: int, seconds: float
+        self, check: KKTCheck, position: int, length: int, solver: str, inner: int, seconds: float
     ) -> None:
-        self._check, self._rounds, self._seconds = check, rounds, seconds
-        places = np.arange(check.batch.count) % check.batch.length
-        self._rows = np.flatnonzero(places < length)
-        self.problems, self.positions = check.batch.who[self._rows], place + places[self._rows]
-        self._outputs, intercepts = check.batch.samples.outputs, check.points.intercepts
-        self.intercepts = self._kept(
-            intercepts[:, 0] if self._outputs == 1 else check.batch.samples.reported(intercepts)
-        )
-        self.predictions = self._kept(check.rows.z)
+        self._check, self.length = check, length
+        self.solver, self._inner, self._seconds = solver, inner, seconds
+        batch, intercepts = check.batch, check.points.intercepts
+        offsets = np.arange(batch.count) % batch.length
+        self._rows = np.flatnonzero(offsets < length)
+        self.problems, self.positions = batch.owners[self._rows], position + offsets[self._rows]
+        self._outputs = batch.samples.outputs
+        intercepts = intercepts[:, 0] if self._outputs == 1 else batch.samples.reported(intercepts)
+        self.intercepts, self.predictions = self._kept(intercepts), self._kept(check.rows.z)
 
     def _kept(self, part: Array) -> Array:
-        batch, rows = self._check.batch, self._rows
-        return (
-            part
-            if len(rows) == batch.count
-            else batch.backend.take(part, batch.backend.index(rows))
-        )
+        batch = self._check.batch
+        if self.length == batch.length:
+            return part
+        return batch.backend.take(part, batch.backend.index(self._rows))
 
     def coefficients(self) -> Array:
         batch = self._check.batch
         x = batch.working.expanded(self._kept(self._check.points.x))
-        return (
-            x
-            if self._outputs == 1
-            else batch.backend.xp.reshape(x, (x.shape[0], -1, self._outputs))
-        )
+        if self._outputs == 1:
+            return x
+        return batch.backend.xp.reshape(x, (x.shape[0], -1, self._outputs))
+
+    def objectives(self) -> HostArray:
+        values: HostArray = self._check.objectives[0, self._rows]
+        return values
 
     def results(self, home: Backend) -> list[Result]:
         check, backend, rows = self._check, self._check.batch.backend, self._rows
@@ -100,20 +105,22 @@ class SegmentSolutions(Solutions):
             check.gaps(),
         ]
         intercepts, residuals, steps, gaps = backend.to_host(backend.xp.stack(figures))[:, rows]
-        sizes, inner = steps * check.batch.working.block.size, steps * self._rounds
+        sizes, inner = steps * check.batch.working.block.size, steps * self._inner
         histories = one_step_histories(
             self._seconds / len(rows), starts, ends, residuals, sizes, steps, inner
         )
-        columns = (a.tolist() for a in (intercepts, ends, residuals, steps.astype(int), gaps))
         shared = {
             "converged": True,
             "status": "converged",
             "message": CONVERGED,
             "backend": backend.name,
+            "solver": self.solver,
         }
-        results, several = [], None if self._outputs == 1 else home.asarray(self.intercepts)
+        several = None if self._outputs == 1 else home.asarray(self.intercepts)
+        columns = (a.tolist() for a in (intercepts, ends, residuals, steps.astype(int), gaps))
+        results = []
         for i, (c, value, residual, n_iter, gap) in enumerate(zip(*columns, strict=True)):
-            # Made as a pickle makes it, since a frozen class's constructor is slow beside a wave.
+            # Made as a pickle makes it: a frozen class's constructor would slow a small path.
             results.append(result := object.__new__(Result))
             result.__dict__.update(
                 shared,
@@ -125,27 +132,7 @@ class SegmentSolutions(Solutions):
                 history=histories[i],
                 gap=gap if gap < math.inf else None,
             )
-        for i, text in self._endless():
+        for i, diverging in unbounded_rows(check, rows):
+            text = unbounded_message(diverging, self._outputs)
             results[i].__dict__.update(converged=False, status="unbounded", message=text)
         return results
-
-    def _endless(self) -> Iterator[tuple[int, str]]:
-        """The rows that have no minimiser, and why. What runs off once goes on doing so."""
-        check, batch, backend = self._check, self._check.batch, self._check.batch.backend
-        problems = batch.problems
-        if not problems.samples.may_diverge:
-            return
-        falls, rises = open_sides(batch.term, batch.separable.concave, check.points.x)
-        is_open = backend.to_host(backend.xp.any(falls | rises, axis=1))[self._rows]
-        for problem in np.unique(self.problems).tolist():
-            found = None
-            one_sided = problems.intercept and problems.samples.of(problem).is_one_sided()
-            suspects = np.flatnonzero((self.problems == problem) & (is_open | one_sided))
-            for i in reversed(suspects.tolist()):
-                if found is None or not problems.convex:
-                    row = int(self._rows[i])
-                    x = batch.working.expanded(check.points.x[row : row + 1, :])[0, :]
-                    found = separating_columns(problems.iterate(problem, float(batch.lams[row]), x))
-                if found is None:
-                    break
-                yield i, unbounded_message(found, self._outputs)

@@ -1,1 +1,1 @@
-"""The methods that find the points of a segment of a path."""
+"""The path solvers: methods that find the points of a segment. ``base.py`` has their interface."""

@@ -1,10 +1,13 @@
-"""Scouts run ahead along a working set's path, one small step after another.
+"""Path solvers for small active sets, which take one ``lam`` after another.
 
-There array calls cost more than arithmetic, so they are lean, and in float64 on the host. They
-only predict: the check certifies their points, or else the batch's Newton steps take over.
+There array calls cost more than arithmetic, so these are lean NumPy code, in float64 on the host.
 """
 
-from .dispatch import scout
-from .suitability import can_reach, follows_kinks, largest_face, needs_gram, spare
+from ..base import PathSolver
+from .restriction import by_group_lasso, by_homotopy, by_predictor_corrector
 
-__all__ = ["can_reach", "follows_kinks", "largest_face", "needs_gram", "scout", "spare"]
+HOMOTOPY = PathSolver("homotopy", by_homotopy, is_sequential=True)
+GROUP_LASSO = PathSolver("group_lasso", by_group_lasso, is_sequential=True)
+PREDICTOR_CORRECTOR = PathSolver("predictor_corrector", by_predictor_corrector, is_sequential=True)
+
+__all__ = ["GROUP_LASSO", "HOMOTOPY", "PREDICTOR_CORRECTOR"]

@@ -1,42 +1,53 @@
-"""The path of a quadratic model with an L1 norm, followed from kink to kink.
+"""The lasso's path: ``min x' Q x / 2 + q' x + lam * sum(threshold * |x|)`` as ``lam`` falls.
 
-This is the homotopy of Osborne, Presnell and Turlach. Rounding can mislead it on nearly singular
-faces.
+This is the homotopy of Osborne, Presnell and Turlach, also known as LARS. Between two
+breakpoints, the coordinates on the face and the gradients off it are linear in ``lam``. Each has
+a *slack*: its distance from zero, or from its bound. A breakpoint is where a slack runs out, and
+costs one pivot. Rounding can mislead the method on nearly singular faces.
 """
 
 from __future__ import annotations
 
 import bisect
 import operator
+from typing import NamedTuple
 
 import numpy as np
 
 from ...._backend import HostArray, HostBackend
 from .objectives import Quadratic
 
-# A column that the face explains up to this share of its square cannot join.
+# A column that the face explains up to this fraction of its square cannot join.
 _DEPENDENT = 1e-10
-# The rate of a side that has no edge: its slack outlasts any lam.
-_FAR = 1e30
+# The bound of a side that has none, whose slack outlasts any lam; and the least slack.
+_FAR, _TINY = 1e30, 1e-300
+# Arrays of two rows have one for the gradient's upper side, and one for its lower.
 _SIDES = np.array([[1.0], [-1.0]])
 
 
+class Minimiser(NamedTuple):
+    x: HostArray
+    gradient: HostArray
+    lam: float
+
+
 class _Tableau:
-    """A matrix swept on a face, as the matrix less one outer product for each pivot.
+    """``Q`` swept on a face, kept as ``Q + diag(corrections) - left' right``.
 
     It maps the right side on the face and the step off it, to minus the step on the face and the
-    right side off it. Only the rows that pivots need are ever computed.
+    right side off it. Each pivot adds a row to both factors, so only the rows that pivots need
+    are ever computed.
     """
 
     def __init__(
         self, objective: Quadratic, ridge: float, units: HostArray, face: HostArray
     ) -> None:
-        self._objective, self._units, self._count = objective, units, len(face)
+        self._objective, self._units, self._face = objective, units, face
         self._corrections = ridge * units * units
+        self._count = len(face)
         self._left, self._right = np.empty((2, len(face) + 64, len(units)))
-        self._face, places = face, np.arange(len(face))
         if len(face):
-            rows = self._left[: len(face)]
+            rows, places = self._left[: len(face)], np.arange(len(face))
             np.multiply(objective.rows(face) * units, units[face, None], out=rows)
             rows[places, face] += self._corrections[face] + 1e-3 * _DEPENDENT
             inverse = HostBackend().solve(rows[:, face], np.eye(len(face)))
@@ -66,71 +77,79 @@ class _Tableau:
 
 
 def follow(
-    objective: Quadratic,
-    ridge: float,
-    x: HostArray,
-    gradient: HostArray,
-    thresholds: HostArray,
-    lam: float,
-    lams: HostArray,
+    objective: Quadratic, ridge: float, thresholds: HostArray, start: Minimiser, lams: HostArray
 ) -> HostArray:
-    """The minimisers at the falling ``lams``, as rows, from the minimiser ``x`` at ``lam``.
+    """The minimisers at the falling ``lams``, as rows.
 
     ``thresholds`` has two rows: the gradient and minus the gradient, for each unit of ``lam``,
     beyond which a coordinate leaves zero.
     """
-    diagonal, gradient = objective.diagonal + ridge, gradient + ridge * x
-    lam = max(lam, lams[0])
+    # 1. Change to units in which the diagonal, the first lam and the largest bound are 1.
+    diagonal, lam = objective.diagonal + ridge, max(start.lam, lams[0])
     units = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    # In units where the diagonal and the first lam are 1.
     scale = lam * float(np.max(units * np.where(np.isfinite(thresholds), thresholds, 0.0))) or 1.0
     limits = np.minimum(thresholds * (units * (lam / scale)), _FAR)
-    x, gradient, goals = x / (units * scale), gradient * (units / scale), (lams / lam).tolist()
-    free = (limits == 0).all(axis=0)
+    x = start.x / (units * scale)
+    gradient = (start.gradient + ridge * start.x) * (units / scale)
+    goals = (lams / lam).tolist()
+
+    # 2. Set up the slacks. On the face, ``signs`` marks the side whose slack is |x|.
     inside = (x != 0) & (diagonal > 0)
-    tableau = _Tableau(objective, ridge, units, inside.nonzero()[0])
-    # ``signs`` marks the side on which a coordinate's slack is its own size.
+    is_unpenalised = (limits == 0).all(axis=0)
     signs = _SIDES * (_SIDES * x > 0)
-    pulls = np.where(inside, np.where(x > 0, limits[1], -limits[0]), 0.0)
-    edges = np.where(inside, _FAR * (signs == 0), np.where(free, _FAR, limits))
-    slacks = np.maximum(edges - _SIDES * np.where(inside, -x, gradient), 1e-300)
-    image, now, done, passed = tableau.image(pulls), 1.0, 0, []
-    size, budget = len(x), 4 * len(x) + 50
+    subgradient = np.where(inside, np.where(x > 0, limits[1], -limits[0]), 0.0)
+    bounds = np.where(inside, _FAR * (signs == 0), np.where(is_unpenalised, _FAR, limits))
+    slacks = np.maximum(bounds - _SIDES * np.where(inside, -x, gradient), _TINY)
+    tableau = _Tableau(objective, ridge, units, inside.nonzero()[0])
+    image = tableau.image(subgradient)
+
+    # 3. Go from breakpoint to breakpoint. Rounding could make them cycle, so they are limited:
+    # then the last piece is simply extended, and fails the KKT check.
+    now, done, pieces = 1.0, 0, []
+    size, pivots_left = len(x), 4 * len(x) + 50
     while True:
-        rates = edges + _SIDES * image
+        rates = bounds + _SIDES * image  # How fast each slack shrinks as lam falls.
         speeds = rates / slacks
         event = int(speeds.argmax())
-        speed, budget = speeds.item(event), budget - 1
-        step = 1 / speed if speed > 0 and budget > 0 else now
+        speed = speeds.item(event)
+        pivots_left -= 1
+        step = 1 / speed if speed > 0 and pivots_left > 0 else now
         if goals[done] >= now - step:
             reached = bisect.bisect_right(goals, step - now, key=operator.neg)
-            passed.append((signs * slacks, signs * rates, now, reached - done))
+            pieces.append((signs * slacks, signs * rates, now, reached - done))
             done = reached
             if done == len(goals):
                 break
-        now, slacks = now - step, np.maximum(slacks - step * rates, 1e-300)
+        now -= step
+        slacks = np.maximum(slacks - step * rates, _TINY)
         side, j = divmod(event, size)
         row, joins = tableau.row(j), not signs.item(event)
         pivot = row.item(j)
         if joins and not pivot > _DEPENDENT:
-            edges[:, j], slacks[:, j] = _FAR, now * _FAR
+            bounds[:, j], slacks[:, j] = _FAR, now * _FAR
             continue
         if not pivot:
-            budget = 0
+            pivots_left = 0
             continue
-        # A gradient at its upper limit sends the coordinate down, and so onto the other side.
-        pull = (2 * side - 1) * limits.item(event) if joins else pulls.item(j)
-        change = ((pull if joins else 0.0) - image.item(j)) / pivot
+        # A gradient at its upper bound sends the coordinate down, and so onto the other side.
+        own = (2 * side - 1) * limits.item(event) if joins else subgradient.item(j)
+        change = ((own if joins else 0.0) - image.item(j)) / pivot
         image += change * row
-        image[j], pulls[j] = -change if joins else pull + change, pull
+        image[j] = -change if joins else own + change
+        subgradient[j] = own
         tableau.pivot(j, row, pivot, joins)
+        slacks[1 - side, j] = _TINY
         if joins:
-            signs[1 - side, j], edges[side, j], edges[1 - side, j] = 2 * side - 1, _FAR, 0.0
-            slacks[side, j], slacks[1 - side, j] = now * _FAR, 1e-300
+            signs[1 - side, j] = 2 * side - 1
+            bounds[side, j], bounds[1 - side, j] = _FAR, 0.0
+            slacks[side, j] = now * _FAR
         else:
-            signs[side, j], edges[:, j] = 0.0, limits[:, j]
-            slacks[side, j], slacks[1 - side, j] = now * (limits.item(event) + abs(pull)), 1e-300
-    starts, rates, tops, counts = (np.array(part) for part in zip(*passed, strict=True))
+            signs[side, j] = 0.0
+            bounds[:, j] = limits[:, j]
+            slacks[side, j] = now * (limits.item(event) + abs(own))
+
+    # 4. Read each goal off its linear piece.
+    starts, rates, tops, counts = (np.array(part) for part in zip(*pieces, strict=True))
     starts, rates, tops = (
         a.repeat(counts, axis=0) for a in (starts.sum(axis=1), rates.sum(axis=1), tops)
     )

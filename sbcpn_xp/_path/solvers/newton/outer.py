@@ -1,159 +1,211 @@
-"""Algorithm 1 on a batch, with its working set as the block.
+"""The proximal Newton method on a batch. For each row, a step
 
-Nothing here needs to be sure: ``check.py`` certifies each point, or the ordinary driver takes it.
+1. takes a Hessian ``Q``, which rows may share (``curvature.py``);
+2. minimises ``grad' (y - x) + (y - x)' Q (y - x) / 2 + lam * g(y)`` (``active_set.py``);
+3. backtracks from ``y`` towards ``x`` until the objective falls.
+
+It is the paper's Algorithm 1, with the working set as the block. The first step is a predictor:
+its gradient is extrapolated along the path, which saves one pass over the data.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ...._backend import Array, HostArray
 from ...._optimality import Stationarity
-from ...._run import Run
 from ...batch import Batch, Points
 from ...hessians import Hessians
+from ...sequential import same_signs
+from ..base import BACKTRACK, Candidates, Segment
 from .active_set import MOST_ROUNDS, minimise
-from .curvatures import Curvatures
-from .systems import Fitting, Systems
+from .curvature import CurvatureRule
+from .systems import Adjustment, Systems
 
 MOST_STEPS = 30
-# A point is done at this share of the tolerance, which leaves room to level its intercept.
+# The most trials of a line search. After so many cuts a row keeps its point.
+_MOST_TRIALS = 7
+# A point is done at this fraction of the tolerance, which leaves room to refit its intercept.
 _DONE = 0.8
-# The share of its error that an inner solve may leave, where the model is not exact.
+# The fraction of its error that an inner solve may leave, where the model is not exact.
 _FORCING = 0.01
-# A shared Hessian is renewed once a step leaves more than this of the error.
+# Shared Hessians are renewed once a step leaves more than this fraction of the error.
 _SLOW = 0.5
-# In units of tol times the slopes, an intercept's gradient that the check can level.
-_NEARLY_LEVEL = 10
-_ITERATIONS_PER_ROUND = 15
+# In units of tol times the derivatives' norm, an intercept's gradient that the KKT check can
+# remove without moving the other gradients past their tolerance.
+_NEARLY_FITTED = 10
+# As a fraction of the penalty, the rise in the objective that an extrapolated gradient may fake.
+_PREDICTOR_SLACK = 0.1
+# For the effort: the CG iterations that cost as much as a round, and a step's usual rounds.
+_ITERATIONS_PER_ROUND, _ROUNDS_PER_STEP = 15, 2.5
 
 
-class Descent(NamedTuple):
-    x: Array
-    intercepts: Array
-    # The predictions there, if they are known from the data.
-    z: Array | None
+class _Finished(NamedTuple):
+    """Rows that have left the batch: their places in the segment, and whether they are solved."""
+
+    rows: HostArray
+    points: Points
     solved: HostArray
-    steps: int
-    rounds: int
 
 
-def descend(batch: Batch, points: Points, gram: Hessians | None, run: Run) -> Descent:
-    """``gram`` is a quadratic loss's Hessian, which then stands in for the data."""
-    curvatures, exact = Curvatures(batch, gram), gram is not None and not batch.separable.concave
-    ends: list[tuple[HostArray, Points, HostArray]] = []
-    active = everyone = np.arange(batch.count)
-    steps = rounds = 0
+def solve(segment: Segment) -> Candidates:
+    whole = batch = Batch.of_segment(segment.working, segment.lams)
+    problems = batch.problems
+    # A quadratic loss's Gram matrix stands in for the data, and one inner solve is then exact.
+    gram = segment.hessians.gram(segment.working) if problems.is_quadratic else None
+    is_exact = gram is not None and not batch.separable.concave
+    rule = CurvatureRule(batch, segment.hessians, gram)
+    points, systems = _start(segment, batch, rule, gram)
+    active, finished = np.arange(batch.count), list[_Finished]()
+    steps, rounds = 0, 0.0
     while True:
-        systems = curvatures.systems(batch, points)
-        test, errors, before = _tested(batch, points, systems.fitting)
-        found = minimise(systems, test, errors, 0.0 if exact else _FORCING)
-        points, cut = _line_search(systems, points, found.y, gram)
-        errors = found.errors if exact else _tested(batch, points, systems.fitting)[2]
-        going = (errors > _DONE) & np.isfinite(errors)
-        steps, rounds = steps + 1, rounds + found.rounds
-        # Long runs of CG count as further rounds, by the share of the batch that they served.
-        rounds += systems.iterations * batch.count // (_ITERATIONS_PER_ROUND * len(everyone))
-        spent = (
-            (exact and not systems.wastes_products(going))
-            or steps >= MOST_STEPS
-            or rounds > 4 * MOST_ROUNDS
+        test, errors, before = _tested(batch, points, systems.adjustment)
+        found = minimise(systems, test, errors, 0.0 if is_exact else _FORCING)
+        if is_exact:
+            points, errors = _moved(points, systems.hessians, found.y), found.errors
+        else:
+            points, cut = _line_search(systems, points, found.y, gram)
+            errors = _tested(batch, points, systems.adjustment)[2]
+        steps += 1
+        rounds += (
+            found.rounds + systems.iterations * batch.count / whole.count / _ITERATIONS_PER_ROUND
         )
-        if spent or not going.any() or run.out_of_time():
+        going = (errors > _DONE) & np.isfinite(errors)
+        is_spent = steps >= MOST_STEPS or rounds > 4 * MOST_ROUNDS or segment.run.out_of_time()
+        if is_exact or is_spent or not going.any():
             break
-        slow = np.median((errors / before)[going]) > _SLOW
-        curvatures.learn(batch, cut, found.failed, bool(slow))
-        if (gram is None or gram.count == 1) and 4 * np.count_nonzero(~going) >= len(going):
-            done, kept = np.flatnonzero(~going), np.flatnonzero(going)
-            ends.append((active[done], points.subset(batch, done), errors[done] <= _DONE))
+        rule.learn(cut, found.failed, slow=bool(np.median((errors / before)[going]) > _SLOW))
+        # Rows that are done leave, once they are enough to repay the copies.
+        stays = rule.must_stay(going)
+        if 4 * np.count_nonzero(~stays) >= len(stays):
+            done, kept = np.flatnonzero(~stays), np.flatnonzero(stays)
+            finished.append(
+                _Finished(active[done], points.subset(batch, done), errors[done] <= _DONE)
+            )
             points, batch, active = points.subset(batch, kept), batch.subset(kept), active[kept]
-            curvatures.keep(batch, kept)
-    ends.append((active, points, errors <= _DONE))
-    return _joined(batch, ends, steps, rounds)
+            rule.keep(batch, kept)
+        systems = rule.systems(batch, points.x, points.rows)
+
+    found_all = _joined(whole, [*finished, _Finished(active, points, errors <= _DONE)])
+    # From a good start, a shared Hessian gains about a digit with each step.
+    digits = max(-math.log10(problems.tolerance.tol), 3.0)
+    found_all.effort = max(steps / (digits + 1), rounds / (_ROUNDS_PER_STEP * (2 + digits / 2)))
+    found_all.inner_iterations = round(rounds)
+    return found_all
+
+
+def _start(
+    segment: Segment, batch: Batch, rule: CurvatureRule, gram: Hessians | None
+) -> tuple[Points, Systems]:
+    """Points on the line through the path's last two, and the first models there."""
+    start, working, problems = segment.start, segment.working, batch.problems
+    pair = start.before, start.last
+
+    def ahead(before: Array, last: Array) -> Array:
+        return start.extrapolated(before, last, segment.lams)
+
+    before, last = (working.adopt(point.x, point.working) for point in pair)
+    on_line, intercepts = ahead(before, last), ahead(*(point.intercepts for point in pair))
+    x = same_signs(batch.term, on_line, ahead(last, last))
+    # Other gradients are not smooth enough along the path to be extrapolated.
+    if not (gram or (problems.is_convex and problems.samples.loss.is_strictly_convex)):
+        points = batch.at(x, intercepts)
+        return points, rule.systems(batch, x, points.rows)
+
+    rows = None if gram else batch.samples.at(ahead(*(point.z for point in pair)))
+    systems = rule.systems(batch, x, rows)
+    gradient = ahead(*(working.block.take(point.gradient) for point in pair))
+    if systems.adjustment.means is not None:
+        sums = ahead(*(point.intercept_gradient for point in pair))
+        gradient = gradient - sums * systems.adjustment.means
+        intercepts = intercepts - sums / systems.adjustment.totals
+    # The derivatives shrink along a path, and the tolerance's floors with them.
+    norm = 0.1 * ahead(start.last.derivative_norm, start.last.derivative_norm)
+    points = Points(on_line, intercepts, gradient, 0.0, norm, None)
+    return _moved(points, systems.hessians, x), systems
+
+
+def _moved(points: Points, hessians: Hessians, x: Array) -> Points:
+    """The quadratic model's points at ``x``, from ``points`` whose intercepts are minimised out."""
+    step, intercepts = x - points.x, points.intercepts
+    if hessians.means is not None:
+        means = hessians.spread(hessians.means, x.shape[0])
+        intercepts = intercepts - hessians.backend.dot(means, step)[:, None]
+    gradient = points.gradient + hessians.product(step)
+    return Points(x, intercepts, gradient, 0.0, points.derivative_norm, None)
 
 
 def _tested(
-    batch: Batch, points: Points, fitting: Fitting
+    batch: Batch, points: Points, adjustment: Adjustment
 ) -> tuple[Stationarity, HostArray, HostArray]:
-    """The test and its errors, as they will be once the intercepts are level; and the errors
-    that also count how far from level those are."""
-    backend, level = batch.backend, None
-    if fitting.means is not None and points.rows is not None:
-        allowed = (
-            _NEARLY_LEVEL * batch.problems.tolerance.tol * points.slope_size * batch.sizes.intercept
-        )
-        level = (backend.xp.abs(points.intercept_gradient) / (allowed + backend.tiny))[:, 0]
-        gradient = points.gradient - points.intercept_gradient * fitting.means
-        points = Points(points.x, points.intercepts, gradient, 0.0, points.slope_size, None)
+    """The test and its errors with the intercepts minimised out; and the errors with theirs."""
+    backend, xp, of_intercepts = batch.backend, batch.backend.xp, None
+    if adjustment.means is not None and points.rows is not None:
+        sums, norm = points.intercept_gradient, points.derivative_norm
+        allowed = _NEARLY_FITTED * batch.problems.tolerance.tol * norm * batch.sizes.intercept
+        of_intercepts = (xp.abs(sums) / (allowed + backend.tiny))[:, 0]
+        gradient = points.gradient - sums * adjustment.means
+        points = Points(points.x, points.intercepts, gradient, 0.0, norm, None)
     test = batch.stationarity(points)
     errors = test.measure(test.violation, test.gradient)
-    return (
-        test,
-        backend.to_host(errors),
-        backend.to_host(errors if level is None else backend.xp.maximum(errors, level)),
-    )
-
-
-def _joined(
-    batch: Batch, ends: list[tuple[HostArray, Points, HostArray]], steps: int, rounds: int
-) -> Descent:
-    backend, order = batch.backend, np.argsort(np.concatenate([end[0] for end in ends]))
-
-    def joined(parts: list[Array]) -> Array:
-        if len(parts) == 1 or parts[0] is None:
-            return parts[0]
-        return backend.take(backend.xp.concat(parts), backend.index(order))
-
-    points = [end[1] for end in ends]
-    return Descent(
-        joined([p.x for p in points]),
-        joined([p.intercepts for p in points]),
-        joined([p.rows and p.rows.z for p in points]),
-        np.concatenate([end[2] for end in ends])[order],
-        steps,
-        rounds,
-    )
-
-
-def shifted(points: Points, gram: Hessians, x: Array) -> Points:
-    """A quadratic's points at ``x``, from centred ``points`` whose intercepts are level."""
-    step, intercepts = x - points.x, points.intercepts
-    if gram.means is not None:
-        intercepts = (
-            intercepts - gram.backend.dot(gram.spread(gram.means, x.shape[0]), step)[:, None]
-        )
-    return Points(x, intercepts, points.gradient + gram.product(step), 0.0, points.slope_size, None)
+    if of_intercepts is None:
+        errors = backend.to_host(errors)
+        return test, errors, errors
+    return test, backend.to_host(errors), backend.to_host(xp.maximum(errors, of_intercepts))
 
 
 def _line_search(
     systems: Systems, points: Points, y: Array, gram: Hessians | None
 ) -> tuple[Points, HostArray]:
-    """Line 6, with the loss's change taken from its slopes. Also tells which steps were cut."""
-    batch, fitting, backend = systems.batch, systems.fitting, systems.backend
+    """Points towards ``y`` that do not raise the objective, and which steps were cut for that.
+
+    The loss's change is taken by the trapezoid rule on its gradients, which cancels no digits.
+    """
+    batch, adjustment, backend = systems.batch, systems.adjustment, systems.backend
     xp, x, cut = backend.xp, points.x, np.zeros(batch.count, bool)
-    if gram is not None and not batch.separable.concave:
-        return shifted(points, gram, y), cut
-    rise = 0.0 * points.intercepts
-    if gram is None and fitting.means is not None:
-        rise = -points.intercept_gradient / xp.abs(fitting.totals)
-        rise = rise - backend.dot(fitting.means, y - x)[:, None]
-    for attempt in range(8):
-        trial = batch.at(y, points.intercepts + rise) if gram is None else shifted(points, gram, y)
-        change = 0.5 * backend.dot(points.gradient + trial.gradient, y - x) + batch.term.change(
-            x, y
-        )
-        change = (
-            change + (0.5 * (points.intercept_gradient + trial.intercept_gradient) * rise)[:, 0]
-        )
+    is_predictor = gram is None and points.rows is None
+    slack = (_PREDICTOR_SLACK if is_predictor else backend.eps**1.5) * batch.term.value(x)
+    intercept_step = 0.0 * points.intercepts
+    if gram is None and adjustment.means is not None:
+        intercept_step = -points.intercept_gradient / xp.abs(adjustment.totals)
+        intercept_step = intercept_step - backend.dot(adjustment.means, y - x)[:, None]
+    # With all columns and the best intercepts, the last gradient also serves the KKT check.
+    refit = batch.working.is_whole and not is_predictor and batch.samples.loss.is_strictly_convex
+    for trials in range(1, _MOST_TRIALS + 2):
+        if gram is None:
+            trial = batch.at(y, points.intercepts + intercept_step, refit)
+        else:
+            trial = _moved(points, gram, y)
+        sums = points.intercept_gradient + trial.intercept_gradient
+        change = 0.5 * backend.dot(points.gradient + trial.gradient, y - x)
+        change = change + 0.5 * (sums * (trial.intercepts - points.intercepts))[:, 0]
+        change = change + batch.term.change(x, y)
         if batch.separable:
             change = change + batch.separable.change(batch.term, x, y)
-        rises = ~(change <= backend.eps**1.5 * batch.term.value(x))[:, None]
+        rises = ~(change <= slack)[:, None]
         if not backend.count(rises):
             break
         cut |= backend.to_host(rises)[:, 0]
-        share = 0.3 if attempt < 6 else 0.0
-        y = xp.where(rises, batch.term.project(x + share * (y - x)) if share else x, y)
-        rise = xp.where(rises, share * rise if share else 0.0, rise)
+        factor = BACKTRACK if trials < _MOST_TRIALS else 0.0
+        y = xp.where(rises, batch.term.project(x + factor * (y - x)) if factor else x, y)
+        intercept_step = xp.where(rises, factor * intercept_step if factor else 0.0, intercept_step)
     return trial, cut
+
+
+def _joined(batch: Batch, parts: list[_Finished]) -> Candidates:
+    backend, order = batch.backend, np.argsort(np.concatenate([part.rows for part in parts]))
+
+    def joined(arrays: list[Array]) -> Array:
+        if len(arrays) == 1:
+            return arrays[0]
+        return backend.take(backend.xp.concat(arrays), backend.index(order))
+
+    points, solved = [part.points for part in parts], np.concatenate([p.solved for p in parts])
+    x, intercepts = joined([p.x for p in points]), joined([p.intercepts for p in points])
+    found = Candidates(batch, x, intercepts, solved[order])
+    if from_data := [p.rows.z for p in points if p.rows]:
+        found.z, found.gradient = joined(from_data), joined([p.gradient for p in points])
+    return found

@@ -1,206 +1,187 @@
-"""The smooth parts of a batch's models, and the choice by cost of how to solve on their faces."""
+"""Newton's equations on the faces of a batch, ``(Q + D)[F, F] d = rhs[F]``, solved by cost.
+
+``F`` is a row's set of free coordinates. ``D`` holds the ridge, the penalty's curvature and a tiny
+shift. The choice is between conjugate gradients and the direct methods of ``direct.py``.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ...._backend import Array, HostArray, fused, namespace, plus_times
+from ...._backend import Array, HostArray, plus_times
 from ...._backend.base import Map
 from ...._cached import cached_property
+from ...._linalg import conjugate_gradients, least_shift
 from ...._terms.base import Face
 from ...._terms.groups import LabelledGroups
 from ...batch import Batch
 from ...hessians import Formed, Hessians
-from .faces import Factored, Spectral, Swept
+from .direct import Factored, Spectral, Swept
 
-# Faces up to this size are factored one by one, even where they could share a factor.
+# Up to this size a face is factored in less time than a few CG iterations' calls take.
 _SMALL_FACE = 24
-# The products that CG is expected to need for a face, and the most that it gets.
+# The iterations that CG is expected to need until it has run, and the most that it gets.
 _EXPECTED_CG_ITERATIONS, _MOST_CG_ITERATIONS = 15, 100
-
-
-@fused
-def _step_lengths(rz: Array, bend: Array, target: Array) -> Array:
-    return namespace(rz).where((bend > 0) & (rz > target), rz / bend, 0.0)
-
-
-@fused
-def _advanced(p: Array, r: Array, alpha: Array, d: Array, image: Array) -> tuple[Array, Array]:
-    return p + alpha * d, r - alpha * image
-
-
-@fused
-def _turns(rz: Array, previous: Array, alpha: Array, tiny: float) -> Array:
-    return namespace(rz).where(alpha > 0, rz, 0.0) / (previous + tiny)
+# The elementwise operations of a CG iteration, and the rounds that one sweep serves.
+_CG_OPERATIONS, _ROUNDS_PER_SWEEP = 30, 3
+# Eigenvectors cost about as much as this many factorisations.
+_FACTORS_PER_EIGH = 4
+# CG leaves between these fractions of the residual. A face may be wrong, so closer is a waste.
+_CLOSEST, _LOOSEST = 1e-2, 0.2
 
 
 @dataclass
-class Fitting:
-    """What each problem has of its own beside a ``Q`` that it may share."""
+class Adjustment:
+    """What each row has of its own, beside a ``Q`` that it may share."""
 
-    # The columns' means under its curvatures, if it has an intercept, and the curvatures' sum.
+    # The columns' means under its curvatures, if it has an intercept; and the curvatures' sum.
     means: Array | None
     totals: Array
-    # Its matrix is diag(stretch) Q diag(stretch).
-    stretch: Array | None = None
+    # Its matrix is diag(scales) Q diag(scales).
+    scales: Array | None = None
 
     @staticmethod
-    def plain(hessians: Hessians, problems: int) -> Fitting:
-        means = None if hessians.means is None else hessians.spread(hessians.means, problems)
-        return Fitting(means, hessians.spread(hessians.totals, problems))
+    def none(hessians: Hessians, rows: int) -> Adjustment:
+        means = None if hessians.means is None else hessians.spread(hessians.means, rows)
+        return Adjustment(means, hessians.spread(hessians.totals, rows))
 
-    def subset(self, batch: Batch, kept: HostArray) -> Fitting:
+    def subset(self, batch: Batch, kept: HostArray) -> Adjustment:
         index = batch.backend.index(kept)
-        means, totals, stretch = (
+        means, totals, scales = (
             a if a is None or a.shape[0] == 1 else batch.backend.take(a, index)
-            for a in (self.means, self.totals, self.stretch)
+            for a in (self.means, self.totals, self.scales)
         )
-        return Fitting(means, totals, stretch)
+        return Adjustment(means, totals, scales)
 
 
 class Systems:
-    """For each problem, ``Q`` plus the ridge and the negative ``bends`` of a concave penalty."""
+    """For each row, ``Q`` plus the ridge and the ``negative`` curvature of a concave penalty."""
 
     def __init__(
-        self, batch: Batch, hessians: Hessians, fitting: Fitting, bends: Array | None
+        self, batch: Batch, hessians: Hessians, adjustment: Adjustment, negative: Array | None
     ) -> None:
-        self.batch, self.hessians, self.backend, self._bends = batch, hessians, batch.backend, bends
+        self.batch, self.hessians, self.adjustment = batch, hessians, adjustment
+        self.backend, self._negative, self._scales = batch.backend, negative, adjustment.scales
         ridge = batch.separable.ridge
-        self._shift = (ridge or None) if bends is None else ridge + bends
-        diagonal, squares = hessians.spread(hessians.diagonal, batch.count), batch.sizes.units**2
-        self.fitting = fitting
-        stretch = self._stretch = fitting.stretch
-        diagonal = diagonal if stretch is None else diagonal * stretch * stretch
-        typical = self.backend.max(diagonal / squares)[:, None]
-        # It keeps singular faces solvable. Their long steps then end at the next kink.
-        self._damping = max(1e-10, 30 * self.backend.eps) * typical * squares
+        self._shift = (ridge or None) if negative is None else ridge + negative
+        diagonal = hessians.spread(hessians.diagonal, batch.count)
+        if self._scales is not None:
+            diagonal = diagonal * self._scales * self._scales
+        # The damping keeps singular faces solvable. Their long steps then end at the next kink.
+        squares = batch.sizes.units**2
+        curvature = self.backend.max(diagonal / squares)[:, None]
+        self._damping = least_shift(self.backend.eps) * curvature * squares
         self.diagonal = diagonal + self._damping + ridge if ridge else diagonal + self._damping
         self._swept: Swept | None = None
         self._spectral: Spectral | None = None
-        self._cg_iterations, self.iterations = _EXPECTED_CG_ITERATIONS, 0
+        # CG's iterations: in its last run, and in all.
+        self._last_iterations, self.iterations = _EXPECTED_CG_ITERATIONS, 0
 
     def inherit(self, earlier: Systems) -> None:
         """Take over the factors of systems with the same Hessians."""
         self._swept, self._spectral = earlier._swept, earlier._spectral
-        self._cg_iterations = earlier._cg_iterations
+        self._last_iterations = earlier._last_iterations
 
-    def product(self, v: Array, by: Map | None = None) -> Array:
-        stretch, product = self._stretch, by or self.hessians.product
-        image = product(v) if stretch is None else stretch * product(stretch * v)
+    def product(self, v: Array) -> Array:
+        scales, product = self._scales, self.hessians.product
+        image = product(v) if scales is None else scales * product(scales * v)
         return image if self._shift is None else plus_times(image, self._shift, v)
-
-    @cached_property
-    def _added(self) -> Array:
-        """What a face's matrix has on its diagonal beside ``Q``, for each problem."""
-        batch, shift = self.batch, 0.0 if self._shift is None else self._shift
-        added = self.backend.full((batch.count, 1)) + (batch.term.convexity + shift) + self._damping
-        return added if self._stretch is None else added / (self._stretch * self._stretch)
-
-    def wastes_products(self, rows: HostArray) -> bool:
-        """Whether so few ``rows`` are left that a smaller batch would repay its making."""
-        if self.hessians.count > 1 or 3 * rows.sum() > 2 * len(rows):
-            return False
-        return self.iterations > 0 and len(rows) * self.hessians.size > 2000
 
     def solve(self, face: Face, rhs: Array, rows: HostArray, wanted: HostArray) -> Array:
         """Steps on ``face`` for the marked ``rows``, which may leave ``wanted`` of ``rhs``."""
-        stretch, solve = self._stretch, self._direct_solver(face, rows)
+        scales = self._scales
+        solve = self._by_eigenvectors(rows) or self._by_factors(face, rows)
         if solve is None:
-            return self._by_products(face, rhs, rows, wanted)
-        return solve(rhs) if stretch is None else solve(rhs / stretch) / stretch
+            return self._by_cg(face, rhs, rows, wanted)
+        return solve(rhs) if scales is None else solve(rhs / scales) / scales
 
-    def _direct_solver(self, face: Face, rows: HostArray) -> Map | None:
-        """The cheapest way by factors, or ``None`` if products are cheaper still."""
-        hessians = self.hessians
-        term = self.batch.term
-        backend = self.backend
-        costs = self.backend.costs
-        sharing, side = self.batch.count // hessians.count, min(hessians.columns.shape)
-        even = isinstance(self.batch.working.term.convexity, float)
-        if term.smooth and even and hessians.spectral and (sharing > 4 or side < hessians.size):
-            spectral = self._spectral = self._spectral or Spectral(hessians)
-            marked, ridges = backend.asarray(rows[:, None]), backend.min(self._added)[:, None]
-            return lambda rhs: marked * spectral.solve(ridges, rhs)
+    @cached_property
+    def _added(self) -> Array:
+        """``D`` for each row, in the units of the shared ``Q``, less any group's curvature."""
+        batch, shift = self.batch, 0.0 if self._shift is None else self._shift
+        added = self.backend.full((batch.count, 1)) + (batch.term.convexity + shift) + self._damping
+        return added if self._scales is None else added / (self._scales * self._scales)
+
+    def _by_eigenvectors(self, rows: HostArray) -> Map | None:
+        """For an even ridge and no other penalty, if many rows share ``Q`` or its rank is low."""
+        batch, hessians = self.batch, self.hessians
+        is_even_ridge = batch.term.smooth and isinstance(batch.working.term.convexity, float)
+        if not (is_even_ridge and Spectral.suits(hessians)):
+            return None
+        is_wide = batch.problems.matrix.shape[0] < hessians.size
+        if not (is_wide or batch.count > _FACTORS_PER_EIGH * hessians.count):
+            return None
+        spectral = self._spectral = self._spectral or Spectral(hessians)
+        marked, ridges = self.backend.asarray(rows[:, None]), self.backend.min(self._added)[:, None]
+        return lambda rhs: marked * spectral.solve(ridges, rhs)
+
+    def _by_factors(self, face: Face, rows: HostArray) -> Map | None:
+        """A factor for each row or one sweep for all, unless CG is cheaper than both."""
+        hessians, backend, costs = self.hessians, self.backend, self.backend.costs
         if not isinstance(hessians, Formed):
             return None
         free = backend.to_host(face.free) & rows[:, None]
-        size, count = int(free.sum(axis=1).max()), int(rows.sum())
-        shares = (
-            hessians.count == 1
-            and self._bends is None
-            and face.norm_curvature is None
-            and size > _SMALL_FACE
+        size = int(free.sum(axis=1).max())
+        is_one_matrix = (
+            hessians.count == 1 and self._negative is None and face.norm_curvature is None
         )
-        if shares and self._swept and self._swept.is_near(free[rows]):
-            return partial(self._swept.solve, free)
-        factoring = count * costs.factor(size)
-        # A sweep serves about three rounds.
-        sweeping = (2 * costs.factor(size) + 4 * costs.flop * size * hessians.size**2) / 3
-        sweeping = sweeping if shares else math.inf
-        iterating = self._cg_iterations * (
-            hessians.product_cost(len(rows)) + 30 * (costs.call + 2 * costs.dense_entry * free.size)
-        )
+        sweeping = math.inf
+        if is_one_matrix and size > _SMALL_FACE:
+            if self._swept and self._swept.is_near(free[rows]):
+                return partial(self._swept.solve, free)
+            sweep = 2 * costs.factor(size) + 4 * costs.flop * size * hessians.size**2
+            sweeping = sweep / _ROUNDS_PER_SWEEP
+        factoring = int(rows.sum()) * costs.factor(size)
+        vector_work = _CG_OPERATIONS * (costs.call + 2 * costs.dense_entry * free.size)
+        iterating = self._last_iterations * (hessians.product_cost(len(rows)) + vector_work)
         if iterating < min(factoring, sweeping) and size > 2 * _SMALL_FACE:
             return None
         if factoring <= sweeping:
-            added = self._added
-            less = None
-            stretch = 1.0 if self._stretch is None else self._stretch
-            if isinstance(term.groups, LabelledGroups):
-                bend = face.norm_curvature / (stretch * stretch)
-                added = added + bend
-                less = (
-                    backend.xp.sqrt(face.norm_curvature) * face.unit / stretch,
-                    term.groups.labels,
-                )
-            factored = Factored(backend, hessians.matrices, less)
-            return partial(factored.solve, free, hessians.owners(len(rows)), added)
+            return self._factored(hessians, face, free)
+        # The sweep is on the coordinates that most rows use, with the middle row's diagonal.
         base = backend.to_host(face.inside)[rows].mean(axis=0) >= 0.5
-        added = self._added[len(rows) // 2, :]
-        self._swept = Swept(backend, hessians.matrices[0, :, :], added, base)
+        self._swept = Swept(
+            backend, hessians.matrices[0, :, :], self._added[len(rows) // 2, :], base
+        )
         return partial(self._swept.solve, free)
 
-    def _product_on(self, face: Face) -> Map:
-        """A product that is right on the face, from only the part of ``Q`` that any face uses."""
-        backend, hessians = self.backend, self.hessians
-        if not (isinstance(hessians, Formed) and hessians.count == 1 and hessians.size > 300):
-            return self.product
-        used = backend.where_true(backend.xp.any(face.free, axis=0))
-        if len(used) > 0.8 * hessians.size:
-            return self.product
-        index = backend.index(used)
-        part = backend.submatrix(hessians.matrices[0, :, :], index)
-        back = backend.index(np.minimum(used.searchsorted(np.arange(hessians.size)), len(used) - 1))
-        return partial(
-            self.product, by=lambda v: backend.take_last(backend.take_last(v, index) @ part, back)
-        )
+    def _factored(self, hessians: Formed, face: Face, free: HostArray) -> Map:
+        added, groups, rank_ones = self._added, self.batch.term.groups, None
+        if isinstance(groups, LabelledGroups):  # A norm's Hessian is c * (I - unit unit').
+            scales = 1.0 if self._scales is None else self._scales
+            added = added + face.norm_curvature / (scales * scales)
+            rank_ones = (
+                self.backend.xp.sqrt(face.norm_curvature) * face.unit / scales,
+                groups.labels,
+            )
+        factored = Factored(self.backend, hessians.matrices, rank_ones)
+        return partial(factored.solve, free, hessians.owners(len(free)), added)
 
-    def _by_products(self, face: Face, rhs: Array, rows: HostArray, wanted: HostArray) -> Array:
-        """Preconditioned CG. A problem that meets negative curvature stops there."""
-        backend, xp, tiny = self.backend, self.backend.xp, self.backend.tiny
-        p, r = xp.zeros_like(rhs), backend.asarray(rows[:, None]) * rhs
-        direction, product = face.precondition(r), self._product_on(face)
-        rz = backend.dot(r, direction)[:, None]
-        # The face may be wrong, which makes a close solve a waste.
-        shares = np.clip(0.5 * wanted, 1e-2 if face.project else 0, 0.2) ** 2
-        target, check = backend.asarray(shares[:, None]) * rz, 1
-        for k in range(1, _MOST_CG_ITERATIONS + 1):
-            image = product(direction)
-            image = image if face.curvature is None else image + face.curvature(direction)
-            bend = backend.dot(direction, image)[:, None]
-            alpha = _step_lengths(rz, bend, target)
-            p, r = _advanced(p, r, alpha, direction, image)
-            z = face.precondition(r)
-            previous, rz = rz, backend.dot(r, z)[:, None]
-            if k == check:
-                if not backend.count((bend > 0) & (rz > target)):
+    def _by_cg(self, face: Face, rhs: Array, rows: HostArray, wanted: HostArray) -> Array:
+        backend = self.backend
+
+        def product(v: Array) -> Array:
+            return (
+                self.product(v) if face.curvature is None else self.product(v) + face.curvature(v)
+            )
+
+        # CG measures squares. The half allows for its norm not being the test's.
+        fractions = np.clip(0.5 * wanted, _CLOSEST if face.project else 0, _LOOSEST) ** 2
+        fractions = backend.asarray(fractions[:, None])
+        rhs = backend.asarray(rows[:, None]) * rhs
+        iterates = conjugate_gradients(backend, product, face.precondition, rhs, fractions)
+        next_look = 1
+        for k, state in enumerate(itertools.islice(iterates, _MOST_CG_ITERATIONS), 1):
+            if k == next_look:  # Each look is a sync on a device, so they thin out.
+                going = (state.curvature > 0) & (state.size > fractions * state.start_size)
+                if not backend.count(going):
                     break
-                check += min(1 + k // 2, backend.costs.check_every)
-            direction = plus_times(z, _turns(rz, previous, alpha, tiny), direction)
-        self._cg_iterations = k
+                next_look += min(1 + k // 2, backend.costs.check_every)
+        self._last_iterations = k
         self.iterations += k
-        return p
+        return state.solution

@@ -1,4 +1,4 @@
-"""Newton's equations on a face for each problem of a batch, solved by factors."""
+"""Direct solvers for the Newton equations ``(Q + D)[F, F] d = rhs[F]`` of a batch's rows."""
 
 from __future__ import annotations
 
@@ -9,45 +9,45 @@ from ...hessians import ByProducts, Formed, Hessians
 
 
 class Factored:
-    """Principal subsystems of some ``matrices``, padded to one size and solved at once.
+    """Principal subsystems of some ``matrices``, padded to one size and solved by one batched LU.
 
-    ``less`` is a vector for each system, and labels. Within each label its outer product goes.
+    ``rank_ones`` is a vector for each system, and the coordinates' labels. The outer product of
+    each label's part of the vector is subtracted.
     """
 
     def __init__(
-        self, backend: Backend, matrices: Array, less: tuple[Array, HostArray] | None = None
+        self, backend: Backend, matrices: Array, rank_ones: tuple[Array, HostArray] | None = None
     ) -> None:
-        self._less = less
-        self._backend, self._matrices, self._size = backend, matrices, matrices.shape[1]
+        self._backend, self._matrices, self._rank_ones = backend, matrices, rank_ones
 
     def solve(self, chosen: HostArray, owners: HostArray, diagonal: Array, rhs: Array) -> Array:
-        """For each row, with ``diagonal`` added and on its ``chosen`` entries. Zero elsewhere."""
-        backend, size, xp = self._backend, self._size, self._backend.xp
+        """For each row, on its ``chosen`` entries of matrix ``owners[row]``. Zero elsewhere."""
+        backend, xp, size = self._backend, self._backend.xp, self._matrices.shape[1]
         counts = chosen.sum(axis=1)
         rows = counts.nonzero()[0]
         if not len(rows):
             return xp.zeros_like(rhs)
-        real = np.arange(counts.max()) < counts[rows, None]
-        places, padded = chosen.ravel().nonzero()[0], np.zeros(real.shape, np.int64)
-        padded[real] = places
-        index, mask = backend.index(padded), backend.asarray(real)
-        columns = padded % size
-        starts = backend.index(size * (columns + size * owners[rows, None]))
-        entries = starts[:, :, None] + backend.index(columns)[:, None, :]
+        # Each system's flat places in rhs. Those after its own count are padding.
+        is_real = np.arange(counts.max()) < counts[rows, None]
+        places, padded = chosen.ravel().nonzero()[0], np.zeros(is_real.shape, np.int64)
+        padded[is_real] = places
+        index, mask, columns = backend.index(padded), backend.asarray(is_real), padded % size
+        row_starts = backend.index(size * (columns + size * owners[rows, None]))
+        entries = row_starts[:, :, None] + backend.index(columns)[:, None, :]
         systems = backend.take_flat(self._matrices, entries)
-        if self._less is not None:
-            vectors = backend.take_flat(self._less[0], index)
-            labels = backend.index(self._less[1][columns])
+        if self._rank_ones is not None:
+            vectors = backend.take_flat(self._rank_ones[0], index)
+            labels = backend.index(self._rank_ones[1][columns])
             together = labels[:, :, None] == labels[:, None, :]
             systems -= xp.where(together, vectors[:, :, None] * vectors[:, None, :], 0.0)
         # A padding row says that its unknown is zero, so its column may hold anything.
         systems *= mask[:, :, None]
-        added = (
-            1 - mask if diagonal is None else 1 - mask + mask * backend.take_flat(diagonal, index)
-        )
+        added = 1 - mask
+        if diagonal is not None:
+            added = added + mask * backend.take_flat(diagonal, index)
         right = mask * backend.take_flat(rhs, index)
         solved = backend.solve(backend.add_diagonals(systems, added), right[:, :, None])
-        found = backend.take_flat(solved, backend.index(real.ravel().nonzero()[0]))
+        found = backend.take_flat(solved, backend.index(is_real.ravel().nonzero()[0]))
         flat = backend.put(backend.full(chosen.size), backend.index(places), found)
         return xp.reshape(flat, chosen.shape)
 
@@ -60,15 +60,16 @@ class Swept:
     """
 
     def __init__(self, backend: Backend, matrix: Array, diagonal: Array, base: HostArray) -> None:
-        xp, self._backend, self.base = backend.xp, backend, base
+        self._backend, self.base = backend, base
+        xp = backend.xp
         self._units = 1 / xp.sqrt(xp.abs(xp.linalg.diagonal(matrix)) + diagonal)
         unit = self._units * matrix * self._units[:, None]
-        marks, index = backend.asarray(base), backend.index(base.nonzero()[0])
-        unit = backend.add_diagonal(unit, diagonal * self._units * self._units - marks)
+        in_base, index = backend.asarray(base), backend.index(base.nonzero()[0])
+        unit = backend.add_diagonal(unit, diagonal * self._units * self._units - in_base)
         rows = backend.take(unit, index)
         corner = backend.add_diagonal(backend.take_last(rows, index), 1.0)
         unit -= rows.T @ (backend.solve(corner, backend.asarray(np.eye(rows.shape[0]))) @ rows)
-        self._swept = backend.add_diagonal(unit, -marks)
+        self._swept = backend.add_diagonal(unit, -in_base)
         self._factored = Factored(backend, self._swept[None, :, :])
 
     def is_near(self, free: HostArray) -> bool:
@@ -86,12 +87,24 @@ class Swept:
 
 
 class Spectral:
-    """The eigenvectors of each ``Q``, which serve every ridge alike."""
+    """``(Q + ridge I)^-1`` from the eigenvectors of each ``Q``, which serve every ridge alike.
+
+    With more columns than rows and ``Q = B' B``, Woodbury's identity needs only those of ``B B'``.
+    """
+
+    @staticmethod
+    def suits(hessians: Hessians) -> bool:
+        problems = hessians.working.problems
+        if isinstance(hessians, Formed) or not problems.samples.loss.convex:
+            return problems.samples.loss.convex
+        columns, (m, n) = hessians.working.columns, hessians.working.columns.shape
+        fits = hessians.count * m * n <= hessians.backend.costs.factor_entries
+        return fits and m < n and columns.is_at_hand
 
     def __init__(self, hessians: Hessians) -> None:
-        xp, self._count = hessians.backend.xp, hessians.count
-        self._xp, self._roots = xp, None
-        if isinstance(hessians, ByProducts):  # With more columns than rows, on the rows.
+        xp = self._xp = hessians.backend.xp
+        self._count, self._roots = hessians.count, None
+        if isinstance(hessians, ByProducts):
             self._roots = hessians.roots()
             matrices = self._roots @ xp.matrix_transpose(self._roots)
         else:

@@ -1,0 +1,65 @@
+"""Points of a segment that pass the KKT check, although their problem has no minimiser.
+
+If columns that cost no penalty separate the rows, the gradient fades as their coefficients grow.
+Path solvers take undamped steps and extrapolate, so there they would run on without bound.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._backend import HostArray
+from .._solver.separation import open_sides, separating_columns
+from .kkt import KKTCheck
+
+# Once linear predictors differ by this much, exp() of the difference is lost in float64's rounding.
+_FAR = 40.0
+
+
+def first_diverging(check: KKTCheck, length: int) -> int | None:
+    """The first of ``length`` positions at which a problem has run far along such columns.
+
+    From there on the path is block Newton's, whose damped steps stop once the gradient is small.
+    """
+    batch, problems, backend = check.batch, check.batch.problems, check.batch.backend
+    if not (
+        problems.samples.may_diverge and (problems.separable.concave or problems.has_unpenalised)
+    ):
+        return None
+    ranges = backend.to_host(backend.max(check.rows.z) - backend.min(check.rows.z))
+    firsts = []
+    for problem, is_far in enumerate(ranges.reshape(-1, batch.length)[:, :length] > _FAR):
+        if len(far := is_far.nonzero()[0]):
+            columns = _columns(check, problem * batch.length + int(far[-1]))
+            if columns is not None and len(columns):
+                firsts.append(int(far[0]))
+    return min(firsts, default=None)
+
+
+def unbounded_rows(check: KKTCheck, rows: HostArray) -> Iterator[tuple[int, HostArray]]:
+    """The places in ``rows`` that have no minimiser, each with its ``separating_columns``."""
+    batch, problems, backend = check.batch, check.batch.problems, check.batch.backend
+    if not problems.samples.may_diverge:
+        return
+    falls, rises = open_sides(batch.term, batch.separable.concave, check.points.x)
+    is_open = backend.to_host(backend.xp.any(falls | rises, axis=1))[rows]
+    for problem in range(problems.count):
+        one_sided = problems.intercept and problems.samples.of(problem).is_one_sided()
+        suspects = np.flatnonzero((batch.owners[rows] == problem) & (is_open | one_sided))
+        # Backwards, since what diverges once goes on doing so. A convex problem does at every lam.
+        columns = None
+        for i in reversed(suspects.tolist()):
+            if columns is None or not problems.is_convex:
+                columns = _columns(check, int(rows[i]))
+            if columns is None:
+                break
+            yield i, columns
+
+
+def _columns(check: KKTCheck, row: int) -> HostArray | None:
+    batch = check.batch
+    x = batch.working.expanded(check.points.x[row : row + 1, :])[0, :]
+    problem, lam = int(batch.owners[row]), float(batch.lams[row])
+    return separating_columns(batch.problems.iterate(problem, lam, x))
