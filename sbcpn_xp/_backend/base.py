@@ -38,10 +38,14 @@ def namespace(x: Array) -> Any:
 class Costs:
     """Rough seconds for each kind of work. Only their ratios matter."""
 
+    # One array call on a few entries; on a device, one launch.
     call: float
+    # Each entry of a dense matrix, or stored entry of a sparse one, in a product with a vector.
     dense_entry: float
     sparse_entry: float
+    # One operation in a product of dense matrices.
     flop: float
+    # The fixed part of a Cholesky factorisation.
     factor_call: float
     # Whether reading a scalar costs no more than any other call.
     free_syncs: bool
@@ -56,16 +60,29 @@ class Costs:
     cached_entries: int = 0
 
     def transform(self, size: int) -> float:
+        """A fast transform: about ``1.5 n log2(n)`` passes over an entry."""
         return 20 * self.call + 1.5 * self.dense_entry * size * size.bit_length()
 
     def factor(self, size: float) -> float:
+        """Cholesky's ``n^3 / 3`` flops at two thirds of a product's rate, and its copies."""
         return self.factor_call + self.flop * size**3 / 2 + 12 * self.dense_entry * size**2
 
 
 class Backend:
     """An array library, a device and a float type."""
 
-    costs = Costs(2e-6, 3e-10, 1.1e-9, 2.5e-11, 2e-5, False, 10, 2**19, 2**24)
+    # Those of a CPU core, behind a library whose calls are slower than NumPy's.
+    costs = Costs(
+        call=2e-6,
+        dense_entry=3e-10,
+        sparse_entry=1.1e-9,
+        flop=2.5e-11,
+        factor_call=2e-5,
+        free_syncs=False,
+        check_every=10,
+        chunk_entries=2**19,
+        factor_entries=2**24,
+    )
 
     def __init__(self, xp: Any, device: Any, precision: str = "float64") -> None:
         self.xp = xp
@@ -184,6 +201,7 @@ class Backend:
         return [self._root(square, x) for square, x in zip(squares, vectors, strict=True)]
 
     def _root(self, square: float, x: Array) -> float:
+        # Above this, the squares that underflowed are less than the sum's rounding.
         if self.tiny / self.eps**2 < square < math.inf:
             return math.sqrt(square)
         if not (square or self.count(x)):
@@ -237,7 +255,8 @@ class Backend:
             partner = np.minimum(np.arange(n) + reach, n - 1)
             joins = (np.arange(n) + reach < n) & (ordered[partner] == ordered)
             rounds.append(self.index(np.where(joins, partner, n)))
-        first, sorter = self.index(np.cumsum(sizes) - sizes), self.index(order)
+        first = self.index(np.cumsum(sizes) - sizes)
+        sorter = self.index(order)
 
         def sums(values: Array) -> Array:
             values, zero = self.take_last(values, sorter), self.full((*values.shape[:-1], 1))

@@ -25,8 +25,18 @@ _PRODUCTS_BY_COLUMNS = 3
 
 
 class CudaBackend(SparseBackend):
-    # Estimates for a data-centre card: launches are dear, and flops and bandwidth are cheap.
-    costs = Costs(1e-5, 1e-11, 3e-11, 3e-13, 5e-4, False, 12, 2**25, 2**26)
+    # Estimates for a data-centre card: launches are expensive, and flops and bandwidth are cheap.
+    costs = Costs(
+        call=1e-5,
+        dense_entry=1e-11,
+        sparse_entry=3e-11,
+        flop=3e-13,
+        factor_call=5e-4,
+        free_syncs=False,
+        check_every=12,
+        chunk_entries=2**25,
+        factor_entries=2**26,
+    )
 
     def __init__(self, device: Any = None, precision: str = "float64") -> None:
         super().__init__(xp, cupy.cuda.Device() if device is None else device, precision)
@@ -120,6 +130,13 @@ class CudaBackend(SparseBackend):
         sums = self.full(count)
         cupy.add.at(sums, bins, values)
         return sums
+
+    def solve(self, matrices: Array, rhs: Array) -> Array:
+        # CUDA's own failures are RuntimeErrors, and must not pass for a singular matrix.
+        try:
+            return cupy.linalg.solve(matrices, rhs)
+        except np.linalg.LinAlgError:
+            return math.nan * rhs
 
     def cholesky(self, matrix: Array) -> Map | None:
         from cupyx.scipy.linalg import solve_triangular

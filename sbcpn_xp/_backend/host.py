@@ -14,9 +14,9 @@ import scipy.sparse
 from scipy.linalg import blas, lapack
 
 from .base import Array, Backend, HostArray, Map, SparseBackend, namespace
-from .threads import side_by_side, thread_count
+from .threads import in_parallel, thread_count
 
-# Below this many entries a share of a product is done before another thread has woken.
+# Below this many entries one part of a product is done before another thread has woken.
 _ENTRIES_PER_THREAD = 200_000
 # OpenBLAS wakes its threads for longer dot products, and they then spin on the cores that the
 # sparse products need.
@@ -112,11 +112,12 @@ class HostBackend(SparseBackend):
     def segment_sums(self, labels: HostArray, count: int) -> Map:
         n = len(labels)
         width = n // count
+        # Consecutive segments of one width are the rows of a matrix.
         even = width * count == n and bool(
             (np.arange(count) == labels.reshape(count, width).T).all()
         )
         ones = np.ones(width, self.dtype)
-
+        # The sparse indicator matrix of the labels, once a batch has needed it.
         indicators: list[Any] = []
 
         def sums(values: Array) -> Array:
@@ -209,13 +210,14 @@ class HostBackend(SparseBackend):
 
     def sparse_products(self, csc: Any) -> tuple[Map, Map]:
         (m, n), starts = csc.shape, csc.indptr
-        # Each share writes a whole output vector, which must be small beside its entries.
-        shares = int(starts[-1]) // max(_ENTRIES_PER_THREAD, 2 * m)
-        shares = min(shares, thread_count()) if shares > 1 else 1
-        if shares == 1:
+        # Each thread writes a whole output vector, which must be small beside its entries.
+        threads = int(starts[-1]) // max(_ENTRIES_PER_THREAD, 2 * m)
+        threads = min(threads, thread_count()) if threads > 1 else 1
+        if threads == 1:
             return csc.__matmul__, csc.T.__matmul__
+        # A column costs as much as four of its entries.
         work = starts + 4 * np.arange(n + 1)
-        cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, shares) // shares), n]
+        cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, threads) // threads), n]
         spans = [slice(a, b) for a, b in itertools.pairwise(cuts) if b > a]
         forward, backward = [], []
         for span in spans:
@@ -226,12 +228,12 @@ class HostBackend(SparseBackend):
             backward.append(_sharing(scipy.sparse.csr_array, *arrays, (width, m)).__matmul__)
 
         def matvec(x: Array) -> Array:
-            total, *others = side_by_side(forward, [x[span] for span in spans])
+            total, *others = in_parallel(forward, [x[span] for span in spans])
             for other in others:
                 total += other
             return total
 
-        return matvec, lambda u: np.concatenate(side_by_side(backward, [u] * len(spans)))
+        return matvec, lambda u: np.concatenate(in_parallel(backward, [u] * len(spans)))
 
     def sparse_cross(self, left: Any, weights: Array, right: Any) -> Array | None:
         data = left.data * weights[left.indices]

@@ -13,7 +13,7 @@ import numpy as np
 # About how many vectors of each dimension a solve holds at its peak.
 _VECTORS = 20
 # Smaller needs are not worth a look at the limits.
-_TRIFLE = 2**27
+_UNCHECKED_BYTES = 2**27
 
 
 def _room() -> float:
@@ -36,7 +36,7 @@ def _room() -> float:
 
 def require_room(shape: tuple[int, ...], precision: str, copied_entries: int = 0) -> None:
     needed = (4 if precision == "float32" else 8) * (_VECTORS * sum(shape) + copied_entries)
-    if needed > _TRIFLE and needed > (room := _room()):
+    if needed > _UNCHECKED_BYTES and needed > (room := _room()):
         raise MemoryError(
             f"A problem of shape {shape} needs about {needed / 2**30:.3g} GiB beside its data, "
             f"and {room / 2**30:.3g} GiB are available. Drop empty columns, pass float32 data "
@@ -46,7 +46,7 @@ def require_room(shape: tuple[int, ...], precision: str, copied_entries: int = 0
 
 @functools.cache
 def keep_temporaries_mapped() -> None:
-    """Stop glibc from handing a stack's temporaries back to the system between two uses.
+    """Stop glibc from handing a batch's temporaries back to the system between two uses.
 
     Mapping their pages again costs more than the arithmetic on them. Its threshold follows the
     largest block ever freed, up to 32 MiB, so one block is freed untouched.

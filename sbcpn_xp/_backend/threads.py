@@ -30,13 +30,13 @@ def _pool(_process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS - 1, thread_name_prefix="sbcpn_xp")
 
 
-def side_by_side(maps: Sequence[Map], arguments: Sequence[Array]) -> list[Array]:
+def in_parallel(maps: Sequence[Map], arguments: Sequence[Array]) -> list[Array]:
     """Each map applied to its argument; the first runs in the calling thread."""
     pool = _pool(os.getpid())
     jobs = list(zip(maps[1:], arguments[1:], strict=True))
     futures = [pool.submit(*job) for job in jobs]
     results = [maps[0](arguments[0])]
-    # A share that no thread has begun is done here, so busy cores cost no wait.
+    # A job that no thread has begun is done here, so busy cores cost no wait.
     for future, (apply, argument) in zip(futures, jobs, strict=True):
         results.append(apply(argument) if future.cancel() else future.result())
     return results

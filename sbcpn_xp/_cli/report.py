@@ -55,13 +55,9 @@ def _costs(backend: Backend, scale: float) -> Iterator[str]:
 
 
 def _placed(A: Any, backend: Backend) -> Any:
-    return (
-        backend.to_csc(A)
-        if is_sparse(A)
-        else backend.asarray(A)
-        if isinstance(A, np.ndarray)
-        else A
-    )
+    if is_sparse(A):
+        return backend.to_csc(A)
+    return backend.asarray(A) if isinstance(A, np.ndarray) else A
 
 
 def _solver(A: Any, b: Any, loss: losses.Loss, x0: Any = None) -> Callable[[Any, Any], Any]:

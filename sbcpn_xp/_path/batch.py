@@ -101,7 +101,7 @@ class Batch:
             offset = samples.shifted(self.backend.full(samples.targets.shape[-1]))
             per_row = samples.targets, samples.weight_vector, offset
             between = partial(_derivatives, samples.loss, on_host)
-            z, gradient = matrix.there_and_back(x, between, *per_row)
+            z, gradient = matrix.matvec_and_adjoint(x, between, *per_row)
             rows = samples.at(self._with_intercepts(z, intercepts))
             return self.points(x, intercepts, rows, gradient)
         rows = samples.at(self.predictions(x, intercepts))

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend import Array, Backend, HostArray, backend_of
 
+# Random vectors for an estimate of column norms. Its relative error is sqrt(2 / 16), a third.
 _PROBES = 16
 # The share of a column's square that its mean may make up, if it is centred after its sums are
 # taken. That cancels at most two digits.
@@ -86,7 +87,7 @@ class Matrix(Operator):
             return product(rows)
         return self.backend.xp.stack([product(rows[i, :]) for i in range(rows.shape[0])])
 
-    def there_and_back(
+    def matvec_and_adjoint(
         self, x: Array, between: Callable[..., Array], *per_row: Array
     ) -> tuple[Array, Array]:
         """``z = A x``, and ``A' between(z, *per_row)`` for a function that acts on each row."""
@@ -200,18 +201,26 @@ class StoredMatrix(Matrix):
         raise NotImplementedError
 
     def centred_squares(self, weights: Array, means: Array) -> Array:
-        squares, drifts = self.deviations(weights, means)
-        # The means' own rounding would pass for a spread.
-        return self.backend.xp.maximum(squares - drifts * drifts / self.backend.sum(weights), 0.0)
+        squares, centred_sums = self.deviations(weights, means)
+        # The means' own rounding would pass for a variance.
+        return self.backend.xp.maximum(
+            squares - centred_sums * centred_sums / self.backend.sum(weights), 0.0
+        )
 
     def deviations(self, weights: Array, centre: Array) -> tuple[Array, Array]:
-        """The weighted squares and sums of the columns less ``centre``."""
-        backend, start, squares, drifts = self.backend, 0, 0.0, 0.0
+        """``sum_i w_i (A_ij - c_j)^2`` and ``sum_i w_i (A_ij - c_j)``, for ``c = centre``.
+
+        The second corrects the first for the centre's rounding: the corrected two-pass formula.
+        """
+        backend, start = self.backend, 0
+        squares = centred_sums = 0.0
         for chunk in self.row_chunks(max(backend.costs.chunk_entries // self.shape[1], 1)):
-            centred, part = chunk - centre, weights[start : start + chunk.shape[0]]
-            squares, drifts = squares + part @ (centred * centred), drifts + part @ centred
+            centred = chunk - centre
+            part = weights[start : start + chunk.shape[0]]
+            squares = squares + part @ (centred * centred)
+            centred_sums = centred_sums + part @ centred
             start += chunk.shape[0]
-        return squares, drifts
+        return squares, centred_sums
 
     def grams(self, weights: Array, means: Array | None) -> Array:
         """A stack of ``gram``s, for each row of ``weights`` and of the ``means`` by those."""
@@ -244,6 +253,7 @@ class StoredMatrix(Matrix):
 
     def gram_cost(self, columns: int) -> float:
         costs, m = self.backend.costs, self.shape[0]
+        # A symmetric product, and the passes that gather, centre and weigh the columns.
         passes = costs.dense_entry * columns * (8 * m + 3 * columns)
         return 10 * costs.call + costs.flop * m * columns**2 + passes
 
@@ -251,7 +261,8 @@ class StoredMatrix(Matrix):
         backend, n = self.backend, self.shape[1]
         least, most = backend.fetch(backend.min(weights), backend.max(weights))
         # X' X takes half the flops of X' (D X), but needs weights that have roots.
-        signed, even = least < 0, 0 <= least == most
+        signed = least < 0
+        even = not signed and least == most
         factors = weights if signed or even else backend.xp.sqrt(weights)
         in_place = not signed and (self.copies_chunks or centre is not None)
         total: Array = None
@@ -265,7 +276,8 @@ class StoredMatrix(Matrix):
                 else:
                     scaled = column * rows
             part = scaled.T @ (rows if signed else scaled)
-            total, start = part if total is None else total + part, start + rows.shape[0]
+            total = part if total is None else total + part
+            start += rows.shape[0]
         if even:
             total *= most
         return total

@@ -79,7 +79,7 @@ class Bundles:
         shape = int(self.sizes[a]), int(self.sizes[b])
         return self.backend.contingency(self.codes[a, :], self.codes[b, :], weights, shape)
 
-    def spread(self, values: Array) -> Array:
+    def matvec(self, values: Array) -> Array:
         """``B values``. The columns of a matrix give the rows of the answer."""
         backend = self.backend
         if self._pairs is None:
@@ -88,7 +88,7 @@ class Bundles:
         if values.ndim == 2:
             z = backend.xp.empty((values.shape[1], self.rows), dtype=backend.dtype)
             for i in range(values.shape[1]):
-                z[i, :] = self.spread(values[:, i])
+                z[i, :] = self.matvec(values[:, i])
             return z
         total: Array = None
         for (a, b), codes in zip(self._pairs, self._pair_codes, strict=True):
@@ -101,13 +101,13 @@ class Bundles:
                 total += backend.take_flat(table, codes)
         return total
 
-    def sums(self, u: Array) -> Array:
+    def rmatvec(self, u: Array) -> Array:
         """``B' u``. The rows of a matrix give the columns of the answer."""
         backend, xp = self.backend, self.backend.xp
         if self._pairs is None:
             return self._products[1](u if u.ndim == 1 else backend.transposed(u))
         if u.ndim == 2:
-            return xp.stack([self.sums(u[i, :]) for i in range(u.shape[0])], axis=1)
+            return xp.stack([self.rmatvec(u[i, :]) for i in range(u.shape[0])], axis=1)
         margins = []
         for a, b in self._pairs:
             if a < b:
@@ -129,7 +129,7 @@ class Bundles:
                 tables = [self._contingency(a, b, weights) for b in range(a + 1, self.count)]
                 totals = xp.sum(tables[0], axis=1)
             else:
-                totals = xp.sum(tables[0], axis=0) if tables else self.sums(weights)
+                totals = xp.sum(tables[0], axis=0) if tables else self.rmatvec(weights)
                 tables = []
             zeros = backend.full((size, int(self.starts[a])))
             diagonal = backend.add_diagonal(backend.full((size, size)), totals / 2)

@@ -113,14 +113,14 @@ def rmatvec(matrix: StoredMatrix, u: Any) -> Any:
     return matrix.rmatvec(u)
 
 
-def there_and_back(
+def matvec_and_adjoint(
     matrix: StoredMatrix, tables: Any, x: HostArray, between: Callable[..., Any], ends: HostArray
 ) -> Any:
-    """The image, and after it the chunk's predictions."""
+    """The adjoint product, and after it the chunk's linear predictor."""
     spans = itertools.pairwise([0, *ends.tolist()])
-    # A single row was a vector, which serves all the problems of a stack.
+    # A single row was a vector, which serves all the problems of a batch.
     per_row = (tables[a, :] if b == a + 1 else tables[a:b, :] for a, b in spans)
-    z, image = matrix.there_and_back(_placed(matrix, x), between, *per_row)
+    z, image = matrix.matvec_and_adjoint(_placed(matrix, x), between, *per_row)
     return matrix.backend.xp.concat([image, z], axis=-1)
 
 

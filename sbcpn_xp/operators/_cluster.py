@@ -80,7 +80,7 @@ def pieces_of(A: Any) -> Pieces:
     heights, n = np.array([height for height, _ in shapes]), max(width for _, width in shapes)
     if not (n and heights.any()):
         raise ValueError("A has no entries. Pass at least one row and one column.")
-    # How full a sparse chunk is, only its worker knows.
+    # Only its worker knows how full a sparse chunk is, so it counts as 100 entries a row.
     width = n if hasattr(A._meta, "strides") else min(n, 100)
     groups = _grouped(heights * width, holders, threads)
     tasks = [

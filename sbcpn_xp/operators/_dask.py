@@ -18,6 +18,8 @@ from ._cluster import Pieces, compute, persisted, task, total
 BUDGET_SETTING, _DEFAULT_BUDGET = "sbcpn_xp.fetch-budget", "128 MiB"
 # Rough seconds for one round trip through the scheduler, and for each piece's task in it.
 _ROUND_TRIP, _TASK = 0.03, 0.005
+# Rough seconds for sending one number to or from a worker.
+_SENT = 1e-8
 
 
 class DaskMatrix(StoredMatrix):
@@ -81,11 +83,11 @@ class DaskMatrix(StoredMatrix):
 
     def stack_cost(self, count: int) -> float:
         flops = self.backend.costs.flop * count * float(self.column_bytes().sum()) / 4
-        return self.product_cost + flops + 1e-8 * count * self.shape[0]
+        return self.product_cost + flops + _SENT * count * self.shape[0]
 
     def gram_cost(self, columns: int) -> float:
         flops = self.backend.costs.flop * self.shape[0] * columns**2
-        return self._overhead + flops + 1e-8 * len(self._pieces.heights) * columns**2
+        return self._overhead + flops + _SENT * len(self._pieces.heights) * columns**2
 
     def matvec(self, x: Array) -> Array:
         if not self.backend.count(x):
@@ -96,13 +98,13 @@ class DaskMatrix(StoredMatrix):
         z = np.concatenate(parts, axis=-1)
         return self.backend.asarray(z if self._back is None else z.take(self._back, axis=-1))
 
-    def there_and_back(
+    def matvec_and_adjoint(
         self, x: Array, between: Callable[..., Array], *per_row: Array
     ) -> tuple[Array, Array]:
         xp, n = self.backend.xp, self.shape[1]
         tables = [xp.reshape(part, (-1, self.shape[0])) for part in per_row]
         shared = self._host(x), between, np.cumsum([len(table) for table in tables])
-        parts = compute(self._each(_chunks.there_and_back, xp.concat(tables), *shared))
+        parts = compute(self._each(_chunks.matvec_and_adjoint, xp.concat(tables), *shared))
         image = _chunks.add(*(part[..., :n] for part in parts))
         return self._joined([part[..., n:] for part in parts]), self.backend.asarray(image)
 

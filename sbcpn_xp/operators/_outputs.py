@@ -1,4 +1,4 @@
-"""A matrix applied to each of several outputs, without being repeated."""
+"""``X -> A X`` for several outputs, on flat vectors: a Kronecker product, unformed."""
 
 from __future__ import annotations
 

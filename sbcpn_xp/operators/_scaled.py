@@ -1,4 +1,4 @@
-"""A stored matrix with its columns rescaled, without a copy."""
+"""``A diag(factors)``: a stored matrix with its columns rescaled, without a copy."""
 
 from __future__ import annotations
 
@@ -33,10 +33,10 @@ class ScaledMatrix(StoredMatrix):
     def rmatvec(self, u: Array) -> Array:
         return self._factors * self._parent.rmatvec(u)
 
-    def there_and_back(
+    def matvec_and_adjoint(
         self, x: Array, between: Callable[..., Array], *per_row: Array
     ) -> tuple[Array, Array]:
-        z, image = self._parent.there_and_back(self._factors * x, between, *per_row)
+        z, image = self._parent.matvec_and_adjoint(self._factors * x, between, *per_row)
         return z, self._factors * image
 
     def _part(self, indices: HostArray) -> Array:

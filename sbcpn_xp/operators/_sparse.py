@@ -1,4 +1,9 @@
-"""Sparse matrices of SciPy and CuPy, kept by columns."""
+"""Sparse matrices of SciPy and CuPy, in CSC format.
+
+Columns are centred after their sums, so that they stay sparse: with ``s = A' w``,
+``(A - 1 c')' W (A - 1 c') = A' W A - c s' - s c' + sum(w) c c'``. Where that would cancel
+digits, the columns are made dense and centred first.
+"""
 
 from __future__ import annotations
 
@@ -69,6 +74,7 @@ class SparseMatrix(StoredMatrix):
         backend, k = self.backend, len(indices)
         counts = self._starts[indices + 1] - self._starts[indices]
         starts = np.concatenate([[0], counts.cumsum()])
+        # With more entries, gathering and scattering their rows costs more than all rows do.
         if not 0 < starts[-1] <= self.shape[0] // 4:
             return None
         offsets = (self._starts[indices] - starts[:-1]).repeat(counts)
@@ -113,15 +119,15 @@ class SparseMatrix(StoredMatrix):
 
     def deviations(self, weights: Array, centre: Array) -> tuple[Array, Array]:
         backend, whole, sums = self.backend, self.column_squares(weights), self.rmatvec(weights)
-        drifts = sums - backend.sum(weights) * centre
-        squares = whole - centre * (sums + drifts)
+        centred_sums = sums - backend.sum(weights) * centre
+        squares = whole - centre * (sums + centred_sums)
         # Only a column that is nearly full can have a mean that cancels its square.
         full = backend.where_true(squares < (1 - MOST_CANCELLED) * whole)
         if not len(full):
-            return squares, drifts
+            return squares, centred_sums
         index = backend.index(full)
         exact = StoredMatrix.deviations(self.columns(full), weights, backend.take(centre, index))
-        return backend.put(squares, index, exact[0]), backend.put(drifts, index, exact[1])
+        return backend.put(squares, index, exact[0]), backend.put(centred_sums, index, exact[1])
 
     def _sparse_gram_cost(self, share: float) -> float:
         """By a product of sparse matrices, for this share of the columns."""

@@ -150,7 +150,7 @@ class TableMatrix(StoredMatrix):
         return self._member_products[1](sums)[: self.shape[1], ...]
 
     def matvec(self, x: Array) -> Array:
-        z = self._bundles.spread(self._by_code(x if x.ndim == 1 else x.T))
+        z = self._bundles.matvec(self._by_code(x if x.ndim == 1 else x.T))
         if len(self._host_places):
             z += self.numbers.matvec(self.backend.take_last(x, self._places))
         return z
@@ -160,7 +160,7 @@ class TableMatrix(StoredMatrix):
 
     def _sums_beside(self, u: Array, of_numbers: Map) -> Array:
         """The one-hot columns' products with ``u``, and ``of_numbers(u)`` for the others."""
-        sums = self._by_column(self._bundles.sums(u))
+        sums = self._by_column(self._bundles.rmatvec(u))
         if len(self._host_places):
             part = of_numbers(u)
             sums = self.backend.put(sums, self._places, part if u.ndim == 1 else part.T)
@@ -191,14 +191,14 @@ class TableMatrix(StoredMatrix):
 
     def deviations(self, weights: Array, centre: Array) -> tuple[Array, Array]:
         backend, table = self.backend, self._safe_to_centre(centre)
-        sums = table._by_column(table._bundles.sums(weights))
-        drifts = sums - backend.sum(weights) * centre
-        squares = sums - centre * (sums + drifts)
+        sums = table._by_column(table._bundles.rmatvec(weights))
+        centred_sums = sums - backend.sum(weights) * centre
+        squares = sums - centre * (sums + centred_sums)
         if not len(table._host_places):
-            return squares, drifts
+            return squares, centred_sums
         places = table._places
         exact = table.numbers.deviations(weights, backend.take(centre, places))
-        return backend.put(squares, places, exact[0]), backend.put(drifts, places, exact[1])
+        return backend.put(squares, places, exact[0]), backend.put(centred_sums, places, exact[1])
 
     def _coded_gram_cost(self, columns: int) -> float:
         costs, bundles, k = self.backend.costs, self._bundles, min(self.numbers.shape[1], columns)
@@ -251,7 +251,7 @@ class TableMatrix(StoredMatrix):
             part = weights * (
                 entries[some, :] if own is None else entries[some, :] - own[some, None]
             )
-            block = self._by_column(self._bundles.sums(part))
+            block = self._by_column(self._bundles.rmatvec(part))
             blocks.append(block if centre is None else block - centre[:, None] * backend.sum(part))
         columns = backend.xp.concat(blocks, axis=1)
         return backend.put(columns, places, self.numbers.gram(weights, own)).T
