@@ -22,8 +22,6 @@ from ._pivoting import pivoting
 from ._projected import projected_cg
 from ._ssn import SSN, semismooth_newton
 
-# With fewer products than this to spend, a hard face goes to SSN without trying FISTA.
-_LONG_RUN = 500
 # The array calls of twenty CG iterations, which is what a pivot's dense work may cost.
 _AFFORDABLE_CALLS = 800
 # With this many free coordinates for each row, a face's Newton system is about singular.
@@ -36,7 +34,7 @@ class _Record:
 
     # The products that the last solve needed.
     products: float = 0.0
-    # Solves that go without pivoting, and how many more do after each time that it cycles.
+    # Solves that go without pivoting, and how often it has cycled.
     pivoting_pause: int = 0
     pivoting_failures: int = 0
 
@@ -59,18 +57,19 @@ class Auto(BoundedSubsolver):
             step = 1 / subproblem.shift
             return subproblem.prox(subproblem.centre - step * subproblem.gradient, step)
         form_matrix_if_it_pays(subproblem, product_saving(subproblem, max(record.products, 5)))
-        if _may_pivot(subproblem) and _pivots_are_cheap(subproblem):
+        record.pivoting_pause -= 1
+        if record.pivoting_pause < 0 and _pivots_pay(subproblem):
             progress = _by_pivots(subproblem, self.max_iter)
             if progress.done:
                 return progress.y
         budget = _budget(subproblem)
         if budget > self.max_iter:
-            progress = _by_products(subproblem, progress, self.max_iter, may_give_up=False)
+            progress = _by_products(subproblem, progress, self.max_iter)
             record.products = effort.iterations
             return progress.y
         if record.products < budget:
             first = effort.iterations
-            progress = _by_products(subproblem, progress, int(budget), budget < _LONG_RUN)
+            progress = _by_products(subproblem, progress, int(budget))
             record.products = effort.iterations - first if progress.done else 4 * budget
         else:
             record.products *= 0.9  # So that products get another try in time.
@@ -78,26 +77,23 @@ class Auto(BoundedSubsolver):
             run.state(NewtonPace).cg_iterations = MOST_CG_ITERATIONS  # CG has just proved slow.
             progress = semismooth_newton(subproblem, progress, min(SSN.max_iter, self.max_iter))
         if not (progress.done or run.out_of_time()):
-            progress = _by_products(subproblem, progress, int(budget) + 100, may_give_up=False)
+            progress = _by_products(subproblem, progress, int(budget) + 100)
             effort.failed |= not progress.done and self.max_iter >= SSN.max_iter
         return progress.y
 
 
-def _may_pivot(subproblem: Subproblem) -> bool:
-    term, record = subproblem.term, subproblem.run.state(_Record)
-    record.pivoting_pause -= 1
+def _pivots_pay(subproblem: Subproblem) -> bool:
+    term, costs, hessian = subproblem.term, subproblem.backend.costs, subproblem.hessian
     # A device would wait for each pivot.
-    suits = subproblem.backend.costs.free_syncs and term.structured and not term.groups.joined
-    return suits and not term.smooth and record.pivoting_pause < 0
-
-
-def _pivots_are_cheap(subproblem: Subproblem) -> bool:
-    costs, size, hessian = subproblem.backend.costs, subproblem.size, subproblem.hessian
-    forming = 0.0 if isinstance(hessian, DenseHessian) else hessian.matrix_cost(size)
-    return max(forming, costs.factor(min(size, subproblem.rank))) < _AFFORDABLE_CALLS * costs.call
+    if not (costs.free_syncs and term.structured) or term.groups.joined or term.smooth:
+        return False
+    forming = 0.0 if isinstance(hessian, DenseHessian) else hessian.matrix_cost(subproblem.size)
+    factoring = costs.factor(min(subproblem.size, subproblem.rank))
+    return max(forming, factoring) < _AFFORDABLE_CALLS * costs.call
 
 
 def _by_pivots(subproblem: Subproblem, limit: int) -> Progress:
+    """Pivots that cycle on one model tend to on the next, so each failure pauses them longer."""
     record, first = subproblem.run.state(_Record), subproblem.effort.iterations
     progress = pivoting(subproblem, limit)
     if not progress.done and subproblem.effort.iterations > first:
@@ -113,15 +109,13 @@ def _budget(subproblem: Subproblem) -> float:
     return 1 + expected_cost(subproblem) / (subproblem.hessian.product_cost + vectors)
 
 
-def _by_products(
-    subproblem: Subproblem, start: Progress, limit: int, may_give_up: bool
-) -> Progress:
+def _by_products(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
     term, rank, fresh = subproblem.term, subproblem.rank, start.y is subproblem.centre
     if not term.structured:
         return fista(subproblem, start, limit)
     if term.smooth and fresh:
         return smooth_cg(subproblem, limit)
-    if fresh and not may_give_up and subproblem.size > rank:
+    if fresh and subproblem.size > rank:
         nothing = math.sqrt(subproblem.backend.tiny)
         free = subproblem.backend.count(term.jacobian(start.y, nothing).diagonal)
         if free > _SATURATED * rank:
@@ -131,8 +125,8 @@ def _by_products(
                 limit,
                 _continuation_factor(subproblem) if free > 2 * rank else 1.0,
             )
-    progress = projected_cg(subproblem, start, limit, may_give_up)
-    return progress if progress.done or may_give_up else fista(subproblem, progress, limit)
+    progress = projected_cg(subproblem, start, limit)
+    return progress if progress.done else fista(subproblem, progress, limit)
 
 
 def _continuation_factor(subproblem: Subproblem) -> float:

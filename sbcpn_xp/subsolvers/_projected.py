@@ -19,16 +19,13 @@ from ._cg import face_product, truncated_cg
 _MOST_POOR_ROUNDS = 3
 
 
-def projected_cg(
-    subproblem: Subproblem, start: Progress, limit: int, may_give_up: bool
-) -> Progress:
-    """If ``may_give_up``, stop as soon as the rate shows that ``limit`` products will not do."""
+def projected_cg(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
     y, gradient, first = start.y, start.gradient, subproblem.effort.iterations
     violation, size, allowed = subproblem.start_violation, subproblem.start_size, subproblem.target
     if y is not subproblem.centre:
         violation = subproblem.violation(y, gradient)
         size, allowed = _measures(subproblem, y, violation)
-    initial, best, used, poor = size, size, 0, 0
+    best, used, poor = size, 0, 0
     for _ in range(limit):
         if not size > allowed:
             return Progress(y, gradient, done=True)
@@ -43,13 +40,7 @@ def projected_cg(
         if size <= allowed or subproblem.run.out_of_time():
             return Progress(y, gradient, done=True)
         poor, best = (poor + 1, best) if size > 0.5 * best else (0, size)
-        # Whether it converges at under half the linear rate that would finish within the limit.
-        behind = size > initial * (allowed / initial) ** (0.5 * used / limit)
-        if (
-            used >= limit
-            or poor > _MOST_POOR_ROUNDS
-            or (may_give_up and behind and 4 * used > limit)
-        ):
+        if used >= limit or poor > _MOST_POOR_ROUNDS:
             break
     return Progress(y, gradient)
 
