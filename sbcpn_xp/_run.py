@@ -23,6 +23,8 @@ class Effort:
     finishing: bool = False
     # Whether neither products nor factorisations could finish one.
     failed: bool = False
+    # False while an operator's support has not settled, and first-order steps gain fastest.
+    wants_working_set: bool = True
 
 
 @dataclass(frozen=True)

@@ -252,7 +252,8 @@ class WorkingSet(Sampler):
     """The support and the worst violators: top-k with a ``k`` that grows with the support.
 
     A block has up to ``growth`` times the support's groups, or ``min_size`` if that is more.
-    By default ``min_size`` is 80, or all groups where their whole Hessian is cheap.
+    By default ``min_size`` is 80, or all groups where their whole Hessian is cheap; and on
+    a matrix-free operator the block is all groups until the support settles.
     """
 
     min_size: int | None = None
@@ -268,6 +269,10 @@ class WorkingSet(Sampler):
         while True:
             # After a solved block this KKT check may be the last, which must come from the data.
             kkt = iterate.kkt(from_data=solved)
+            if self._takes_all(iterate, run):
+                context._forcing, solved = _NEWTON_GAIN, False
+                yield None
+                continue
             groups, stage = self._choose(iterate, kkt)
             context._forcing = max(stage.value, 0.0 if iterate.smooth.quadratic else _NEWTON_GAIN)
             # Stay on the block until its violation is down to what its stage is worth.
@@ -283,6 +288,12 @@ class WorkingSet(Sampler):
                 solved = state.error <= 1
                 if solved or state.scaled_norm <= goal:
                     break
+
+    def _takes_all(self, iterate: Iterate, run: Run) -> bool:
+        """Whether ``Auto`` is in its first-order phase on an operator, or may be about to be."""
+        if self.min_size is not None or not iterate.smooth.is_matrix_free:
+            return False
+        return run.last is None or not run.last.effort.wants_working_set
 
     def _choose(self, iterate: Iterate, kkt: KKTCheck) -> tuple[HostArray | None, _Stage]:
         count, candidates = iterate.term.groups.count, kkt.candidates

@@ -84,7 +84,7 @@ CASES = {
     "ill conditioned": (monomials, (13, 29, 195)),
     "small and correlated": (correlated, (2, 6, 12)),
     "tall": (tall, (6, 56, 4)),
-    "DCT at 20 dB": (lambda: wide_dct(20), (8, 700, 0)),
+    "DCT at 20 dB": (lambda: wide_dct(20), (12, 640, 0)),
     "DCT at 60 dB": (lambda: wide_dct(60), (7, 3600, 0)),
 }
 

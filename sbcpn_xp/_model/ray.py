@@ -24,7 +24,7 @@ class Ray:
     def __init__(self, view: BlockView, subproblem: Subproblem, target: Array) -> None:
         self._view, self._target, self._subproblem = view, target, subproblem
         backend, term = view.backend, view.term
-        self._d = d = target - view.y
+        self._d = d = subproblem.direction(target)
         intercept_step = subproblem.intercept_step(d)
         intercept_slope = float(np.dot(intercept_step, view.stationarity.intercept_gradient))
         data_slope, smooth_slope, self._penalty_change, length = backend.fetch(
@@ -120,5 +120,8 @@ class Ray:
             raise ValueError(f"A step rule must return a step size in (0, 1] or None; got {alpha}.")
         change, y = self.change(alpha), self._point(alpha)
         self._line.accept(alpha, y)
-        self._view.iterate.moved(self._view.block, y, change)
+        # For a quadratic f, the inner solve's last product may give the new gradient for free.
+        view, image = self._view, self._line.gradient_change
+        gradient = None if image is None else view.data_gradient + alpha * image
+        view.iterate.moved(view.block, y, change, gradient)
         return 1 - change / alpha / self.slope

@@ -70,6 +70,11 @@ class Subproblem:
         self._view, self._choice = view, choice
         self.paper_test = choice.mu is not None if test is None else test == "paper"
         self.is_diagonal = choice.zero
+        smooth = view.iterate.smooth
+        self.is_matrix_free = smooth.is_matrix_free
+        # Whether it is the objective itself, but for the shift.
+        self.is_exact = smooth.quadratic and not (view.separable.concave or choice.eta)
+        self._last_point: tuple[Array, Array] = None, None
 
         self.shift = choice.eta + (0.0 if choice.zero else view.separable.ridge)
         if choice.relative_eta:
@@ -116,6 +121,16 @@ class Subproblem:
     def product(self, v: Array) -> Array:
         """``H @ v``."""
         return plus_times(self.hessian.product(v), self.shift, v)
+
+    def gradient_at(self, y: Array) -> Array:
+        """That of the model's smooth part."""
+        self._last_point = y, y - self.centre
+        return self.gradient + self.product(self._last_point[1])
+
+    def direction(self, y: Array) -> Array:
+        """``y - centre``: if possible the very array last multiplied, whose product is kept."""
+        point, d = self._last_point
+        return d if point is y else y - self.centre
 
     def prox(self, v: Array, step: Array) -> Array:
         """The prox of ``g`` on the block. A vector ``step`` must be constant within groups."""

@@ -93,9 +93,11 @@ class Iterate:
             return False
         return True
 
-    def moved(self, block: Block, y: Array, change: float) -> None:
+    def moved(self, block: Block, y: Array, change: float, gradient: Array | None = None) -> None:
+        """After a step, with the change in the objective and the block's new gradient if known."""
         self.x, self._fresh = block.put(self.x, y), False
         self._forget()
+        self._data_gradient = gradient if block.groups is None else None
         self.objective += change
         if self.smooth.has_drifted():
             self._refresh()
@@ -114,8 +116,8 @@ class Iterate:
         if self._kkt is None:
             if self._data_gradient is None:
                 self._data_gradient = self.smooth.gradient()
-                if not self._scalars_hold:
-                    self._recompute_scalars()
+            if not self._scalars_hold:
+                self._recompute_scalars()
             self._kkt = KKTCheck(self, self._data_gradient)
         return self._kkt
 

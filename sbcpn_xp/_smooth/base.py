@@ -32,6 +32,8 @@ class Line(ABC):
 
     # The constant second derivative in alpha, where f is known to be quadratic.
     curvature: float | None = None
+    # There, the change in the block's gradient over the whole step, if that costs no product.
+    gradient_change: Array | None = None
 
     @abstractmethod
     def value_change(self, alpha: float, y: Array) -> float:
@@ -99,6 +101,8 @@ class Smooth(ABC):
     has_lipschitz_bound = False
     # Whether a smaller block has cheaper products.
     cheaper_blocks = False
+    # Whether it is a linear model whose matrix is known only by its products.
+    is_matrix_free = False
     # Whether the whole Hessian costs less than the array calls of an iteration or two.
     is_small = False
     # Rough seconds for the whole gradient.

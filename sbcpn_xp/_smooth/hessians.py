@@ -144,6 +144,8 @@ class WeightedGram:
         )
         self.semidefinite = lowest >= 0
         self.formed: Array | None = None
+        # For an operator: the last ``v``, ``A v`` and ``Q v``, which the line search may reuse.
+        self.last_product: tuple[Array, Array, Array] = None, None, None
 
     @cached_property
     def means(self) -> Array | None:
@@ -186,10 +188,14 @@ class GramHessian(Hessian):
 
     def product(self, v: Array) -> Array:
         gram = self.gram
-        u = gram.weights * gram.columns.matvec(v)
+        z = gram.columns.matvec(v)
+        u = gram.weights * z
         if gram.means is not None:
             u = u - gram.weights * (self.backend.sum(u) / self.pivot)
-        return gram.columns.rmatvec(u)
+        image = gram.columns.rmatvec(u)
+        if not gram.columns.stored:
+            gram.last_product = v, z, image
+        return image
 
     def diagonal(self) -> Array:
         return self.gram.diagonal

@@ -34,7 +34,7 @@ class LinearSmooth(Smooth):
         loss, (m, n) = samples.loss, matrix.shape
         self.outputs, self.gradient_cost = samples.outputs, matrix.product_cost
         self.quadratic, self.convex, self.robust = loss.is_quadratic, loss.convex, loss.is_robust
-        self.cheaper_blocks = matrix.stored
+        self.cheaper_blocks, self.is_matrix_free = matrix.stored, not matrix.stored
         # An iteration of the driver takes about a thousand array calls.
         self.is_small = _TALL * n <= m and matrix.gram_cost(n) < 1000 * self.backend.costs.call
         self.has_lipschitz_bound = loss.curvature_bound is not None
@@ -207,10 +207,14 @@ class LinearBlock(SmoothBlock):
         return typical or self.samples.loss.curvature_bound or 1.0
 
     def line(self, d: Array, intercept_step: Array) -> Line:
-        dz = self.columns.matvec(d)
+        v, dz, image = self.gram.last_product if self.gram else (None, None, None)
+        dz = dz if v is d else self.columns.matvec(d)
         if self.smooth.sizes.intercept:
-            dz = dz + self.samples.per_row(intercept_step)
-        return LinearLine(self, dz, intercept_step)
+            return LinearLine(self, dz + self.samples.per_row(intercept_step), intercept_step)
+        line = LinearLine(self, dz, intercept_step)
+        if v is d and self.gram and self.gram.weights is self.fit.curvatures:
+            line.gradient_change = image if self.smooth.quadratic else None
+        return line
 
     def lipschitz(self) -> float:
         # Runs of consecutive coordinates recur, and there are few of them to remember.

@@ -125,6 +125,10 @@ class Term(ABC):
     def scores(self, x: Array, gradient: Array, step: Array) -> Array:
         """Each group's excess of the gradient over the KKT bound; infinity off its kink."""
 
+    def is_free(self, x: Array) -> Array:
+        """Which coordinates are off their kinks: the support."""
+        return x != 0
+
     @abstractmethod
     def restrict(self, block: Block) -> Term: ...
 

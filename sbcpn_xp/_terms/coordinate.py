@@ -88,7 +88,7 @@ class CoordinateTerm(Term):
         v = v if self._l1 is None else soft_threshold(v, step * self._l1)
         return self.project(v / (1 + step * self._l2) if self._l2 is not None else v)
 
-    def _between_kinks(self, x: Array) -> Array:
+    def is_free(self, x: Array) -> Array:
         free = x == x if self._l1 is None else x != 0
         if not (self._l1 is None or self._even):
             free = free | (self._l1 == 0)
@@ -96,7 +96,7 @@ class CoordinateTerm(Term):
         return free if self._upper is None else free & (x < self._upper)
 
     def jacobian(self, v: Array, step: Array) -> Jacobian:
-        moving = self.backend.floats(self._between_kinks(self.prox(v, step)))
+        moving = self.backend.floats(self.is_free(self.prox(v, step)))
         return Jacobian(moving / (1 + step * self._l2) if self._l2 is not None else moving)
 
     @fused
@@ -113,14 +113,14 @@ class CoordinateTerm(Term):
         lower, upper = self._lower, self._upper
         if lower is None and upper is None:
             excess = xp.abs(gradient) if self._l1 is None else xp.abs(gradient) - self._l1
-            return xp.where(self._between_kinks(x), math.inf, excess)
+            return xp.where(self.is_free(x), math.inf, excess)
         down = gradient if self._l2 is None else gradient + self._l2 * x
         up = -down
         if self._l1 is not None:  # At a bound off zero, the norm helps a move towards zero.
             up, down = up - xp.copysign(self._l1, x + 0.0), down - xp.copysign(self._l1, 0.0 - x)
         up = up if upper is None else xp.where(x < upper, up, -math.inf)
         down = down if lower is None else xp.where(x > lower, down, -math.inf)
-        return xp.where(self._between_kinks(x), math.inf, xp.maximum(up, down))
+        return xp.where(self.is_free(x), math.inf, xp.maximum(up, down))
 
     def dual_scaling(self, gradient: Array, rounding: Array) -> Array | None:
         if self.has_ridge:
@@ -176,7 +176,7 @@ class CoordinateTerm(Term):
     @fused
     def _sides(self, x: Array, violation: Array) -> tuple[Array, Array, Array]:
         """Which are off their kinks, which move, and the side of zero that each keeps to."""
-        xp, inside, side = self.backend.xp, self._between_kinks(x), x
+        xp, inside, side = self.backend.xp, self.is_free(x), x
         if self._l1 is not None:
             side = xp.copysign(1.0, xp.where(x == 0, -violation, x))
             side = side if self._even else xp.where(self._l1 > 0, side, 0.0)

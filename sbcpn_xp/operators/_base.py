@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -47,8 +46,17 @@ def check_adjoint(operator: Operator, like: Array | None = None) -> float:
     with backend.running():
         u, x = (backend.asarray(rng.standard_normal(size)) for size in operator.shape)
         z, v = backend.asarray(operator.matvec(x)), backend.asarray(operator.rmatvec(u))
-        left, right, zz, uu, vv, xx = backend.fetch(z @ u, x @ v, z @ z, u @ u, v @ v, x @ x)
-    return abs(left - right) / (math.sqrt(zz * uu) + math.sqrt(vv * xx) or 1.0)
+        return adjoint_gap(backend, x, z, u, v)
+
+
+def adjoint_gap(backend: Backend, x: Array, z: Array, u: Array, v: Array) -> float:
+    """``<z, u> - <x, v>`` over the size of a sum of its terms with random signs.
+
+    Rounding makes that about epsilon at any size, and one wrong entry in n about 1 / sqrt(n).
+    """
+    left, right = z * u, x * v
+    gap = float(backend.xp.sum(left) - backend.xp.sum(right))
+    return abs(gap) / (sum(backend.norms(left, right)) or 1.0)
 
 
 class Matrix(Operator):

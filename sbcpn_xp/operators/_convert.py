@@ -10,7 +10,7 @@ from .. import _checks
 from .._backend import Backend, HostBackend, backend_of, is_dask, is_sparse
 from .._backend.memory import require_room
 from .._containers import gathered_frame, is_dask_frame, unwrapped
-from ._base import Matrix, Operator, check_adjoint
+from ._base import Matrix, Operator
 from ._dct import CosineMatrix, SubsampledDCT
 from ._dense import DenseMatrix
 from ._sparse import SparseMatrix
@@ -34,18 +34,7 @@ def _by_products(A: Any, targets_backend: Backend) -> Matrix:
     with backend.running():
         if type(A) is SubsampledDCT:  # A subclass may change the products.
             return CosineMatrix(A.size, A.rows, A.columns, backend)
-        matrix = WrappedMatrix(A.matvec, A.rmatvec, shape, backend)
-        try:
-            gap = check_adjoint(matrix, backend.full(1))
-        except NotImplementedError:
-            raise TypeError("A has no rmatvec. Give it one, which computes A.T @ u.") from None
-    # A wrong adjoint gives a wrong gradient, and so could give a wrong "converged".
-    if gap > 1e-5:
-        raise ValueError(
-            f"A.rmatvec is not the transpose of A.matvec (relative gap {gap:.1e}). "
-            "Correct it; operators.check_adjoint(A) measures the gap."
-        )
-    return matrix
+        return WrappedMatrix(A.matvec, A.rmatvec, shape, backend)
 
 
 def as_matrix(A: Any, targets_backend: Backend) -> Matrix:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 from .._backend import Array
@@ -17,7 +16,8 @@ from ._costs import (
     form_matrix_if_it_pays,
     product_saving,
 )
-from ._fista import fista
+from ._fista import accelerated
+from ._matrix_free import Phase, continuation, first_order
 from ._pivoting import pivoting
 from ._projected import projected_cg
 from ._ssn import SSN, semismooth_newton
@@ -26,6 +26,8 @@ from ._ssn import SSN, semismooth_newton
 _AFFORDABLE_CALLS = 800
 # With this many free coordinates for each row, a face's Newton system is about singular.
 _SATURATED = 0.95
+# The products that a Newton solve on an operator is always allowed.
+_LEAST_PRODUCTS = 20
 
 
 @dataclass
@@ -43,43 +45,66 @@ class _Record:
 class Auto(BoundedSubsolver):
     """The default: products first, and factorisations once products would cost as much.
 
-    The product method is Newton-CG on the penalty's current face, or FISTA where that face is
-    singular or unknown. The factoring ones are block pivoting, which small blocks try first, and
-    SSN. Costs come from the operator and the backend.
+    The product method is Newton-CG on the penalty's current face, or accelerated proximal gradient
+    steps where that face is singular or unknown. The factoring ones are block pivoting, which small
+    blocks try first, and SSN. Costs come from the operator and the backend. A matrix-free operator
+    gets short first-order solves until the support settles.
     """
 
     max_iter: int = 10_000
 
     def solve(self, subproblem: Subproblem) -> Array:
-        run, effort = subproblem.run, subproblem.effort
-        record, progress = run.state(_Record), Progress.at_centre(subproblem)
         if subproblem.is_diagonal:
             step = 1 / subproblem.shift
             return subproblem.prox(subproblem.centre - step * subproblem.gradient, step)
-        form_matrix_if_it_pays(subproblem, product_saving(subproblem, max(record.products, 5)))
-        record.pivoting_pause -= 1
-        if record.pivoting_pause < 0 and _pivots_pay(subproblem):
-            progress = _by_pivots(subproblem, self.max_iter)
-            if progress.done:
-                return progress.y
-        budget = _budget(subproblem)
-        if budget > self.max_iter:
-            progress = _by_products(subproblem, progress, self.max_iter)
-            record.products = effort.iterations
-            return progress.y
-        if record.products < budget:
-            first = effort.iterations
-            progress = _by_products(subproblem, progress, int(budget))
-            record.products = effort.iterations - first if progress.done else 4 * budget
+        # So few columns can be read by as many products.
+        if not subproblem.is_matrix_free or subproblem.size <= _LEAST_PRODUCTS:
+            return _newton(subproblem, self.max_iter, self.max_iter).y
+        phase = subproblem.run.state(Phase)
+        if not phase.settled:
+            progress = first_order(subproblem, phase, self.max_iter)
         else:
-            record.products *= 0.9  # So that products get another try in time.
-        if not progress.done:
-            run.state(NewtonPace).cg_iterations = MOST_CG_ITERATIONS  # CG has just proved slow.
-            progress = semismooth_newton(subproblem, progress, min(SSN.max_iter, self.max_iter))
-        if not (progress.done or run.out_of_time()):
-            progress = _by_products(subproblem, progress, int(budget) + 100)
-            effort.failed |= not progress.done and self.max_iter >= SSN.max_iter
+            # Products come in short runs, for callbacks. Factorisations wait until they have cost
+            # as much in all.
+            is_amortised = _budget(subproblem) <= phase.spent
+            products = max(phase.spent // 4, _LEAST_PRODUCTS)
+            limit = self.max_iter if is_amortised else min(products, self.max_iter)
+            progress = _newton(subproblem, limit, self.max_iter)
+        phase.record(subproblem, progress)
         return progress.y
+
+
+def _newton(subproblem: Subproblem, most_products: int, max_iter: int) -> Progress:
+    run, effort = subproblem.run, subproblem.effort
+    record, progress = run.state(_Record), Progress.at_centre(subproblem)
+    form_matrix_if_it_pays(subproblem, product_saving(subproblem, max(record.products, 5)))
+    # 1. Pivots, on a small block.
+    record.pivoting_pause -= 1
+    if record.pivoting_pause < 0 and _pivots_pay(subproblem):
+        progress = _by_pivots(subproblem, max_iter)
+        if progress.done:
+            return progress
+    # 2. Products, until they have cost as much as factorisations would.
+    budget = _budget(subproblem)
+    if budget > most_products:
+        progress = _by_products(subproblem, progress, most_products)
+        record.products = effort.iterations
+        return progress
+    if record.products < budget:
+        first = effort.iterations
+        progress = _by_products(subproblem, progress, int(budget))
+        record.products = effort.iterations - first if progress.done else 4 * budget
+    else:
+        record.products *= 0.9  # So that products get another try in time.
+    # 3. Factorisations.
+    if not progress.done:
+        run.state(NewtonPace).cg_iterations = MOST_CG_ITERATIONS  # CG has just proved slow.
+        progress = semismooth_newton(subproblem, progress, min(SSN.max_iter, max_iter))
+    # 4. Products again, which lose fewer digits.
+    if not (progress.done or run.out_of_time()):
+        progress = _by_products(subproblem, progress, int(budget) + 100)
+        effort.failed |= not progress.done and max_iter >= SSN.max_iter
+    return progress
 
 
 def _pivots_pay(subproblem: Subproblem) -> bool:
@@ -112,34 +137,13 @@ def _budget(subproblem: Subproblem) -> float:
 def _by_products(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
     term, rank, fresh = subproblem.term, subproblem.rank, start.y is subproblem.centre
     if not term.structured:
-        return fista(subproblem, start, limit)
+        return accelerated(subproblem, start, limit)
     if term.smooth and fresh:
         return smooth_cg(subproblem, limit)
-    if fresh and subproblem.size > rank:
-        nothing = math.sqrt(subproblem.backend.tiny)
-        free = subproblem.backend.count(term.jacobian(start.y, nothing).diagonal)
-        if free > _SATURATED * rank:
-            return fista(
-                subproblem,
-                start,
-                limit,
-                _continuation_factor(subproblem) if free > 2 * rank else 1.0,
-            )
+    may_saturate = fresh and subproblem.size > rank
+    if may_saturate and subproblem.backend.count(term.is_free(start.y)) > _SATURATED * rank:
+        return accelerated(subproblem, start, limit, continuation=continuation(subproblem))
+    first = subproblem.effort.iterations
     progress = projected_cg(subproblem, start, limit)
-    return progress if progress.done else fista(subproblem, progress, limit)
-
-
-def _continuation_factor(subproblem: Subproblem) -> float:
-    """A factor on the penalty at which one step would clear much of a start that is too dense.
-
-    At its own strength a weak penalty would wear that start away only slowly.
-    """
-    backend = subproblem.backend
-    size, strength, gradient = backend.fetch(
-        backend.largest(subproblem.metric * subproblem.centre),
-        backend.largest(subproblem.start_violation),
-        backend.largest(subproblem.gradient),
-    )
-    # Such a start fits the data already, so that its violation is the penalty's subgradient.
-    factor = 0.3 * size / strength if gradient < 0.1 * strength else 1.0
-    return min(factor, 1e6) if factor > 3 else 1.0
+    left = limit - (subproblem.effort.iterations - first)
+    return progress if progress.done or left < 1 else accelerated(subproblem, progress, left)

@@ -6,7 +6,7 @@ It solves the whole subproblem for a smooth penalty ``g``, and one face of it fo
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from .._backend import Array
@@ -35,12 +35,23 @@ def truncated_cg(
     limit: int,
 ) -> tuple[Array, Array]:
     """The solution and the residual of ``product(p) = rhs``, once ``excess`` is at most zero."""
+    if limit < 1:
+        return subproblem.backend.xp.zeros_like(rhs), rhs
+    iterates = conjugate_gradients(subproblem.backend, product, precondition, rhs)
+    cg = advance_cg(subproblem, iterates, excess, limit)
+    return cg.solution, cg.residual
+
+
+def advance_cg(
+    subproblem: Subproblem,
+    iterates: Iterator[CGIterate],
+    excess: Callable[[CGIterate], Array],
+    limit: int,
+) -> CGIterate:
     backend, next_check = subproblem.backend, _interval(subproblem)
     # Since the last check, the numerator and the denominator of each Rayleigh quotient.
     quotients: list[Array] = []
-    if limit < 1:
-        return backend.xp.zeros_like(rhs), rhs
-    for k, cg in enumerate(conjugate_gradients(backend, product, precondition, rhs), 1):
+    for k, cg in enumerate(iterates, 1):
         subproblem.effort.iterations += 1
         if not subproblem.convex:
             quotients += [cg.curvature, backend.dot(cg.direction, cg.direction)]
@@ -56,7 +67,7 @@ def truncated_cg(
         if not left > 0 or broke_down or k == limit or subproblem.run.out_of_time():
             break
         next_check, quotients = k + _interval(subproblem), []
-    return cg.solution, cg.residual
+    return cg
 
 
 def face_product(subproblem: Subproblem, face: Face) -> Map:

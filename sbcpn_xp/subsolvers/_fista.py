@@ -1,73 +1,153 @@
-"""FISTA with restarts, diagonal scaling and an adaptive step, at one product an iteration."""
+"""Accelerated proximal gradient steps on the model, at one product each.
+
+With the last step ``p``, the metric ``M`` and an adaptive estimate ``L`` of the curvature,
+
+    y <- prox(y + beta p - t (gradient + theta beta H p), t),    t = (1 + stretch beta) / (L M).
+
+``theta = 1`` is Beck and Teboulle's FISTA, and ``theta = 0`` Polyak's heavy ball. Halfway between,
+with ``beta = 1``, the energy ``q(y) + p' (1 / t - H / 2) p / 2`` falls for all ``t H <= 2``, so
+steps may be longer than FISTA's. The momentum restarts when a step ends uphill, as O'Donoghue and
+Candès propose.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from .._backend import Array
+from .._backend import Array, fused
 from .._model.subproblem import NegativeCurvature, Subproblem
 from ._base import BoundedSubsolver, Patience, Progress
 
 # The stopping test costs about as many array calls as an iteration.
 _LEAST_CHECK_INTERVAL = 5
+# L falls by this factor at each step, so that it follows the curvature on a shrinking support.
+_DECAY = 0.98
+# A step is rejected if it met this many times L. For both schemes, that is where they diverge.
+_UNSTABLE = 4 / 3
+
+
+class Scheme(NamedTuple):
+    theta: float
+    stretch: float
+    # The next beta, from the number of steps since the last restart.
+    momentum: Callable[[Array], Array]
+
+
+NESTEROV = Scheme(1.0, 0.0, lambda k: (k - 1) / (k + 2))
+# Full momentum, as in Liang, Luo and Schönlieb's greedy FISTA, within a few steps. The stretch
+# was set on benchmarks/operator_cases.py, where 0.8 already leaves stiff directions undamped.
+LONG_STEPS = Scheme(0.5, 0.5, lambda k: 1 - 0.5 ** (k - 1))
+
+
+class Momentum(NamedTuple):
+    """The last step, its product with ``H``, and the steps since the last restart."""
+
+    step: Array
+    image: Array
+    count: Array
 
 
 @dataclass
 class _Known:
-    """The curvature that the last solve met, in units of its metric."""
+    """What the last solve left: ``L``, its last point, and the momentum there."""
 
     curvature: float = 1.0
+    y: Array = None
+    momentum: Momentum | None = None
 
 
-def fista(subproblem: Subproblem, start: Progress, limit: int, boost: float = 1.0) -> Progress:
+class Continuation(NamedTuple):
+    """The penalty starts at ``factor`` times its strength, and fades by ``rate`` at each step."""
+
+    factor: float = 1.0
+    rate: float = 0.0
+
+
+def accelerated(
+    subproblem: Subproblem,
+    start: Progress,
+    limit: int,
+    scheme: Scheme = LONG_STEPS,
+    continuation: Continuation = Continuation(),  # noqa: B008
+    pause_at: int | None = None,
+) -> Progress:
     """Every decision is made on the device, so that only the checks sync.
 
-    The penalty starts at ``boost`` times its strength, and fades to its own.
+    After ``pause_at`` steps it returns as soon as the model has fallen. A later call that starts
+    from that very point goes on with its momentum.
     """
     backend, known, term = subproblem.backend, subproblem.run.state(_Known), subproblem.term
     xp, dot, choose, tiny = backend.xp, backend.dot, backend.choose, backend.tiny
     metric, inverse_metric = subproblem.metric, 1 / subproblem.metric
     every = max(backend.costs.check_every, _LEAST_CHECK_INTERVAL)
-    patience = Patience(subproblem, 100)
-    y = ahead = start.y
-    gradient = ahead_gradient = start.gradient
-    curvature, one, lowest = (backend.full((), v) for v in (known.curvature, 1.0, 0.0))
-    t, done = one, False
+    patience, factor = Patience(subproblem, 100), continuation.factor
+    curvature, zero, one = (backend.full((), v) for v in (known.curvature, 0.0, 1.0))
+    y, gradient, done = start.y, start.gradient, False
+    at_rest = Momentum(xp.zeros_like(y), xp.zeros_like(y), zero)
+    last, image, count = known.momentum if known.momentum and known.y is y else at_rest
     for k in range(1, limit + 1):
-        step = inverse_metric / curvature
-        new = term.prox(ahead - step * ahead_gradient, step if boost == 1 else boost * step)
-        new_gradient = subproblem.gradient + subproblem.product(new - subproblem.centre)
-        move, advance = new - ahead, new - y
-        scaled = metric * move
-        seen = dot(move, new_gradient - ahead_gradient) / (dot(move, scaled) + tiny)
-        # A step that met more curvature than it allowed for is taken again, shorter.
-        safe = seen <= 1.2 * curvature
-        curvature = xp.maximum(choose(safe, 0.97 * curvature, 1.5 * curvature), seen)
-        before = choose(dot(scaled, advance) < 0, one, t)
-        after = 0.5 + xp.sqrt(0.25 + before * before)
-        momentum = (before - 1) / after
-        ahead = choose(safe, new + momentum * advance, ahead)
-        ahead_gradient = choose(
-            safe, new_gradient + momentum * (new_gradient - gradient), ahead_gradient
-        )
-        y = choose(safe, new, y)
-        gradient = choose(safe, new_gradient, gradient)
-        t = choose(safe, after, t)
-        boost = max(1.0, 0.93 * boost)
+        # 1. The step.
+        beta = scheme.momentum(xp.maximum(count, one))
+        length = (1 + scheme.stretch * beta) / curvature
+        step = length * inverse_metric
+        ahead, v = _extrapolated(y, last, gradient, image, beta, scheme.theta * beta, step)
+        new = term.prox(v, step if factor == 1 else factor * step)
+        new_gradient = subproblem.gradient_at(new)
+        move, new_last, new_image, scaled = _changes(new, new_gradient, y, gradient, ahead, metric)
+        # 2. The curvature that it met.
+        met = (dot(move, new_image) - beta * dot(move, image)) / (dot(move, scaled) + tiny)
+        is_stable = met <= _UNSTABLE * curvature
+        curvature = xp.maximum(choose(is_stable, _DECAY * curvature, curvature), met)
+        # 3. The model's derivative along it, at its end, by the subgradient that the prox gives.
+        smooth_part = dot(new_last, new_image) - scheme.theta * beta * dot(new_last, image)
+        is_uphill = smooth_part > dot(new_last, scaled) / length
+        count = choose(is_stable, choose(is_uphill, zero, count + 1), count)
+        y, gradient = choose(is_stable, new, y), choose(is_stable, new_gradient, gradient)
+        last, image = choose(is_stable, new_last, last), choose(is_stable, new_image, image)
+        factor = max(1.0, continuation.rate * factor)
         subproblem.effort.iterations += 1
-        if (k % every or (boost > 1 and not subproblem.run.out_of_time())) and k < limit:
+        # 4. The check.
+        may_pause = pause_at is not None and k >= pause_at
+        is_due = (may_pause or k % every == 0) and (factor == 1 or subproblem.run.out_of_time())
+        if not (is_due or k == limit):
             continue
+        lowest = zero
         if not subproblem.convex:
             d = y - subproblem.centre
             lowest = dot(d, gradient - subproblem.gradient) / (dot(d, d) + tiny)
-        left, least, estimate = backend.fetch(subproblem.excess(y, gradient), lowest, curvature)
-        if least < 0:
-            raise NegativeCurvature(least)
+        change = subproblem.change(y, gradient) if may_pause else zero
+        left, lowest, estimate, change, accepted = backend.fetch(
+            subproblem.excess(y, gradient), lowest, curvature, change, choose(is_stable, one, zero)
+        )
+        if lowest < 0:
+            raise NegativeCurvature(lowest)
+        # The same values, but as the array whose product the subproblem remembers.
+        y = new if accepted else y
+        # In units of the diagonal, no eigenvalue is above the size.
         known.curvature = min(max(estimate, 1e-3), float(subproblem.size))
         done = not left > 0 or subproblem.run.out_of_time()
-        if done or patience.exhausted(left, k):
+        if done or (change < 0 and accepted) or patience.exhausted(left, k):
             break
+    known.y, known.momentum = y, Momentum(last, image, count) if pause_at else None
     return Progress(y, gradient, done)
+
+
+@fused
+def _extrapolated(
+    y: Array, last: Array, gradient: Array, image: Array, beta: Array, damping: Array, step: Array
+) -> tuple[Array, Array]:
+    ahead = y + beta * last
+    return ahead, ahead - step * (gradient + damping * image)
+
+
+@fused
+def _changes(
+    new: Array, new_gradient: Array, y: Array, gradient: Array, ahead: Array, metric: Array
+) -> tuple[Array, Array, Array, Array]:
+    move = new - ahead
+    return move, new - y, new_gradient - gradient, metric * move
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,4 +155,4 @@ class FISTA(BoundedSubsolver):
     """Accelerated proximal gradient steps with restarts. Needs only products and the prox."""
 
     def solve(self, subproblem: Subproblem) -> Array:
-        return fista(subproblem, Progress.at_centre(subproblem), self.max_iter).y
+        return accelerated(subproblem, Progress.at_centre(subproblem), self.max_iter, NESTEROV).y
