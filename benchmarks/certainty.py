@@ -64,6 +64,19 @@ def _coverage(_: Path, draws: int) -> Iterator[dict[str, Any]]:
         yield {"family": family, "rows": rows, "outliers": f"{outliers:.0%}", **shares}
 
 
+def _after_selection(_: Path, draws: int) -> Iterator[dict[str, Any]]:
+    """Tests of the columns with no effect that a lasso chose, on the same rows and on others."""
+    rng, significant = np.random.default_rng(0), {"the same rows": [], "other rows": []}
+    for _ in range(max(draws // 4, 1)):
+        X = rng.standard_normal((2, 200, 300))
+        y = X[:, :, :5].sum(axis=2) + rng.standard_normal((2, 200))
+        chosen = estimators.SparseRegressorCV().fit(X[0], y[0]).coef_.nonzero()[0]
+        for rows, targets, found in zip(X[:, :, chosen], y, significant.values(), strict=True):
+            table = SparseRegressor(alpha=0).fit(rows, targets).coef_table(rows, targets)
+            found += list(table["p_value"][1:][chosen >= 5] < 0.05)
+    yield {name: f"{np.mean(found):.1%}" for name, found in significant.items()}
+
+
 def _false_picks(folder: Path, draws: int) -> Iterator[dict[str, Any]]:
     """Five planted columns among real ones, which are correlated."""
     sources = {"eyedata": slice(None), "dlbcl": slice(1000)}
@@ -123,7 +136,12 @@ def _speed(folder: Path, _: int) -> Iterator[dict[str, Any]]:
 
 
 def main() -> None:
-    tables = {"coverage": _coverage, "false-picks": _false_picks, "speed": _speed}
+    tables = {
+        "coverage": _coverage,
+        "selection": _after_selection,
+        "false-picks": _false_picks,
+        "speed": _speed,
+    }
     parser = common.parser(__doc__, backend=False)
     parser.add_argument("--only", nargs="+", choices=tables, default=tables)
     parser.add_argument("--draws", type=int, default=400, help="a twentieth for the false picks")

@@ -1,4 +1,7 @@
-"""The centres and spreads of columns, plain or robust, and how far out each row lies."""
+"""The scales of columns, plain or robust, and each row's outlyingness in ``X``.
+
+The robust scale is the median absolute deviation (MAD) from the weighted median, over 0.6745.
+"""
 
 from __future__ import annotations
 
@@ -11,17 +14,21 @@ from ..operators._base import StoredMatrix
 
 # The median absolute value of a standard Gaussian.
 GAUSSIAN_MAD = 0.6745
-# In spreads from its column's centre, an entry that could be a lever.
+# In robust scales from its column's median, an entry that could make a leverage point.
 _ODD = 3.0
 
 
 def standard_deviations(matrix: StoredMatrix, shares: HostArray) -> HostArray:
-    """For row weights that sum to 1. A column that varies only by its rounding gets 0."""
-    shares = shares.astype(matrix.backend.precision)
-    means = matrix.rmatvec(shares) / shares.sum(dtype=float).astype(shares.dtype)
-    spreads = np.sqrt(matrix.centred_squares(shares, means))
-    blur = 4 * matrix.backend.eps * np.abs(means)
-    return np.where(spreads > blur, spreads, 0.0).astype(float)
+    """For row weights that sum to 1, where the matrix is. A column that is constant gets 0."""
+    backend = matrix.backend
+    with backend.running():
+        weights = backend.asarray(shares)
+        means = matrix.rmatvec(weights) / backend.sum(weights)
+        variances = matrix.centred_squares(weights, means)
+        means, variances = backend.to_host(backend.xp.stack([means, variances]))
+    # Entries that are equal but for their last two bits differ only by rounding.
+    scales = np.sqrt(variances)
+    return np.where(scales > 4 * backend.eps * np.abs(means), scales, 0.0).astype(float)
 
 
 def _plain_medians(values: HostArray) -> HostArray:
@@ -54,7 +61,7 @@ def medians(values: HostArray, shares: HostArray) -> HostArray:
 
 @dataclass
 class RobustColumns:
-    """What the bulk of the rows says of each column, and each row's distance from that bulk.
+    """Each column's robust scale, and each row's distance from the columns' medians.
 
     A column whose entries are mostly equal, as indicators are, is measured by its other entries.
     """
@@ -81,6 +88,7 @@ class RobustColumns:
         sizes = np.stack([self.peaks, self.distances])
         middles = medians(sizes, shares)[:, None]
         spreads = medians(np.abs(sizes - middles), shares)[:, None] / GAUSSIAN_MAD
+        # The floor is for tables of categories, where most rows are equally far out.
         beyond = sizes > middles + reach * np.maximum(spreads, 0.05 * middles)
         far: HostArray = beyond.any(axis=0) & (self.peaks > _ODD)
         return far
@@ -91,7 +99,9 @@ class RobustColumns:
         self.spreads[chosen] = units
         if (tied := units == 0).any():
             others = shares * (deviations[tied] > 0)
-            units[tied], share = medians(deviations[tied], others), others.sum(axis=1)
+            units[tied] = medians(deviations[tied], others)
+            # The standard deviation of a column that is off its median by that unit in those rows.
+            share = others.sum(axis=1)
             self.spreads[chosen[tied]] = units[tied] * np.sqrt(share * (1 - share))
         scores = deviations / np.where(self.spreads[chosen] > 0, units, np.inf)[:, None]
         np.maximum(self.peaks, scores.max(axis=0), out=self.peaks)
@@ -99,7 +109,8 @@ class RobustColumns:
 
     def _add_sparse(self, matrix: StoredMatrix, shares: HostArray) -> HostArray:
         """Measure the columns that are mostly zero by their entries alone, and return the rest."""
-        (rows, columns, values), (m, n) = matrix.nonzeros(), matrix.shape
+        m, n = matrix.shape
+        rows, columns, values = matrix.nonzeros()
         weights = shares[rows] * (values != 0)
         filled = np.bincount(columns, weights, n)
         thin = filled < 0.5 - 1e-9
@@ -107,7 +118,9 @@ class RobustColumns:
         kept = kept[np.lexsort((np.abs(values[kept]), columns[kept]))]
         rows, columns, sizes = rows[kept], columns[kept], np.abs(values[kept])
         present = np.flatnonzero(thin & (filled > 0))
-        passed, totals = weights[kept].cumsum(), filled[present]
+        # Each column's weighted median size, from one running sum over all columns' entries.
+        passed = weights[kept].cumsum()
+        totals = filled[present]
         halves = totals.cumsum() - totals / 2
         units = np.full(n, np.inf)
         units[present] = (
