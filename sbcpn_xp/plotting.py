@@ -82,7 +82,8 @@ def _final_step(estimator: Any, attribute: str, what: str) -> Any:
 
 
 def _mark_choices(ax: Any, estimator: Any) -> None:
-    for place, name, style in zip(estimator._choices(), ("best", "1se"), ("--", ":"), strict=True):
+    for name, style in ("best", "--"), ("1se", ":"):
+        place = estimator._curve().choice(name)
         chosen = ", chosen" * (estimator.select == name)
         alpha = estimator.alpha_ if chosen else estimator.alphas_[place]
         ax.axvline(alpha, color="0.3", linestyle=style, label=f"{name}: {alpha:.3g}{chosen}")
@@ -144,7 +145,8 @@ def plot_cv(estimator: Any, *, ax: Any = None) -> Any:
     estimator = _final_step(
         estimator, "cv_losses_", "a fitted CV estimator, such as SparseRegressorCV"
     )
-    ax, alphas, (mean, error) = _axes(ax), estimator.alphas_, estimator._curve()
+    ax, alphas, curve = _axes(ax), estimator.alphas_, estimator._curve()
+    mean, error = curve.mean, curve.error
     mean = mean if estimator.scoring is None else -mean
     ax.plot(alphas, mean, label="mean over folds")
     ax.fill_between(alphas, mean - error, mean + error, alpha=0.25)

@@ -21,13 +21,15 @@ from ..losses import Loss
 from ..operators._base import StoredMatrix
 from ..operators._convert import as_matrix
 from ..operators._host_view import HostView
-from ..penalties import Penalty, RowL2
+from ..penalties import L1, Penalty, RowL2
 from . import _placed, _summary
+from ._choice_checks import OTHER_UNITS, dropped_for_units
 from ._coef_table import CoefTable, coef_table
 from ._encoding import Table
 from ._inputs import ReadsData, checked_offset
 from ._messages import is_called_by_scorer, warn
 from ._penalty import ignored_arguments, penalty_of
+from ._score_test import score_test
 from ._spreads import standard_deviations
 from ._task import Task, shares_of
 
@@ -56,6 +58,7 @@ class SparseEstimator(ReadsData):
 
     # What an older release's pickle lacks.
     _had_offset = False
+    _output_names: list[str] | None = None
     _spreads: HostArray | None = None
     _training_rows: int | None = None
     # Held-out rows and their scores, while a scorer looks at them.
@@ -113,6 +116,11 @@ class SparseEstimator(ReadsData):
         data = {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
         return coef_table(self, data, cov, clusters, level)
 
+    @property
+    def _shares_columns(self) -> bool:
+        """Whether the penalty couples the outputs."""
+        return bool(self.penalty == "row_l2" or isinstance(self.penalty, RowL2))
+
     def _plain_task(
         self,
         X: Any,
@@ -131,8 +139,7 @@ class SparseEstimator(ReadsData):
         there = matrix.matrix if isinstance(matrix, HostView) else matrix
         backend = backend_named(self.backend, there.backend, there.product_cost * there.portable)
         offset = None if offset is None else checked_offset(offset, rows, len(targets), host)
-        shares_columns = self.penalty == "row_l2" or isinstance(self.penalty, RowL2)
-        if joint is None and len(targets) > 1 and (shares_columns or np.ndim(offset) == 2):
+        if joint is None and len(targets) > 1 and (self._shares_columns or np.ndim(offset) == 2):
             joint = targets.T
         with host.running():
             spreads = standard_deviations(matrix, shares_of(weights, rows))
@@ -154,6 +161,15 @@ class SparseEstimator(ReadsData):
             joint,
         )
 
+    def _output_labels(self) -> list[str]:
+        count = len(np.atleast_2d(self.coef_))
+        return self._output_names or [f"output {k}" for k in range(count)]
+
+    def _prepare_for_scoring(
+        self, task: Task, z: HostArray, weights: HostArray, rows: HostArray
+    ) -> None:
+        """Learn what else a fold's model needs, from all rows' predictions and its own weights."""
+
     def _strata(self, y: HostArray) -> HostArray | None:
         """The labels that each fold should hold its share of, if any."""
         return None
@@ -173,8 +189,30 @@ class SparseEstimator(ReadsData):
         starts: HostArray = known / np.where(task.factors > 0, task.factors, 1)
         return starts
 
-    def _fit(self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool) -> None:
-        results = self._solved(task, penalty, starts, progress)
+    def _fit_one(self, task: Task, penalty: Penalty, starts: HostArray | None) -> None:
+        """The fit of an estimator that was given its ``alpha``."""
+        self._fit(task, penalty, starts, progress=self.progress)
+        if self._may_have_units and (text := self._dropped_for_units(task)):
+            warn(text)
+
+    @property
+    def _may_have_units(self) -> bool:
+        """Whether ``X`` is a frame, whose columns the penalty takes in their own units."""
+        is_plain = isinstance(self.penalty, str) and self.penalty_weights is None
+        return self._encoding.names is not None and is_plain and not self.standardize
+
+    def _dropped_for_units(self, task: Task) -> str | None:
+        x, spreads = self.coef_, task.spreads
+        is_small = (x == 0).any(axis=0) & (spreads > 0)
+        if not (is_small & (OTHER_UNITS * spreads < (spreads * x.any(axis=0)).max())).any():
+            return None
+        test = score_test(task, L1(1.0), x, task.predictions(x, self.intercept_))
+        return dropped_for_units(test, x, spreads, self.coef_names_)
+
+    def _fit(self, task: Task, penalty: Penalty, *starts: HostArray | None, progress: bool) -> None:
+        """Each problem keeps the lowest of its solutions from these starts."""
+        tries = zip(*(self._solved(task, penalty, x, progress) for x in starts), strict=True)
+        results = [min(found, key=lambda r: (not r.converged, r.objective)) for found in tries]
         for text in dict.fromkeys(result.message for result in results if not result.converged):
             warn(with_names(text, self.coef_names_), ConvergenceWarning)
         points = [task.on_host(result.x, result.intercept) for result in results]
@@ -191,8 +229,7 @@ class SparseEstimator(ReadsData):
     ) -> list[Result]:
         count, tol = task.problems, self._tolerance(task)
         checked = setup.checked_options(None, tol, None, self.max_iter, None, 0, None)
-        if starts is None and task.needs_pilot:
-            starts = task.pilot_fit(penalty)
+        starts = task.start(penalty) if starts is None else starts
         if count == 1 or progress or not hasattr(penalty, "_strengths"):
             begins = (
                 [None] * count if starts is None else map(task.for_solver, np.split(starts, count))

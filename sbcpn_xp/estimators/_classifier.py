@@ -42,7 +42,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
 
     @property
     def _is_multinomial(self) -> bool:
-        return isinstance(self.loss, losses.Multinomial) or self.loss == "multinomial"
+        return getattr(self.loss, "coupling", None) == "outputs" or self.loss == "multinomial"
 
     def _strata(self, y: HostArray) -> HostArray | None:
         return y
@@ -160,7 +160,7 @@ class SparseClassifier(_Classifier):
         X, y, sample_weight, offset = paired(X, y, sample_weight, offset)
         task = self._task(self._opened(X), y, sample_weight, offset)[0]
         penalty = self._penalty(task, self.alpha, default=0.01)
-        self._fit(task, penalty, self._warm_starts(task), self.progress)
+        self._fit_one(task, penalty, self._warm_starts(task))
         return self
 
 
@@ -192,6 +192,10 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         scoring: Any = None,
         n_jobs: int | None = None,
         missing: str = "error",
+        shuffle: bool | None = None,
+        random_state: Any = 0,
+        relax: bool = False,
+        max_features: int | None = None,
     ) -> None:
         self._keep(locals())
 

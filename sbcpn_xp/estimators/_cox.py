@@ -254,7 +254,7 @@ class SparseCox(_Cox):
         X, y, sample_weight, offset, strata = paired(X, y, sample_weight, offset, strata)
         task = self._task(self._opened(X), y, sample_weight, offset, strata)
         penalty = self._penalty(task, self.alpha, default=0.01)
-        self._fit(task, penalty, self._warm_starts(task), self.progress)
+        self._fit_one(task, penalty, self._warm_starts(task))
         return self._finish(task)
 
 
@@ -288,6 +288,10 @@ class SparseCoxCV(_Cox, CrossValidated):
         scoring: Any = None,
         n_jobs: int | None = None,
         missing: str = "error",
+        shuffle: bool | None = None,
+        random_state: Any = 0,
+        relax: bool = False,
+        max_features: int | None = None,
     ) -> None:
         self._keep(locals())
 
@@ -311,7 +315,7 @@ class SparseCoxCV(_Cox, CrossValidated):
         task = self._task(X, y, sample_weight, offset, strata)
         is_structured = getattr(getattr(y, "dtype", None), "names", None)
         self._fit_best(task, X, y if is_structured else _times_and_events(y), groups, sample_weight)
-        self.coef_path_ = self.coef_path_[:, 0]
+        self.coef_path_, self.intercept_path_ = self.coef_path_[:, 0], self.intercept_path_[:, 0]
         return self._finish(task)
 
 

@@ -1,11 +1,9 @@
-"""The paths of all folds and of the whole data, with their held-out losses."""
+"""The paths of all folds and of the whole data."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
@@ -16,245 +14,260 @@ from .._backend.threads import thread_count
 from .._path import ProblemBatch, Solutions
 from .._progress import Bar
 from .._solver import setup
+from .._solver.driver import solve_silently
 from ..penalties import Penalty
 from ._held_out import folds_of
-from ._robust import OUTLYING
+from ._pilot import PilotPath
+from ._record import Record, Scorer, resized
+from ._robust import RobustTask
+from ._splits import Splits
+from ._spreads import medians
 from ._task import Task
 
 # Held-out losses need far less accuracy than coefficients do.
-_FOLD_TOLERANCE = 1e-3
+FOLD_TOLERANCE = 1e-3
 _PATH_TOLERANCES = {"float64": 1e-5, "float32": 1e-3}
-# Threads pay once a product with the matrix takes this many array calls' time: with less, they
-# mostly wait for the interpreter.
-_THREADED_CALLS = 300
-# The share of its inliers that a robust fit keeps near, if it has not let go of them.
-_HELD = 0.8
-
-# From a fold's rows, and a model's coefficients, intercepts and scores on them, to a score.
-Scorer = Callable[[HostArray, HostArray, HostArray, HostArray], float]
+# At the folds' tolerance, objectives that differ by less than this share are the same minimum's.
+_SAME_OBJECTIVE = 1e-5
+# A row is far if its loss is this many times the median. Gaussian noise gives next to none.
+_FAR = 20.0
 
 
 class _Paths:
-    """A path for each row of ``weights`` and each of the task's problems, in that order."""
+    """A path for each row of ``weights`` and each of the task's problems, in that order.
+
+    The rows belong to the fits from number ``first`` on. ``None`` stands for the task's own.
+    """
 
     def __init__(
         self,
         task: Task,
         penalty: Penalty,
         weights: HostArray | None,
+        first: int,
         options: setup.Options,
-        pilot_fit: Callable[[float], HostArray],
+        pilot: PilotPath | None,
     ) -> None:
-        self._task, self._pilot_fit, self._holding = task, pilot_fit, set[int]()
+        self.first, self._pilot, self._holding = first, pilot, set[int]()
         self._weights = task.shares[None, :] if weights is None else weights
         count = task.problems
         targets = None if count == 1 else np.tile(task.targets, (len(self._weights), 1))
         if weights is not None:
-            weights = weights / weights.sum(axis=1, keepdims=True)
-            weights = weights if task.counted is None else weights * task.counted
-            weights = weights.repeat(count, axis=0)
+            weights = task.fitted_weights(weights)
+            weights = weights if count == 1 else weights.repeat(count, axis=0)
         with task.backend.running():
-            problem = task.problem(penalty)
-            self.batch = ProblemBatch(
-                problem, task.backend, options, 0.0, targets=targets, weights=weights
+            self.engine = ProblemBatch(
+                task.problem(penalty), task.backend, options, 0.0, targets=targets, weights=weights
             )
 
-    def solve(self, alphas: HostArray, stack: range) -> Iterator[Solutions]:
-        """Robust fits start from the pilot fit until all hold on to their inliers.
-
-        Under a large ``alpha`` a bounded loss lets go of them, and its path would stay at zero.
-        """
-        done = 0
-        while self._task.needs_pilot and stack.start not in self._holding and done < len(alphas):
-            start = self._task.for_solver(self._pilot_fit(float(alphas[done])))
-            self.batch.restart(stack, start.ravel())
-            found = list(self.batch.solve(alphas[done : done + 1], stack))
-            if all(self._hold(solutions) for solutions in found):
-                self._holding.add(stack.start)
-            yield from _moved(found, done)
+    def solve(self, alphas: HostArray, batch: range) -> Iterator[tuple[Solutions, HostArray]]:
+        """The solutions, each with its place among ``alphas``."""
+        pilot, done = self._pilot, 0
+        while pilot is not None and batch.start not in self._holding and done < len(alphas):
+            self.engine.restart(batch, pilot.start(alphas[done:]))
+            parts = list(self.engine.solve(alphas[done : done + 1], batch))
+            if all(pilot.holds_inliers(found, self._weights[found.problems]) for found in parts):
+                self._holding.add(batch.start)
+            yield from ((found, done + found.positions) for found in parts)
             done += 1
-        yield from _moved(self.batch.solve(alphas[done:], stack), done)
-
-    def _hold(self, found: Solutions) -> bool:
-        task = self._task
-        assert task.scale is not None
-        z = task.backend.to_host(found.predictions).reshape(-1, *task.targets.shape)
-        near = (np.abs(z - task.trusted_targets) <= OUTLYING * task.scale).mean(axis=1)
-        shares = self._weights[found.problems] * task.inliers
-        return bool((np.vecdot(shares, near) >= _HELD * shares.sum(axis=1)).all())
-
-
-def _moved(found: Iterable[Solutions], places: int) -> Iterator[Solutions]:
-    for solutions in found:
-        solutions.positions = solutions.positions + places
-        yield solutions
+        for found in self.engine.solve(alphas[done:], batch):
+            yield found, done + found.positions
 
 
 class Folds:
-    """``extend`` goes on along the paths. The arrays' first axis is for the ``alphas`` so far."""
+    """``extend`` goes on along the paths. The arrays' first axis is for the ``alphas`` so far.
+
+    The fits are numbered as the folds are, and that of the whole data comes last.
+    """
 
     def __init__(
         self,
         task: Task,
         penalty: Penalty,
-        splits: list[tuple[Any, Any]],
+        splits: Splits,
         tol: float | None,
         max_iter: int | None,
         scorer: Scorer | None,
+        keeps_models: bool,
     ) -> None:
-        self._task, self._scorer, (m, n) = task, scorer, task.data.shape
-        self._held_out = folds_of(task, splits)
-        fitting = [fold.fitting for fold in self._held_out]
-        self.shares = np.array([fold.shares.sum() for fold in self._held_out])
+        self.task, self.penalty, self.held_out = task, penalty, folds_of(task, splits)
+        self.record = Record(task, self.held_out, scorer)
+        self.saturated = self.record.floors
+        self.is_convex = task.loss.convex and penalty._concave(task.data.backend) is None
+        has_pilot = isinstance(task, RobustTask) and not task.loss.convex
+        self.pilot = PilotPath(task, penalty) if has_pilot else None  # type: ignore[arg-type]
 
-        def options(default: float) -> setup.Options:
-            return setup.checked_options(
-                None, default if tol is None else tol, None, max_iter, None, 0, None
-            )
+        self._options, tight = (
+            setup.checked_options(None, tol or default, None, max_iter, None, 0, None)
+            for default in (FOLD_TOLERANCE, _PATH_TOLERANCES[task.backend.precision])
+        )
+        fitting = [fold.fitting for fold in self.held_out]
+        # On large data the whole data's path is one more fold, so that it shares their passes.
+        weights = np.array([*fitting, task.shares] if task.is_large else fitting)
+        self._paths = [_Paths(task, penalty, weights, 0, self._options, self.pilot)]
+        if not task.is_large:
+            self._paths.append(_Paths(task, penalty, None, len(fitting), tight, self.pilot))
 
-        # By alpha, the starts of a nonconvex robust loss. The grid may know some already.
-        pilot_fits = self.pilot_fits = dict[float, HostArray]()
-
-        def pilot_fit(alpha: float) -> HostArray:
-            if alpha not in pilot_fits:
-                pilot_fits[alpha] = task.pilot_fit(penalty._with_lam(alpha))
-            return pilot_fits[alpha]
-
-        tight = options(_PATH_TOLERANCES[task.backend.precision])
-        self._whole = _Paths(task, penalty, None, tight, pilot_fit)
-        # On a cluster the fit on all rows goes in step with the folds, to share their round trips.
-        self._in_step = task.data.is_remote
-        weights = np.array(fitting + [task.shares] * self._in_step)
-        loose = tight if self._in_step else options(_FOLD_TOLERANCE)
-        self._folds = _Paths(task, penalty, weights, loose, pilot_fit)
-        models, folds = len(task.targets), len(fitting)
+        (m, n), models = task.data.shape, len(task.targets)
         self.alphas, self.failures = np.empty(0), 0
         self.path = np.empty((0, models, n), task.backend.precision)
         self.intercepts = np.empty((0, models))
-        # By alpha, fold and problem: the held-out loss; and without its worst row, which is named.
-        self._losses, self._trimmed = np.empty((2, 0, folds, task.problems))
-        self._worst_rows = np.empty((0, folds, task.problems), int)
-        self.scores = np.empty((0, folds))
-        # The predictions of the fits on all rows, at the last alpha.
+        # The predictions of the whole data's fit, at the last alpha.
         self.last_predictions = np.empty((models, m))
-
-    @property
-    def losses(self) -> HostArray:
-        return _over_models(self._losses)
-
-    @property
-    def trimmed_losses(self) -> HostArray:
-        return _over_models(self._trimmed)
-
-    def worst_row(self, place: int) -> int:
-        excess = np.nan_to_num(self._losses[place] - self._trimmed[place], nan=np.inf)
-        return int(self._worst_rows[place].flat[excess.argmax()])
+        # By place, fold and problem: the objective; and the support, its values and the intercepts.
+        self._objectives = np.empty((0, len(fitting), task.problems))
+        self._keeps_models = keeps_models or scorer is not None or not self.is_convex
+        self._models: dict[tuple[int, int, int], tuple[HostArray, HostArray, HostArray]] = {}
 
     def lambda_max(self) -> float:
-        with self._task.backend.running():
-            return self._whole.batch.lambda_max()
+        """That of the whole data."""
+        if self.pilot is not None:
+            return self.pilot.lambda_max()
+        task, paths = self.task, self._paths[-1]
+        if task.is_large:
+            paths = _Paths(task, self.penalty, None, 0, self._options, None)
+        with task.backend.running():
+            return paths.engine.lambda_max()
+
+    def resize(self, length: int) -> None:
+        for name in ("alphas", "path", "intercepts", "_objectives"):
+            setattr(self, name, resized(getattr(self, name), length))
+        self.record.resize(length)
 
     def extend(self, alphas: HostArray, n_jobs: int | None, bar: Bar) -> None:
-        first, self.alphas = len(self.alphas), np.concatenate([self.alphas, alphas])
-        for name in ("path", "intercepts", "_losses", "_trimmed", "_worst_rows", "scores"):
-            known = getattr(self, name)
-            blank = np.zeros((len(alphas), *known.shape[1:]), known.dtype)
-            setattr(self, name, np.concatenate([known, blank]))
+        first = len(self.alphas)
+        self.resize(first + len(alphas))
+        self.alphas[first:] = alphas
         jobs = [
-            partial(self._whole_stack, alphas, first, stack)
-            for stack in self._whole.batch.batches
-            if not self._in_step
-        ]
-        pending: dict[tuple[int, int], dict[int, tuple[HostArray, ...]]] = {}
-        jobs += [
-            partial(self._fold_stack, alphas, first, stack, bar, pending)
-            for stack in self._folds.batch.batches
+            partial(self._follow, paths, batch, first, bar)
+            for paths in self._paths
+            for batch in paths.engine.batches
         ]
         threads = min(self._threads(n_jobs), len(jobs))
-        with contextlib.ExitStack() as context:
-            if threads > 1:
-                context.enter_context(threadpool_limits(max(thread_count() // threads, 1), "blas"))
-                counts = Parallel(threads, require="sharedmem")(delayed(job)() for job in jobs)
-            else:
-                counts = [job() for job in jobs]
-        self.failures += sum(counts)
+        if threads > 1:
+            with threadpool_limits(max(thread_count() // threads, 1), "blas"):
+                failures = Parallel(threads, require="sharedmem")(delayed(job)() for job in jobs)
+        else:
+            failures = [job() for job in jobs]
+        self.failures += sum(failures)
+        places = np.arange(first, len(self.alphas))
+        for fold in range(len(self.held_out)) if self.record.scorer else []:
+            self.record.add_scores(fold, places, *self._with_predictions(fold, places))
+        if self.task.score.is_robust and not isinstance(self.task, RobustTask):
+            self.record.floors = self.saturated + self._far_losses()
 
     def _threads(self, n_jobs: int | None) -> int:
-        backend = self._task.backend
-        if not backend.costs.free_syncs or self._task.data.is_remote:
+        if not self.task.backend.costs.free_syncs or self.task.data.is_remote:
             return 1
         if n_jobs is not None:
             return int(effective_n_jobs(n_jobs))
-        is_dear = self._task.matrix.product_cost > _THREADED_CALLS * backend.costs.call
-        return thread_count() if is_dear else 1
+        return thread_count() if self.task.is_large else 1
 
-    def _whole_stack(self, alphas: HostArray, first: int, stack: range) -> int:
-        with self._task.backend.running():
-            for found in self._whole.solve(alphas, stack):
-                self._record_whole(found, found.problems, first)
-        return 0
-
-    def _record_whole(self, found: Solutions, problems: HostArray, first: int) -> None:
-        """``problems`` has the task's problem for each solution, and is negative for a fold's."""
-        task, backend, own = self._task, self._task.backend, problems >= 0
-        rows, places = problems[:, None] + np.arange(task.outputs), first + found.positions
-        x, intercepts = task.on_host(found.coefficients(), found.intercepts)
-        at = places[own, None], rows[own]
-        self.path[at], self.intercepts[at] = x[own], intercepts[own]
-        if (last := own & (places == len(self.alphas) - 1)).any():
-            z = backend.take(found.predictions, backend.index(last.nonzero()[0]))
-            self.last_predictions[rows[last]] = backend.to_host(z).reshape(*rows[last].shape, -1)
-
-    def _fold_stack(
-        self, alphas: HostArray, first: int, stack: range, bar: Bar, pending: dict[Any, Any]
-    ) -> int:
-        """The number of solves that failed."""
-        backend, failures = self._task.backend, 0
-        with backend.running():
-            for found in self._folds.solve(alphas, stack):
+    def _follow(self, paths: _Paths, batch: range, first: int, bar: Bar) -> int:
+        """Solve and record a batch's problems. It returns the number of the folds' failures."""
+        task, failures = self.task, 0
+        with task.backend.running():
+            for found, places in paths.solve(self.alphas[first:], batch):
+                fits = paths.first + found.problems // task.problems
+                self._record(found, fits, first + places)
+                in_folds = int(np.count_nonzero(fits < len(self.held_out)))
                 # A fold may lack a rare class, which leaves its intercept unbounded.
-                failures += found.status not in ("converged", "unbounded")
-                self._record(found, first, pending)
-                problems = found.problems - len(self._held_out) * self._task.problems
-                if self._in_step:
-                    self._record_whole(found, problems, first)
-                bar.advance(int(np.count_nonzero(problems < 0)))
+                failures += bool(in_folds) and found.status not in ("converged", "unbounded")
+                bar.advance(in_folds)
         return failures
 
-    def _record(self, found: Solutions, first: int, pending: dict[Any, Any]) -> None:
-        task = self._task
+    def _record(self, found: Solutions, fits: HostArray, places: HostArray) -> None:
+        task, whole = self.task, len(self.held_out)
         assert found.predictions is not None
-        members, starts = np.unique(found.problems, return_index=True)
-        length = len(found.problems) // len(members)
-        points = task.on_host(found.coefficients(), found.intercepts) if self._scorer else None
-        for member, start in zip(members.tolist(), starts.tolist(), strict=True):
-            (fold, problem), rows = divmod(member, task.problems), slice(start, start + length)
-            if fold == len(self._held_out):
-                break
-            held_out, z = self._held_out[fold], found.predictions[rows, :]
-            values, at = held_out.losses(z, problem), (first + found.positions[rows], fold, problem)
-            worst = np.nan_to_num(values, nan=np.inf).argmax(axis=1)
-            self._losses[at], self._worst_rows[at] = values.sum(axis=1), held_out.rows[worst]
-            values[np.arange(length), worst] = 0
-            self._trimmed[at] = values.sum(axis=1)
-            if points:
-                models = points[0][rows] * task.factors, points[1][rows], held_out.predictions(z)
-                for place, *model in zip(at[0].tolist(), *models, strict=True):
-                    self._score(place, fold, problem, model, pending)
+        if self._keeps_models or fits[-1] == whole:
+            x, c = task.on_host(found.coefficients(), found.intercepts)
+        objectives = None if self.is_convex else found.objectives()
+        # The rows of each problem follow one another.
+        bounds = [0, *(np.flatnonzero(np.diff(found.problems)) + 1).tolist(), len(fits)]
+        for rows in map(slice, bounds, bounds[1:]):
+            fit, problem = int(fits[rows.start]), int(found.problems[rows.start]) % task.problems
+            at, z = places[rows], found.predictions[rows, :]
+            if fit == whole:
+                models = slice(problem, problem + task.outputs)
+                self.path[at, models], self.intercepts[at, models] = x[rows], c[rows]
+                if at[-1] == len(self.alphas) - 1:
+                    last = task.backend.to_host(z[-1, :])
+                    self.last_predictions[models] = last.reshape(task.outputs, -1)
+                continue
+            self.record.add(fit, problem, at, z)
+            if objectives is not None:
+                self._objectives[at, fit, problem] = objectives[rows]
+            for i in range(rows.start, rows.stop) if self._keeps_models else []:
+                self._keep(int(places[i]), fit, problem, x[i], c[i])
 
-    def _score(
-        self, place: int, fold: int, problem: int, model: list[HostArray], pending: dict[Any, Any]
-    ) -> None:
-        """A scorer needs all of a fold's problems, which may be in different stacks."""
-        assert self._scorer is not None
-        parts = pending.setdefault((place, fold), {})
-        parts[problem] = model
-        if len(parts) == self._task.problems:
-            together = (np.concatenate(p) for p in zip(*map(parts.get, sorted(parts)), strict=True))
-            self.scores[place, fold] = self._scorer(self._held_out[fold].rows, *together)
-            pending.pop((place, fold), None)
+    def _keep(self, place: int, fold: int, problem: int, x: HostArray, c: HostArray) -> None:
+        nonzeros = np.flatnonzero(x)
+        self._models[place, fold, problem] = nonzeros, x.ravel()[nonzeros], c
 
+    def models(self, fit: int, places: HostArray) -> tuple[HostArray, HostArray]:
+        """A fit's coefficients, in the solver's units, and its intercepts."""
+        if fit == len(self.held_out):
+            return self.path[places], self.intercepts[places]
+        x, c = np.zeros_like(self.path[places]), np.zeros_like(self.intercepts[places])
+        for i, place in enumerate(places.tolist()):
+            for problem in range(self.task.problems):
+                models = slice(problem, problem + self.task.outputs)
+                nonzeros, values, c[i, models] = self._models[place, fit, problem]
+                x[i, models].flat[nonzeros] = values
+        return x, c
 
-def _over_models(losses: HostArray) -> HostArray:
-    total: HostArray = np.nan_to_num(losses.sum(axis=2), nan=np.inf, posinf=np.inf)
-    return total
+    def _with_predictions(self, fit: int, places: HostArray) -> tuple[HostArray, ...]:
+        x, c = self.models(fit, places)
+        return x, c, self.task.predictions(x, c)
+
+    def try_single_fits(self, place: int) -> None:
+        """Give each fold the single fit's solution instead, where that has the lower objective."""
+        task, penalty = self.task, self.penalty._with_lam(float(self.alphas[place]))
+        start = None if self.pilot is None else self.pilot.start(self.alphas[place:])
+        start = start if start is None or task.outputs == 1 else start.reshape(-1, task.outputs)
+        for fold, held_out in enumerate(self.held_out):
+            improved = False
+            for problem, known in enumerate(self._objectives[place, fold]):
+                single = task.problem(penalty, problem, held_out.fitting)
+                result = solve_silently(single, self._options, x0=start)
+                if result.converged and result.objective < known - _SAME_OBJECTIVE * abs(known):
+                    self._keep(place, fold, problem, *task.on_host(result.x, result.intercept))
+                    improved = True
+            if improved:
+                places = np.array([place])
+                self.record.add_models(fold, places, *self._with_predictions(fold, places))
+
+    def _far_losses(self) -> HostArray:
+        """For each fold, what its far rows lose beyond the others, under the whole data's fit.
+
+        Under a loss that grows at most linearly, such a row adds nearly the same at every
+        ``alpha``. Left in the standard error, its size alone would decide the one-error rule.
+        """
+        task, host = self.task, self.task.data.backend
+        with host.running():
+            values = sum(
+                task.score.value(z, b)
+                for z, b in zip(self.last_predictions, task.targets, strict=True)
+            )
+        values = np.asarray(values, float)
+        far = np.maximum(values - _FAR * medians(values, task.shares), 0.0) * task.shares
+        return np.array([far[fold.rows].sum() / fold.weight for fold in self.held_out])
+
+    def null_losses(self) -> HostArray:
+        """Each fold's held-out loss with no coefficient, but the intercept and the offset."""
+        task, backend = self.task, self.task.backend
+        total = np.zeros(len(self.held_out))
+        if task.is_large and not self.path[0].any():
+            return np.array(self.record.loss_curve().losses[0])
+        offsets = np.broadcast_to(task.offsets, task.targets.shape)
+        with backend.running():
+            for problem, part in enumerate(np.split(offsets, task.problems)):
+                samples, z = (
+                    task.samples(backend, task.loss, problem),
+                    backend.asarray(part.ravel()),
+                )
+                for i, fold in enumerate(self.held_out):
+                    fitting = samples.reweighed(backend.asarray(fold.fitting))
+                    c = fitting.best_intercept(z) if task.intercept else 0.0
+                    total[i] += fold.losses((z + samples.per_row(c))[None, :], problem).mean[0]
+        return total

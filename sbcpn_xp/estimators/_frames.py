@@ -36,6 +36,12 @@ def names_of(frame: Any) -> list[Any]:
     return [name.item() if isinstance(name, np.generic) else name for name in frame.columns]
 
 
+def output_names(y: Any) -> list[str] | None:
+    """Those of a frame's columns, or of a series, if they are text."""
+    names: list[Any] = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
+    return names if all(isinstance(name, str) and name for name in names) else None
+
+
 def is_all_numbers(frame: Any) -> bool:
     """Whether it reads as finite numbers, whatever its columns' types."""
     try:

@@ -1,61 +1,132 @@
-"""The folds' rows, and the losses of those that they hold out."""
+"""The folds' rows, and the losses of those that they hold out.
+
+A fold's loss is the weighted mean of its held-out rows' losses. Where the loss couples the rows,
+as Cox's does, it is what they add to the loss of the training rows, for each event (Verweij and
+van Houwelingen).
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, HostArray
-from ..losses import Cox, Multinomial
+from .._cached import cached_property
+from ..losses._samples import Samples
+from ._splits import Splits
 from ._task import Task
 
 
-@dataclass
+class Losses(NamedTuple):
+    """For a stack of predictions: each loss, the same without its worst row, and that row."""
+
+    mean: HostArray
+    trimmed: HostArray
+    row: HostArray
+
+
 class Fold:
-    task: Task
-    # Each row's weight in the fit; the rows that are scored, and their weights.
-    fitting: HostArray
-    rows: HostArray
-    shares: HostArray
+    """``samples`` are the scored rows of each problem, on the task's backend."""
 
-    def predictions(self, z: Array) -> Array:
-        """Those of the scored rows, from a stack for all. The axes are stack, output and row."""
-        backend = self.task.backend
-        table = backend.xp.reshape(z, (z.shape[0], self.task.outputs, -1))
-        return backend.to_host(backend.take_last(table, backend.index(self.rows)))
+    def __init__(
+        self, task: Task, samples: list[Samples], fitting: HostArray, rows: HostArray
+    ) -> None:
+        self.task, self._all = task, samples
+        # Each row's weight in the fit; and the held-out rows.
+        self.fitting, self.rows = fitting, rows
+        self.weight = float(_counts(task)[rows] @ task.scored_shares[rows])
+        self._couples_rows = task.score.coupling == "rows"
 
-    def losses(self, z: Array, problem: int) -> HostArray:
-        """For each of a stack's predictions, each scored row's part of the mean loss."""
-        task, shares = self.task, self.shares / self.shares.sum()
-        if not isinstance(task.score, Cox):
-            parts: HostArray = task.row_losses(self.predictions(z), self.rows, problem) * shares
-            return parts
-        # A row's partial likelihood depends on the others, so the fold's is shared out evenly.
-        z, together = task.backend.to_host(z), self.fitting.copy()
-        together[self.rows] = task.shares[self.rows]
-        whole, own = (
-            task.samples.reweighed(weights.astype(z.dtype)).at(z).values.sum(axis=1, dtype=float)
-            for weights in (together, self.fitting)
-        )
-        even: HostArray = (whole - own)[:, None] / self.shares.sum() * shares
-        return even
+    @cached_property
+    def _index(self) -> Array:
+        """The held-out rows' places among a problem's predictions, output after output."""
+        task = self.task
+        starts = task.data.shape[0] * np.arange(task.outputs)
+        return task.backend.index((starts[:, None] + self.rows).ravel())
+
+    @cached_property
+    def _held_out(self) -> list[Samples]:
+        weights = self.task.backend.asarray(self.task.scored_shares[self.rows] / self.weight)
+        return [samples.subset(self._index).reweighed(weights) for samples in self._all]
+
+    @cached_property
+    def _with_and_without(self) -> list[Samples]:
+        together = self.fitting.copy()
+        together[self.rows] = self.task.shares[self.rows]
+        weights = map(self.task.backend.asarray, (together, self.fitting))
+        return [self._all[0].reweighed(part) for part in weights]
+
+    @cached_property
+    def _saturated(self) -> list[Array | None]:
+        """Each held-out row's least loss, weighted; ``None`` where all are 0."""
+        if self.task.score.coupling:
+            return [None] * len(self._all)
+        least = [s.weighted(s.loss.saturated(s.targets)) for s in self._held_out]
+        return [part if self.task.backend.count(part) else None for part in least]
+
+    @cached_property
+    def floors(self) -> HostArray:
+        """For each problem, the loss of the saturated model."""
+        total = self.task.backend.sum
+        return np.array([0.0 if part is None else float(total(part)) for part in self._saturated])
+
+    def row_losses(self, z: Array, problem: int) -> Array:
+        """Each held-out row's part of the loss above the floor, for a stack of predictions."""
+        backend, samples = self.task.backend, self._held_out[problem]
+        values = samples.at(backend.take_last(z, self._index)).values
+        # Row by row, since the saturated loss can dwarf the rest, and float32 has few digits.
+        if (saturated := self._saturated[problem]) is not None:
+            values = values - saturated
+        if values.shape[1] == len(self.rows):
+            return values
+        return backend.xp.sum(backend.xp.reshape(values, (z.shape[0], -1, len(self.rows))), axis=1)
+
+    def losses(self, z: Array, problem: int) -> Losses:
+        """For a stack of a problem's predictions of all rows. Only these reach the host."""
+        backend, xp = self.task.backend, self.task.backend.xp
+        if self._couples_rows:
+            whole, own = (samples.at(z).values for samples in self._with_and_without)
+            mean = backend.to_host(backend.sum(whole - own)).astype(float) / self.weight
+            return Losses(mean, mean, np.full(len(mean), self.rows[0]))
+        values = self.row_losses(z, problem)
+        worst = xp.argmax(values, axis=1)
+        figures = xp.stack([backend.sum(values), backend.max(values), backend.floats(worst)])
+        mean, largest, place = backend.to_host(figures).astype(float)
+        rows = self.rows[np.minimum(place.astype(int), len(self.rows) - 1)]
+        if (largest < np.abs(mean) * 0.99).all():
+            trimmed = mean - largest
+        else:  # The difference would cancel, or has overflowed.
+            others = backend.index(np.arange(len(self.rows))) != worst[:, None]
+            trimmed = backend.to_host(backend.sum(xp.where(others, values, 0.0)))
+        return Losses(mean + self.floors[problem], trimmed + self.floors[problem], rows)
 
 
-def folds_of(task: Task, splits: list[tuple[Any, Any]]) -> list[Fold]:
+def _counts(task: Task) -> HostArray:
+    """1 for each row that has a loss of its own: for Cox, the events."""
+    return task.targets[0] if task.score.coupling == "rows" else np.ones(task.data.shape[0])
+
+
+def folds_of(task: Task, splits: Splits) -> list[Fold]:
     """Those that have weight in both of their parts."""
-    rows, shares, folds = np.arange(task.data.shape[0]), task.shares, []
-    scored = shares if task.inliers is None else shares * task.inliers
+    rows, scored, folds = np.arange(task.data.shape[0]), task.scored_shares, []
+    counts = _counts(task)
+    with task.backend.running():
+        samples = [task.samples(task.backend, task.score, i) for i in range(task.problems)]
     for train, test in splits:
-        fitting, test = np.bincount(rows[train], minlength=len(rows)) * shares, rows[test]
-        if isinstance(task.score, Multinomial):  # No alpha predicts a class that the fit lacks.
+        fitting, test = np.bincount(rows[train], minlength=len(rows)) * task.shares, rows[test]
+        if task.score.coupling == "outputs":  # No alpha predicts a class that the fit lacks.
             test = test[(task.targets @ fitting > 0) @ task.targets[:, test] > 0]
         test = test[scored[test] > 0]
-        counts = task.targets[0] if isinstance(task.score, Cox) else np.ones(len(rows))
         if counts[test].any() and (fitting * scored * counts).any():
-            folds.append(Fold(task, fitting, test, (scored * counts)[test]))
+            folds.append(Fold(task, samples, fitting, test))
     if not folds:
-        what = "an event" if isinstance(task.score, Cox) else "weight"
+        what = "an event" if task.score.coupling == "rows" else "weight"
         raise ValueError(f"No fold has {what} in both of its parts. Change cv or sample_weight.")
     return folds
+
+
+def independent_count(folds: list[Fold]) -> float:
+    """How many such folds the rows could fill without overlap; at most their number."""
+    total = _counts(folds[0].task) @ folds[0].task.scored_shares
+    return float(min(len(folds), len(folds) * total / sum(fold.weight for fold in folds) + 1e-9))

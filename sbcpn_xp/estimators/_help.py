@@ -41,12 +41,20 @@ _ARGUMENTS = {
     "class_weight": '``"balanced"``, or a mapping from classes to factors on their rows\' weights.',
     "select": '``"best"``, or ``"1se"`` for the largest ``alpha`` within one standard error of it.',
     "scoring": "A scikit-learn scorer or its name, to choose by in place of the held-out loss.",
+    "shuffle": "For a number of folds. ``True`` draws them at random, and ``False`` keeps the "
+    "rows' order, as for a time series. ``None`` keeps it too, but warns if it changed the model.",
+    "random_state": "The seed of shuffled folds.",
+    "relax": "Whether to blend each fit with the unpenalised refit on its columns: the relaxed "
+    "lasso. The fit's share, of 0, 0.25, 0.5, 0.75 or 1, is chosen too.",
+    "max_features": "The grid ends before more columns than this enter. A category counts once.",
+    "alpha_per_output": "Whether each output gets its own grid and choice. ``alpha_`` is then a "
+    "vector, and the attributes along the grid are lists with an entry for each output.",
     "n_jobs": "The threads for the folds; -1 for all cores. By default all, where that pays.",
 }
 _CHOSEN = (
-    "Also ``alpha_``, ``l1_ratio_``, and for that ratio ``alphas_``, with a row for each in "
-    "``coef_path_`` and in ``cv_losses_``, which has a column for each fold and holds minus the "
-    "scores under ``scoring``."
+    "Also ``alpha_``, ``l1_ratio_`` and ``relax_``, and for those two ``alphas_``, with a row for "
+    "each in ``coef_path_``, ``intercept_path_`` and ``cv_losses_``, which has a column for each "
+    "fold and holds minus the scores under ``scoring``."
 )
 
 

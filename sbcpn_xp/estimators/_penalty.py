@@ -49,6 +49,17 @@ def by_name(kind: str, name: object, known: dict[str, Any]) -> Any:
     return known[name]
 
 
+def reads(estimator: Any, argument: str) -> bool:
+    setting, readers, _ = _READERS[argument]
+    return getattr(estimator, setting) in readers
+
+
+def has_bounds(penalty: Any) -> bool:
+    limits = (getattr(penalty, name, None) for name in ("lower", "upper"))
+    is_limited = any(limit is not None and np.isfinite(limit).any() for limit in limits)
+    return is_limited or bool(getattr(penalty, "positive", False))
+
+
 def ignored_arguments(estimator: Settings) -> list[str]:
     """A warning's text for each argument that was set although nothing reads it."""
     texts = []

@@ -1,4 +1,9 @@
-"""Quantile regression: the smoothed loss, narrowed until it stands for the pinball loss."""
+"""Quantile regression: the smoothed loss, narrowed until it stands for the pinball loss.
+
+With a width ``w``, a row with the residual ``r`` has a derivative that is ``expit(-|r| / w)`` off
+the pinball loss's. The mean of that bounds the error in the share of rows below the fit, and its
+mean times ``|r|`` is a duality gap. Far rows add nothing to either.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +13,7 @@ from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
+from scipy.special import expit
 
 from .._backend import HostArray
 from .._solver.result import ConvergenceWarning, Result
@@ -15,12 +21,20 @@ from ..losses import Quantile
 from ..penalties import Penalty
 from ._messages import warn
 from ._spreads import GAUSSIAN_MAD, medians
+from ._start import distinct_rows
 from ._task import Task
 
-# How far the pinball objective may lie above its least value, as a share of it.
-_ACCURACY = 1e-3
+# How far the pinball objective may lie above its least value, as a share of it. Residuals count in
+# that up to the second number times their typical size, so that far rows cannot loosen it.
+_ACCURACY, _CLIPPED = 1e-3, 10.0
+# How far the share of rows below the fit may be off, as a share of the smaller tail.
+_COVERAGE = 0.05
+# Rows that tie with the fit stay within any width. It ends at this share of a typical residual.
+_LEAST_WIDTH = 1e-5
 # A width of this many standard deviations of the noise moves a quantile by about 2% of itself.
 _WIDTH = 0.1
+# A width within this factor of the right one is not worth changing.
+_FAR_NARROWER = 3.0
 _MOST_NARROWINGS = 25
 # The tolerance of the solves that only lead to the last.
 _ROUGH = 1e-2
@@ -33,55 +47,110 @@ def _with_width(task: Task, level: float, width: float) -> Task:
     return replace(task, loss=Quantile(level, width), score=Quantile(level, 1e-9 * width))
 
 
+def _typical_size(sizes: HostArray, shares: HostArray, least: float = 0.0) -> float:
+    """The median of the sizes above ``least``; 0 if there is none."""
+    weights = shares * (sizes > least)
+    return float(medians(sizes, weights)) if weights.any() else 0.0
+
+
+def _local_width(residuals: HostArray, shares: HostArray, level: float, fitted: float) -> float:
+    """That for Gaussian noise of the same density at the quantile, by Siddiqui's estimate.
+
+    ``fitted`` is the share of the rows that a fit interpolates, which tell nothing of the noise.
+    """
+    normal, reach = NormalDist(), min(level, 1 - level) / 2
+    order = np.argsort(residuals)
+    ends = np.clip([level - reach - fitted, level + reach + fitted], reach, 1 - reach)
+    low, high = residuals[order[shares[order].cumsum().searchsorted(ends - 1e-9)]]
+    deviation = (high - low) / (normal.inv_cdf(ends[1]) - normal.inv_cdf(ends[0]))
+    # Ties have an infinite density, and need no narrow width to be found.
+    least = 0.01 * _typical_size(np.abs(residuals - (low + high) / 2), shares)
+    return _WIDTH * float(max(deviation, least)) if deviation else np.inf
+
+
+def _suited(width: float, task: Task, level: float, r: HostArray, fitted: HostArray) -> float:
+    """``width``, unless an output is far denser at the quantile: a skewed one, or a small one."""
+    rows = zip(r, fitted.tolist(), strict=True)
+    local = min(_local_width(residuals, task.shares, level, share) for residuals, share in rows)
+    return local if local < width / _FAR_NARROWER else width
+
+
 def quantile_task(task: Task, level: float) -> Task:
     """With a width that suits the targets' own spread."""
     y, shares = task.targets - task.offsets, task.shares
     sizes = np.abs(y - medians(y, shares)[:, None] * task.intercept)
     spreads = medians(sizes, shares) / GAUSSIAN_MAD
-    spreads = np.where(spreads > 0, spreads, sizes @ shares)
-    return _with_width(task, level, _WIDTH * float(spreads.mean() or np.abs(y).max() or 1.0))
+    spreads = np.where(spreads > 0, spreads, [_typical_size(row, shares) for row in sizes])
+    width = _WIDTH * float(spreads.mean() or np.abs(y).max() or 1.0)
+    return _with_width(task, level, _suited(width, task, level, y, np.zeros(len(y))))
 
 
-def sharpened(task: Task, held_out_loss: float) -> Task | None:
-    """With a width that suits the noise, if that proves far smaller than the targets' spread."""
+def sharpened(task: Task, held_out: float, x: HostArray, intercepts: HostArray) -> Task | None:
+    """With a width that suits the noise, if that proves far smaller than the targets' spread.
+
+    ``held_out`` is the pinball loss of this fit, without what far rows add.
+    """
     loss, normal = task.loss, NormalDist()
     assert isinstance(loss, Quantile)
-    width = _WIDTH * held_out_loss / len(task.targets) / normal.pdf(normal.inv_cdf(loss.level))
-    return _with_width(task, loss.level, width) if 0 < width < loss.width / 3 else None
+    width = _WIDTH * held_out / len(task.targets) / normal.pdf(normal.inv_cdf(loss.level))
+    residuals = task.targets - task.predictions(x, intercepts)
+    width = _suited(width, task, loss.level, residuals, np.count_nonzero(x, axis=1) / _rows(task))
+    return _with_width(task, loss.level, width) if 0 < width < loss.width / _FAR_NARROWER else None
+
+
+def _rows(task: Task) -> int:
+    return distinct_rows(task.data, task.targets[0], task.shares)
+
+
+def _narrowing(
+    task: Task, loss: Quantile, penalty: Penalty, x: HostArray, c: HostArray, rows: int
+) -> float:
+    """The factor by which the width should shrink at this solution; at least 1 if it need not."""
+    shares, tail = task.shares, min(loss.level, 1 - loss.level)
+    residuals = task.targets - task.predictions(x, c)
+    penalised = float(penalty.value(task.for_solver(x)))
+    factors = [np.inf]
+    for r, y, coefficients in zip(residuals, task.targets, x, strict=True):
+        errors = expit(-np.abs(r) / loss.width) * shares
+        typical = _typical_size(np.abs(r), shares, 3 * loss.width) or loss.width
+        clipped = np.clip(r, -_CLIPPED * typical, _CLIPPED * typical)
+        gap, objective = errors @ np.abs(r), loss._pinball(0.0 * r, clipped) @ shares
+        # Each output bears its share of the penalty, but not another's in larger units.
+        objective += penalised if len(x) == 1 else 0.0
+        rounding = 100 * task.backend.eps * _typical_size(np.abs(y), shares)
+        allowed = 0.8 * _ACCURACY * max(objective - gap, 0.0) + rounding
+        if gap > allowed:  # The gap falls as the square of the width.
+            factors.append(math.sqrt(allowed / gap))
+        interpolated = (np.count_nonzero(coefficients) + task.intercept) / rows
+        if gap <= allowed and loss.width > max(_LEAST_WIDTH * typical, rounding) and errors.any():
+            factors.append((_COVERAGE * tail + interpolated / 2) / errors.sum())
+    return float(min(factors))
 
 
 def narrowed(
     task: Task, penalty: Penalty, start: HostArray | None, tol: float, solver: Solver
 ) -> Result:
-    """For a task of one problem. The smooth loss's slopes are a dual point that bounds the gap."""
-    loss, host = task.loss, task.data.backend
+    """For a task of one problem."""
+    loss, rows = task.loss, _rows(task)
     assert isinstance(loss, Quantile)
-    rounding = 100 * host.eps * float(np.sum(np.abs(task.targets) @ task.shares))
-    rough, steps = max(tol, _ROUGH), 0
+    # Within the tail's own share of the derivative's range.
+    rough, steps = max(tol, min(_ROUGH, min(loss.level, 1 - loss.level) / 5)), 0
     accuracy = rough
     for _ in range(_MOST_NARROWINGS):
         result = solver(replace(task, loss=loss), start, accuracy)
-        (x, intercepts), steps = task.on_host(result.x, result.intercept), steps + result.n_iter
-        start, z = x, task.predictions(x, intercepts)
-        pinball = loss._pinball(z, task.targets)
-        gap = float(
-            np.sum((pinball - loss.derivative(z, task.targets) * (z - task.targets)) @ task.shares)
-        )
-        least = (
-            float(np.sum(pinball @ task.shares)) + float(penalty.value(task.for_solver(x))) - gap
-        )
-        allowed = 0.8 * _ACCURACY * least + rounding
-        if gap > allowed:
-            # The gap falls as the square of the width, while many rows lie within that.
-            factor = min(max(0.8 * math.sqrt(max(allowed, 0.0) / gap), 0.15), 0.6)
-            loss, accuracy = Quantile(loss.level, factor * loss.width), rough
+        (start, intercepts), steps = task.on_host(result.x, result.intercept), steps + result.n_iter
+        factor = _narrowing(task, loss, penalty, start, intercepts, rows)
+        if factor < 1:
+            # Steps of this size keep each start within reach of Newton's method.
+            width = min(max(0.8 * factor, 0.15), 0.6) * loss.width
+            loss, accuracy = Quantile(loss.level, width), rough
         elif accuracy > tol:
             accuracy = tol
         else:
             return replace(result, n_iter=steps)
     warn(
-        f"The pinball objective may be {gap:.2g} above its least value. Raise alpha, or pass "
-        "float64 data.",
+        "The smoothed quantile loss could not be narrowed enough. Raise alpha, or bring the "
+        "outputs to like units.",
         ConvergenceWarning,
     )
     return replace(result, n_iter=steps, converged=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import fields
 from typing import Any, Self
 
@@ -15,12 +16,13 @@ from .._pairing import paired
 from .._solver.driver import solve
 from .._solver.result import Result
 from ..penalties import Penalty
-from . import _placed, _quantile, _robust
+from . import _frames, _placed, _quantile, _robust
 from ._base import SparseEstimator
 from ._cv import CrossValidated
 from ._help import explain
 from ._messages import warn
 from ._penalty import by_name
+from ._search import Search
 from ._task import Task
 
 # The losses that are known by name, and need nothing but their fields of the estimator's arguments.
@@ -70,7 +72,12 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
 
     def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Task, HostArray]:
         """Also each output's unit in the task."""
+        return self._at_scale(self._read(X, y, sample_weight, offset))
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
+        """The task, with the squared loss in place of one that is set to the data's scale."""
         y = _placed.on_host(y)
+        self._output_names = _frames.output_names(y)
         shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
         checks = {"y_numeric": True, "multi_output": len(shape) == 2 and shape[1] > 1}
         X, y, weights = self._validated(X, y, sample_weight, **checks)
@@ -85,15 +92,19 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         if loss is not None:
             loss.check_targets(y.T)
             targets = y.astype(X.dtype, copy=False)
-            return self._plain_task(X, targets, weights, offset, loss), np.ones(len(y))
-        scale = None if self.scale is None else _checks.number("scale", self.scale, above=0)
+            return self._plain_task(X, targets, weights, offset, loss)
         # Single precision would lose the other rows' digits beside outliers, or within a width.
         X, y = X.astype(float, copy=False), y.astype(float, copy=False)
-        task = self._plain_task(X, y, weights, offset, losses.Squared())
+        return self._plain_task(X, y, weights, offset, losses.Squared())
+
+    def _at_scale(self, task: Task) -> tuple[Task, HostArray]:
         if self.loss == "quantile":
             level = _checks.number("quantile", self.quantile, above=0, below=1)
-            return _quantile.quantile_task(task, level), np.ones(len(y))
-        return _robust.robust_task(task, self.loss, scale)
+            task = _quantile.quantile_task(task, level)
+        elif self._is_robust:
+            scale = None if self.scale is None else _checks.number("scale", self.scale, above=0)
+            return _robust.robust_task(task, self.loss, scale)
+        return task, np.ones(len(task.targets))
 
     def _solved(
         self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool
@@ -123,20 +134,17 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         self.intercept_ = (
             float(intercepts[0]) if len(units) == 1 else (units * intercepts).astype(self._dtype)
         )
-        self.scale_ = task.scale if task.scale is None or len(units) == 1 else units * task.scale
-        if task.scale is None:
+        if not isinstance(task, _robust.RobustTask):
+            self.scale_ = None
             for name in ("outliers_", "robust_weights_"):
                 self.__dict__.pop(name, None)
             return self
+        self.scale_ = task.scale if len(units) == 1 else units * task.scale
         residuals = task.targets - (task.data.matvec(x) + intercepts[:, None] + task.offsets)
-        outliers = np.abs(residuals) > _robust.OUTLYING * task.scale
-        self.outliers_ = shaped(outliers).T
-        self.robust_weights_ = shaped(_robust.row_weights(task, residuals)).T
-        if task.needs_pilot and self.scale is None and (outliers @ task.shares).max() > 0.5:
-            warn(
-                f"Most rows are outliers of this fit: alpha is too large for the noise's scale of "
-                f"{task.scale:.3g}. Lower alpha, pass a larger scale, or use SparseRegressorCV."
-            )
+        self.outliers_ = shaped(np.abs(residuals) > _robust.OUTLYING * task.scale).T
+        self.robust_weights_ = shaped(task.row_weights(residuals)).T
+        if self.scale is None and (text := task.lost_rows(residuals, self.coef_names_)):
+            warn(text)
         return self
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
@@ -190,12 +198,16 @@ class SparseRegressor(_Regressor):
         task, units = self._task(self._opened(X), y, sample_weight, offset)
         starts = self._warm_starts(task)
         starts = None if starts is None else starts / units[:, None]
-        self._fit(task, self._penalty(task, self.alpha), starts, self.progress)
+        self._fit_one(task, self._penalty(task, self.alpha), starts)
         return self._finish(task, units)
 
 
 class SparseRegressorCV(_Regressor, CrossValidated):
     """A ``SparseRegressor`` whose ``alpha`` is chosen by cross-validation."""
+
+    alpha_per_output: bool
+    # Under that argument, the estimator of each output.
+    _outputs: list[Self] | None = None
 
     def __init__(
         self,
@@ -224,6 +236,11 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         power: float = 1.5,
         quantile: float = 0.5,
         missing: str = "error",
+        shuffle: bool | None = None,
+        random_state: Any = 0,
+        relax: bool = False,
+        max_features: int | None = None,
+        alpha_per_output: bool = False,
     ) -> None:
         self._keep(locals())
 
@@ -233,13 +250,58 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         """``groups`` labels rows that folds keep together. ``offset`` adds to the scores."""
         X, y, sample_weight, groups, offset = paired(X, y, sample_weight, groups, offset)
         X = self._opened(X)
-        task, units = self._task(X, y, sample_weight, offset)
-        self._fit_best(
-            task, X, task.targets[0] if len(units) == 1 else task.targets.T, groups, sample_weight
-        )
-        path = self.coef_path_[:, 0] if len(units) == 1 else self.coef_path_ * units[:, None]
-        self.coef_path_ = path.astype(self._dtype, copy=False)
+        task = self._read(X, y, sample_weight, offset)
+        self.__dict__.pop("_outputs", None)
+        if not (_checks.flag("alpha_per_output", self.alpha_per_output) and len(task.targets) > 1):
+            return self._fit_task(task, X, groups, sample_weight)
+        if self._shares_columns:
+            raise ValueError(
+                f"alpha_per_output needs a penalty that leaves the outputs apart, which "
+                f'{self.penalty!r} does not. Drop it, or pass penalty="l1".'
+            )
+        outputs = [copy.copy(self) for _ in task.targets]
+        for k, output in enumerate(outputs):
+            output._output_names = self._output_names and self._output_names[k : k + 1]
+            output._fit_task(task.only(k), X, groups, sample_weight)
+        return self._joined(outputs)
+
+    def _fit_task(self, task: Task, X: Any, groups: Any, weights: Any) -> Self:
+        task, units = self._at_scale(task)
+        y = task.targets[0] if len(units) == 1 else task.targets.T
+        task = self._fit_best(task, X, y, groups, weights)
+        x, c = self.coef_path_ * units[:, None], self.intercept_path_ * units
+        x, c = (x[:, 0], c[:, 0]) if len(units) == 1 else (x, c)
+        self.coef_path_, self.intercept_path_ = x.astype(self._dtype), c.astype(self._dtype)
         return self._finish(task, units)
+
+    def _refined(self, search: Search) -> Task | None:
+        if self.loss != "quantile":
+            return None
+        folds, curve = search.folds, search.folds.record.loss_curve()
+        fit = folds.path[curve.best], folds.intercepts[curve.best]
+        return _quantile.sharpened(search.task, float(curve.excess[curve.best]), *fit)
+
+    def _joined(self, outputs: list[Self]) -> Self:
+        """Take the attributes of estimators that have each fitted one output."""
+
+        def each(name: str) -> list[Any]:
+            return [getattr(output, name) for output in outputs]
+
+        self._outputs = outputs
+        for name in ("coef_", "intercept_", "alpha_", "l1_ratio_", "relax_"):
+            setattr(self, name, np.array(each(name)))
+        for name in ("alphas_", "cv_losses_", "coef_path_", "intercept_path_"):
+            setattr(self, name, each(name))
+        for name in ("_spreads", "_training_rows"):
+            setattr(self, name, each(name)[0])
+        for name in ("outliers_", "robust_weights_"):
+            self.__dict__.pop(name, None)
+            if self._is_robust:
+                setattr(self, name, np.transpose(each(name)))
+        self.scale_ = np.array(each("scale_")) if self._is_robust else None
+        self.n_iter_, self.converged_ = max(each("n_iter_")), all(each("converged_"))
+        self._had_offset = any(each("_had_offset"))
+        return self
 
 
 for _kind in (SparseRegressor, SparseRegressorCV):

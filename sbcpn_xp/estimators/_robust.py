@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from .. import losses
 from .._backend import Array, HostArray
+from .._problem import LinearModel, Problem
+from .._solver import setup
+from .._solver.driver import solve_silently
 from ..losses._robust import RobustLoss
-from ._messages import warn
+from ..penalties import Penalty
+from ._indicators import misfitted_indicators, with_levels_refitted
+from ._messages import listed, warn
 from ._spreads import RobustColumns, medians
 from ._start import robust_start
 from ._task import Task
@@ -24,6 +29,8 @@ ROBUST: dict[str, tuple[RobustLoss, float]] = {
 }
 # In scales: the residual that marks an outlier, and the one past which a start leaves a row out.
 OUTLYING, _GROSS = 2.5, 3.5
+# The same for a row that Tukey's loss gives no weight.
+REJECTED = ROBUST["tukey"][1]
 # The same for how far out in X a row lies, among all rows.
 _FAR = 3.0
 
@@ -65,7 +72,80 @@ def at_scale(name: str, scale: float) -> losses.Loss:
     return Stretched(base, width * scale)
 
 
-def robust_task(task: Task, name: str, scale: float | None) -> tuple[Task, HostArray]:
+@dataclass(eq=False, kw_only=True)
+class RobustTask(Task):
+    scale: float
+    # The rows that are no gross outliers; and those that the objective counts, if not all.
+    inliers: HostArray
+    counted: HostArray | None
+    # The targets. With several outputs, a robust fit stands in for their gross outliers.
+    cleaned: HostArray
+
+    @property
+    def scored_shares(self) -> HostArray:
+        shares: HostArray = self.shares * self.inliers
+        return shares
+
+    def residuals(self, z: HostArray) -> HostArray:
+        """Inliers that a bounded loss has lost count as under Huber's, not as nothing."""
+        own, errors = super().residuals(z), z - self.cleaned
+        is_lost = self.inliers & (np.abs(errors) > REJECTED * self.scale) & (not self.loss.convex)
+        return np.where(is_lost, np.copysign(ROBUST["huber"][1] * self.scale, errors), own)
+
+    def fitted_weights(self, weights: HostArray) -> HostArray:
+        """Rows that are left out still count in the mean, so that ``alpha`` keeps its units."""
+        fitted = super().fitted_weights(weights)
+        return fitted if self.counted is None else fitted * self.counted
+
+    def problem(self, penalty: Penalty, index: int = 0, shares: HostArray | None = None) -> Problem:
+        if self.counted is None:
+            return super().problem(penalty, index, shares)
+        weights = self.fitted_weights(self.shares if shares is None else shares)
+        return Problem(self.model(self.b(index), self.loss, weights, "sum"), penalty)
+
+    def on_inliers(self, loss: losses.Loss) -> LinearModel:
+        b = self.cleaned[0] if self.joint is None else self.cleaned.T
+        return self.model(b, loss, self.scored_shares, "sum")
+
+    def pilot(self, penalty: Penalty) -> Problem:
+        """Least squares on the inliers, from whose solution a nonconvex loss starts."""
+        return Problem(self.on_inliers(losses.Squared()), penalty)
+
+    def start(self, penalty: Penalty) -> HostArray | None:
+        if self.loss.convex:
+            return None
+        options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
+        result = solve_silently(self.pilot(penalty), options)
+        return self.on_host(result.x, result.intercept)[0]
+
+    def row_weights(self, residuals: HostArray) -> HostArray:
+        """What the loss makes each row count, from 0 to 1."""
+        assert isinstance(self.loss, RobustLoss)
+        weights: HostArray = np.minimum(self.loss._weight(residuals), 1.0)
+        return weights if self.counted is None else weights * self.counted
+
+    def lost_rows(self, residuals: HostArray, names: HostArray) -> str | None:
+        """A warning's text, if a bounded loss sets most rows aside, or most of a level's."""
+        if self.loss.convex:
+            return None
+        is_outlier = np.abs(residuals) > OUTLYING * self.scale
+        if (is_outlier @ self.shares).max() > 0.5:
+            return (
+                f"Most rows are outliers of this fit: alpha is too large for the noise's scale of "
+                f"{self.scale:.3g}. Lower alpha, pass a larger scale, or use SparseRegressorCV."
+            )
+        is_gross = np.abs(residuals) > _GROSS * self.scale
+        found = [misfitted_indicators(self.data, self.shares, rows) for rows in is_gross]
+        if not (levels := [repr(names[j]) for j in dict.fromkeys(np.concatenate(found))]):
+            return None
+        return (
+            f"Most rows with {listed(levels)} are outliers of this fit, so it says little about "
+            "them. Lower alpha, if it holds their effect back. If they follow another model, add "
+            'the interactions with that column, or use loss="huber".'
+        )
+
+
+def robust_task(task: Task, name: str, scale: float | None) -> tuple[RobustTask, HostArray]:
     """``task`` for the robust loss of this name, with the scale estimated unless it is given.
 
     Each output is divided by its entry of the array that comes with it, so that all share a scale.
@@ -78,24 +158,24 @@ def robust_task(task: Task, name: str, scale: float | None) -> tuple[Task, HostA
     # A row that is both badly fitted and far out could lever even a bounded loss to itself.
     counted = inliers.all(axis=0) | ~columns.far_rows(shares, _FAR)
     scale = float(scales[0] if len(scales) == 1 else np.exp(np.log(scales).mean()))
-    task = replace(
-        task,
-        loss=at_scale(name, scale),
-        # Student-t scores the folds: odd rows barely count, yet it still ranks poor fits.
-        score=at_scale("student_t", scale),
-        spreads=columns.spreads,
+    units = scales / scale
+    given = {field.name: getattr(task, field.name) for field in fields(task)}
+    # Student-t scores the folds: odd rows barely count, yet it still ranks poor fits.
+    given |= {"loss": at_scale(name, scale), "score": at_scale("student_t", scale)}
+    given["spreads"], cleaned = columns.spreads, task.targets
+    if len(scales) > 1:
+        targets = task.targets / units[:, None]
+        cleaned = (task.targets - residuals * ~inliers) / units[:, None]
+        offset = None if task.offset is None else (task.offsets / units[:, None]).T
+        given |= {"targets": targets, "joint": targets.T, "offset": offset}
+    robust = RobustTask(
+        **given,
         scale=scale,
         inliers=inliers[0] if len(scales) == 1 else counted,
         counted=None if convex else counted,
+        cleaned=cleaned,
     )
-    units = scales / scale
-    if len(scales) > 1:
-        targets, cleaned = (
-            y / units[:, None] for y in (task.targets, task.targets - residuals * ~inliers)
-        )
-        offset = None if task.offset is None else (task.offsets / units[:, None]).T
-        task = replace(task, targets=targets, joint=targets.T, cleaned=cleaned, offset=offset)
-    return task, units
+    return robust, units
 
 
 def _fitted(
@@ -114,14 +194,9 @@ def _fitted(
         if not medians(np.abs(residuals), shares):  # The constant fits most rows exactly.
             start = replace(start, residuals=residuals, scale=0.1 * start.scale)
     scale = start.scale if scale is None else scale
-    inliers = np.abs(start.residuals) <= _GROSS * max(scale, start.scale)
+    limit = _GROSS * max(scale, start.scale)
+    start.residuals = with_levels_refitted(task.data, shares, start.residuals, limit)
+    inliers = np.abs(start.residuals) <= limit
     if start.remote is not None and shares @ (start.remote & ~inliers) > shares @ start.remote / 3:
         inliers = inliers & ~start.remote  # Where many are bad, the others fit only by chance.
     return scale, start.residuals, inliers
-
-
-def row_weights(task: Task, residuals: HostArray) -> HostArray:
-    """What the loss makes each row count, from 0 to 1."""
-    assert isinstance(task.loss, RobustLoss)
-    weights: HostArray = np.minimum(task.loss._weight(residuals), 1.0)
-    return weights if task.counted is None else weights * task.counted

@@ -16,6 +16,7 @@ import numpy as np
 from .._backend import HostArray
 from ..operators._base import StoredMatrix
 from ..operators._scaled import ScaledMatrix
+from ._indicators import is_indicator
 from ._spreads import GAUSSIAN_MAD, RobustColumns, medians
 from ._weighted_fits import WeightedFits
 
@@ -24,8 +25,8 @@ from ._weighted_fits import WeightedFits
 _S_WIDTH, _EFFICIENT_WIDTH = 1.548, 4.685
 # The wider one for many columns, where half of the rows are too few to choose among them.
 _WIDE_WIDTH = 3.5
-# With this many rows for each coefficient, the steps go without a penalty.
-_ROWS_PER_COEFFICIENT = 3
+# With this many rows for each number and for each level, the steps go without a penalty.
+_ROWS_PER_COEFFICIENT, _ROWS_PER_LEVEL = 3, 1.7
 # With more columns than this, a fit can bend to many far rows at no cost to the others. So the
 # search leaves out the rows that lie this many spreads further out than is usual.
 _FEW_COLUMNS, _REMOTE = 10, 6.0
@@ -155,7 +156,10 @@ class _Search:
         self._rows, self._intercept = float(distinct_rows(scaled, y, shares)), intercept
         self._kept = 1.0
         self._size = np.count_nonzero(spreads) + intercept
-        self._is_tall = _ROWS_PER_COEFFICIENT * self._size <= self._rows
+        # As in Maronna and Yohai's M-S estimate, levels go unpenalised even if their rows are few.
+        levels = np.count_nonzero(is_indicator(matrix, shares) & (spreads > 0))
+        needed = _ROWS_PER_COEFFICIENT * (self._size - levels) + _ROWS_PER_LEVEL * levels
+        self._is_tall = needed <= self._rows
         self._matrix = scaled
         self._steps = WeightedFits(there, y, intercept)
 

@@ -48,7 +48,7 @@ def _report(estimator: Any, coefficients: HostArray) -> list[str]:
     if hasattr(estimator, "alpha_"):
         place = estimator.alphas_.tolist().index(estimator.alpha_)
         folds = estimator.cv_losses_.shape[1]
-        mean, error = (part[place] for part in estimator._curve())
+        mean, error = estimator._curve().mean[place], estimator._curve().error[place]
         rule = "within one standard error of the best" if estimator.select == "1se" else "the best"
         facts["alpha"] = (
             f"{estimator.alpha_:.4g}, {rule} of {len(estimator.alphas_)} on {folds} folds"

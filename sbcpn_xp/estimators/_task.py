@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -10,24 +11,28 @@ from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
 from .._problem import LinearModel, Problem
 from .._smooth.kinds import samples_of
-from .._solver import setup
-from .._solver.driver import solve_silently
-from ..losses import Cox, Loss, Multinomial, Squared
+from ..losses import Loss
 from ..losses._samples import Samples
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._scaled import ScaledMatrix
 from ..penalties import Penalty
 
+# A matrix is large once a product with it takes this many array calls' time. With less, the
+# interpreter sets the pace: threads only wait for it, and saving arithmetic saves nothing.
+_LARGE = 300
+
 
 @dataclass(eq=False)
 class Task:
+    """Its models are the rows of ``coef_``. Each is a problem, or together they are one."""
+
     # In the data's units: for arrays on the host, and on the backend that solves.
     data: StoredMatrix
     placed: StoredMatrix
-    # A row for each row of coefficients.
+    # A row for each model.
     targets: HostArray
     weights: HostArray | None
-    # A vector, or a column for each output.
+    # A vector, or a column for each model.
     offset: HostArray | None
     intercept: bool
     backend: Backend
@@ -36,15 +41,8 @@ class Task:
     score: Loss
     spreads: HostArray
     standardize: bool
-    # The solver's ``b``, if all rows of coefficients are one problem and not one each.
+    # The solver's ``b``, if all models are one problem.
     joint: HostArray | None = None
-    # For a robust loss: its scale, the rows that are no gross outliers, and for a nonconvex one
-    # those that its objective counts.
-    scale: float | None = None
-    inliers: HostArray | None = None
-    counted: HostArray | None = None
-    # With several outputs, also the targets with their gross outliers replaced by a robust fit.
-    cleaned: HostArray | None = None
 
     @property
     def problems(self) -> int:
@@ -60,72 +58,24 @@ class Task:
         """In a shape that adds to the targets."""
         return np.zeros((), self.targets.dtype) if self.offset is None else self.offset.T
 
-    @property
-    def trusted_targets(self) -> HostArray:
-        return self.targets if self.cleaned is None else self.cleaned
-
-    def part(self, problem: int) -> Task:
-        if self.problems == 1:
-            return self
-        return replace(self, targets=self.targets[problem : problem + 1])
-
-    def on_host(self, x: Array, intercepts: Array) -> tuple[HostArray, HostArray]:
-        """A problem's point, or a stack of them, with a row of coefficients for each output."""
-        x = self.backend.to_host(x)
-        c = (
-            np.array(intercepts)
-            if isinstance(intercepts, float)
-            else self.backend.to_host(intercepts)
-        )
-        return (x[..., None, :], c[..., None]) if self.outputs == 1 else (x.swapaxes(-1, -2), c)
-
-    def for_solver(self, x: HostArray) -> HostArray:
-        """One problem's rows of coefficients as the solver's ``x``."""
-        return x[0] if self.outputs == 1 else x.T
-
-    def predictions(self, x: HostArray, intercepts: HostArray) -> HostArray:
-        z: HostArray = self.data.matvec(x * self.factors) + intercepts[:, None] + self.offsets
-        return z
-
-    def row_losses(self, z: HostArray, rows: HostArray, problem: int) -> HostArray:
-        """The scores of a stack of predictions of these rows, summed over a problem's outputs."""
-        if isinstance(self.score, Multinomial):
-            assert self.joint is not None
-            table = z.swapaxes(1, 2).reshape(-1, self.outputs)
-            values = self.score.value(table, np.tile(self.joint[rows], len(z)))
-        else:
-            targets = self.targets[problem : problem + self.outputs, rows]
-            values = self.score.value(z.ravel(), np.tile(targets.ravel(), len(z)))
-        losses: HostArray = values.reshape(len(z), -1, len(rows)).sum(axis=1)
-        return losses
-
-    def slopes(self, z: HostArray) -> HostArray:
-        """For each unit of a row's weight."""
-        if not isinstance(self.loss, Cox | Multinomial):
-            return np.array(
-                [self.loss.derivative(*pair) for pair in zip(z, self.targets, strict=True)]
-            )
-        slopes: HostArray = self.samples.at(z.ravel()).derivatives.reshape(z.shape) / self.shares
-        return slopes
-
     @cached_property
-    def samples(self) -> Samples:
-        """A joint problem's, on the host."""
-        return samples_of(self.data.backend, self.loss, self.joint, self.weights, None, mean=True)
-
-    @property
-    def needs_pilot(self) -> bool:
-        """Whether fits start from those of the squared loss on the inliers."""
-        return self.counted is not None
-
-    @property
     def shares(self) -> HostArray:
+        """The rows' weights, scaled to sum to 1."""
         return shares_of(self.weights, self.data.shape[0])
+
+    @property
+    def scored_shares(self) -> HostArray:
+        """The same, with 0 for rows that cross-validation does not score."""
+        return self.shares
+
+    @property
+    def is_large(self) -> bool:
+        return self.data.is_remote or self.matrix.product_cost > _LARGE * self.backend.costs.call
 
     @cached_property
     def scales(self) -> HostArray:
         """The spreads; but a constant column that stands in for the intercept has its size."""
-        if self.intercept or isinstance(self.loss, Cox) or self.spreads.all():
+        if self.intercept or self.loss.coupling == "rows" or self.spreads.all():
             return self.spreads
         sizes = np.sqrt(self.data.column_squares(self.data.backend.asarray(self.shares)))
         return np.where(self.spreads > 0, self.spreads, sizes)
@@ -140,38 +90,72 @@ class Task:
 
     @cached_property
     def matrix(self) -> Matrix:
-        return (
-            ScaledMatrix(self.placed, self.backend.asarray(self.factors))
-            if self.standardize
-            else self.placed
-        )
+        if not self.standardize:
+            return self.placed
+        return ScaledMatrix(self.placed, self.backend.asarray(self.factors))
 
-    def problem(self, penalty: Penalty, target: int = 0) -> Problem:
-        return Problem(self.model(self.loss, self.counted, target), penalty)
+    def part(self, problem: int) -> Self:
+        return self if self.problems == 1 else self.only(problem)
 
-    def pilot(self, penalty: Penalty) -> Problem:
-        return Problem(self.model(Squared(), self.inliers, trusted=True), penalty)
+    def only(self, model: int) -> Self:
+        """The task of one model, for a loss that does not couple them."""
+        offset = self.offsets[model] if self.offsets.ndim == 2 else self.offset
+        return replace(self, targets=self.targets[model : model + 1], offset=offset, joint=None)
 
-    def pilot_fit(self, penalty: Penalty) -> HostArray:
-        """Where a nonconvex robust loss starts. The folds share it, as they do the scale."""
-        options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
-        result = solve_silently(self.pilot(penalty), options)
-        return self.on_host(result.x, result.intercept)[0]
+    def on_host(self, x: Array, intercepts: Array) -> tuple[HostArray, HostArray]:
+        """A problem's point, or a stack of them, with a row of coefficients for each output."""
+        x = self.backend.to_host(x)
+        is_float = isinstance(intercepts, float)
+        c = np.array(intercepts) if is_float else self.backend.to_host(intercepts)
+        return (x[..., None, :], c[..., None]) if self.outputs == 1 else (x.swapaxes(-1, -2), c)
 
-    def model(
-        self, loss: Loss, rows: HostArray | None, target: int = 0, trusted: bool = False
-    ) -> LinearModel:
-        """Rows that are left out still count in the mean, so that ``alpha`` keeps its units."""
-        b = self.targets[target] if self.joint is None else self.joint
-        return LinearModel(
-            self.matrix,
-            self.cleaned.T if trusted and self.cleaned is not None else b,
-            loss,
-            weights=self.weights if rows is None else self.shares * rows,
-            intercept=self.intercept,
-            reduction="mean" if rows is None else "sum",
-            offset=self.offset,
-        )
+    def for_solver(self, x: HostArray) -> HostArray:
+        """One problem's rows of coefficients as the solver's ``x``."""
+        return x[0] if self.outputs == 1 else x.T
+
+    def predictions(self, x: HostArray, intercepts: HostArray) -> HostArray:
+        """The linear predictor of all rows, for the solver's coefficients or a stack of them."""
+        flat = (x * self.factors).astype(self.factors.dtype).reshape(-1, x.shape[-1])
+        products = self.data.matvec(flat).reshape(*x.shape[:-1], -1)
+        z: HostArray = products + intercepts[..., None] + self.offsets
+        return z
+
+    def b(self, problem: int) -> HostArray:
+        return self.targets[problem] if self.joint is None else self.joint
+
+    def samples(self, backend: Backend, loss: Loss, problem: int = 0) -> Samples:
+        """A problem's rows, without the offset, which predictions already hold."""
+        b = backend.asarray(self.b(problem))
+        return samples_of(backend, loss, b, self.weights, None, mean=True)
+
+    def residuals(self, z: HostArray) -> HostArray:
+        """The loss's derivatives at all models' predictions, for each unit of a row's weight."""
+        host, parts = self.data.backend, np.split(z.astype(self.factors.dtype), self.problems)
+        with host.running():
+            weighted = [
+                self.samples(host, self.loss, i).at(part.ravel()).derivatives
+                for i, part in enumerate(parts)
+            ]
+        return np.reshape(weighted, z.shape) / np.where(self.shares > 0, self.shares, np.inf)
+
+    def fitted_weights(self, weights: HostArray) -> HostArray:
+        """The factors of the rows in the objectives of fits with these rows of weights."""
+        fitted: HostArray = weights / weights.sum(axis=-1, keepdims=True)
+        return fitted
+
+    def start(self, penalty: Penalty) -> HostArray | None:
+        """Where a single fit starts, if not at zero."""
+        return None
+
+    def problem(self, penalty: Penalty, index: int = 0, shares: HostArray | None = None) -> Problem:
+        """``shares`` are a fold's part of the task's own."""
+        total = len(self.shares) if self.weights is None else self.weights.sum(dtype=float)
+        weights = self.weights if shares is None else total * shares
+        return Problem(self.model(self.b(index), self.loss, weights, "mean"), penalty)
+
+    def model(self, b: HostArray, loss: Loss, weights: HostArray | None, how: str) -> LinearModel:
+        settings = {"intercept": self.intercept, "reduction": how, "offset": self.offset}
+        return LinearModel(self.matrix, b, loss, weights=weights, **settings)  # type: ignore[arg-type]
 
 
 def shares_of(weights: HostArray | None, rows: int) -> HostArray:

@@ -1,0 +1,224 @@
+"""Signs that cross-validation chose by something other than the model's merit.
+
+Each function gives the text of a warning, or ``None``.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._backend import HostArray
+from ._curve import Curve
+from ._messages import listed
+from ._score_test import ScoreTest
+from ._search import Search
+from ._splits import Splitter
+
+# The share by which the held-out loss must still change at a grid's end, to earn a warning.
+_ALARMING = 0.02
+# Rows count as ordered if chance would give such a pattern this rarely.
+_ORDERED = 1e-3
+# A loss is material if it is this share of the deviance, or that share of all that a model gains.
+_OF_DEVIANCE, _OF_GAIN = 0.05, 0.1
+# Overfitting costs about the coefficients' number over the rows'. Below this it is immaterial.
+_CROWDED = 0.03
+# Columns whose spreads differ by this factor are in different units.
+OTHER_UNITS = 10.0
+# The same for outputs. With more, the noise of the larger one alone sets a shared alpha.
+_OTHER_NOISE = 4.0
+
+
+def steering_row(search: Search, names: HostArray) -> str | None:
+    """A held-out row whose loss alone moves the choice by far. It raises if that overflows."""
+    record, task = search.folds.record, search.task
+    excess, trimmed = record.loss_curve().excess, record.trimmed_curve().excess
+    chosen, wanted = int(excess.argmin()), int(trimmed.argmin())
+    if not np.isfinite(search.least):
+        if record.scorer is not None:
+            raise ValueError("scoring is not finite at any alpha. Choose another, or larger folds.")
+        row, overflows = record.worst_row(0), True
+    elif (
+        record.scorer is None
+        and wanted > chosen
+        # Without that row a smaller alpha is clearly better, and with it far worse.
+        and trimmed[wanted] < 0.97 * trimmed[chosen]
+        and excess[wanted] > 3 * excess[chosen]
+    ):
+        row, overflows = (
+            record.worst_row(wanted),
+            bool(np.isinf(excess[chosen + 1 : wanted + 1]).any()),
+        )
+    else:
+        return None
+    marker = np.zeros(task.data.shape[0], task.backend.precision)
+    marker[row] = 1
+    cells, means = task.data.rmatvec(marker), task.data.rmatvec(task.shares.astype(marker.dtype))
+    j = int(np.argmax(np.abs(cells - means) / np.where(task.spreads > 0, task.spreads, np.inf)))
+    targets = ", ".join(f"{y:g}" for y in np.ravel(task.b(0)[row]))
+    text = (
+        f"The held-out loss of row {row} (from 0) "
+        f"{'overflows' if overflows else 'decides alpha alone'}. It has {names[j]} = {cells[j]:g} "
+        f"and y = {targets}. Correct or drop that row, or transform the column."
+    )
+    if overflows:
+        raise ValueError(text)
+    return text + ' loss="tukey" resists such rows.' * task.loss.is_quadratic
+
+
+def undefined_scores(search: Search) -> str | None:
+    lacking = np.flatnonzero(~search.record.scored).tolist()
+    if not lacking:
+        return None
+    return (
+        f"scoring is undefined on the folds {listed(lacking)} (from 0), as an AUC is for one "
+        "class, so the others alone chose alpha. Pass fewer or stratified folds."
+    )
+
+
+def end_of_grid(search: Search) -> str | None:
+    grid, alphas, curve = search.grid, search.folds.alphas, search.curve
+    mean, best = curve.mean, curve.best
+    is_flat = grid.is_default and mean[-1] <= mean[best] + 1e-9 * abs(mean[best])
+    at_end = (best == len(mean) - 1 or is_flat) and not search.is_cut
+    if at_end and alphas[-1] > 0 and search.blend == 1 and grid.falls_short(_ALARMING):
+        remedy = "smaller alphas" if grid.is_given else "a smaller min_ratio"
+        return (
+            f"The best alpha, {alphas[best]:.3g}, is the smallest that was tried, and a smaller "
+            f"one may fit better. Pass {remedy}, or standardize=True if the columns differ in "
+            "their units."
+        )
+    at_start = grid.is_given and best == 0 < len(mean) - 1 and search.folds.path[0].any()
+    if at_start and mean[1] - mean[0] > _ALARMING * abs(mean[0] - curve.floor):
+        return (
+            f"The best alpha, {alphas[0]:.3g}, is the largest that was tried. "
+            "Pass larger alphas too."
+        )
+    return None
+
+
+def _clearly_above(curve: Curve, place: int, other: int, null: HostArray) -> bool:
+    """Whether the loss at ``place`` is materially above that at ``other``, beyond its noise."""
+    lost, error = curve.above(curve.losses[place], other)
+    gain = curve.above(null, other)[0]
+    return lost > max(2 * error, min(_OF_DEVIANCE * curve.excess[other], _OF_GAIN * gain), 0.0)
+
+
+def _looks_ordered(search: Search, strata: HostArray | None) -> bool:
+    """Whether the fit's predictions, residuals or their sizes depend on the rows' positions.
+
+    The tests are those of the correlation of neighbours, and of equal means in all folds.
+    """
+    task, folds = search.task, search.folds
+    best = folds.record.loss_curve().best
+    z = task.predictions(folds.path[best], folds.intercepts[best])
+    residuals = task.residuals(z)
+    series = np.concatenate([z - task.offsets, residuals, np.abs(residuals)]).astype(float)
+    labels = (
+        np.zeros(z.shape[1], int) if strata is None else np.unique(strata, return_inverse=True)[1]
+    )
+    counts = np.bincount(labels, task.shares > 0)
+    for values in series * (task.shares > 0):
+        # Folds share out each class evenly, so only the order within a class counts.
+        centred = values - (np.bincount(labels, values) / np.maximum(counts, 1))[labels]
+        centred *= task.shares > 0
+        variance = centred @ centred / counts.sum()
+        if not variance > 1e-20 * np.square(values).mean():
+            continue
+        serial = (centred[1:] @ centred[:-1] / variance) ** 2 / counts.sum()
+        between = sum(centred[f.rows].sum() ** 2 / len(f.rows) for f in folds.held_out) / variance
+        chance = min(chdtrc(1, serial), chdtrc(max(len(folds.held_out) - 1, 1), between))
+        if chance < _ORDERED / len(series):
+            return True
+    return False
+
+
+def order_of_rows(search: Search, splitter: Splitter) -> str | None:
+    """Folds that follow a sorted file ask the model to extrapolate, and differ from each other."""
+    if not _looks_ordered(search, splitter.strata):
+        return None
+    settings = replace(search.settings, progress=False)
+    mixed = Search(search.task, search.penalty, splitter.splits(shuffle=True), settings)
+    alphas, alpha = mixed.folds.alphas, search.folds.alphas[search.place]
+    place, curve = int(np.abs(alphas - alpha).argmin()), mixed.record.loss_curve()
+    if not _clearly_above(curve, place, mixed.place, mixed.folds.null_losses()):
+        return None
+    kept = (np.count_nonzero(s.folds.path[s.place]) for s in (search, mixed))
+    return (
+        f"The rows are in some order, and folds that follow it chose alpha = {alpha:.3g}, with "
+        f"{next(kept)} nonzero coefficients. Shuffled folds choose {alphas[mixed.place]:.3g}, with "
+        f"{next(kept)}. Pass shuffle=True; or shuffle=False if the order matters, as in a time "
+        "series."
+    )
+
+
+def one_error_rule(search: Search, null: HostArray) -> str | None:
+    """The rule's error is that of the loss itself, which a few rows or folds can inflate."""
+    curve = search.record.loss_curve()
+    gain, error = curve.above(null, curve.best)
+    lost = curve.above(curve.losses[search.place], curve.best)[0]
+    if search.settings.select != "1se" or not (gain > 3 * error and lost > 0.5 * gain):
+        return None
+    return (
+        f'select="1se" gives up {min(lost / gain, 1):.0%} of what the best model clearly gains '
+        "over the null model, since the folds' losses differ widely. "
+        'Pass select="best" to keep those effects.'
+    )
+
+
+def units_of_columns(search: Search, names: HostArray) -> str | None:
+    """Columns of large values go almost unpenalised, so where rows are few they overfit."""
+    task, (m, n) = search.task, search.task.data.shape
+    spreads, used = task.spreads, search.folds.path[search.place].any(axis=0)
+    if task.is_large or n < _CROWDED * m or not used.any():
+        return None
+    largest, least = (spreads * used).argmax(), np.where(spreads > 0, spreads, np.inf).argmin()
+    if spreads[largest] < OTHER_UNITS * max(spreads[least], min(0.5, spreads[largest] / 100)):
+        return None
+    settings = replace(search.settings, alphas=None, min_ratio=None, progress=False)
+    other = Search(replace(task, standardize=True), search.penalty, search.splits, settings)
+    ours, theirs = search.record.loss_curve(), other.record.loss_curve()
+    lost, error = theirs.above(ours.losses[ours.best], theirs.best)
+    if not lost > max(error, 2 * _OF_DEVIANCE * theirs.excess[theirs.best]):
+        return None
+    return (
+        f"The columns' units decide what is kept: {names[largest]!r} has a spread of "
+        f"{spreads[largest]:.3g}, and {names[least]!r} of {spreads[least]:.3g}. The held-out loss "
+        f"is {lost / theirs.excess[theirs.best]:.0%} higher for it. Pass standardize=True."
+    )
+
+
+def units_of_outputs(test: ScoreTest, outputs: Sequence[str], is_joint: bool) -> str | None:
+    """An output in small units, in which a shared ``alpha`` leaves clear effects out."""
+    is_small = _OTHER_NOISE * test.noise < test.noise.max()
+    erased = np.flatnonzero(is_small & (test.statistics.max(axis=1) > 1.5 * test.critical))
+    if not len(erased):
+        return None
+    remedy = "Divide each output by its spread" if is_joint else "Pass alpha_per_output=True"
+    return (
+        f"One alpha serves all outputs, and is too large for {listed([outputs[k] for k in erased.tolist()])}"
+        f", whose units are {test.noise.max() / test.noise[erased].max():.2g} times smaller than "
+        f"those of {outputs[int(test.noise.argmax())]}. {remedy}."
+    )
+
+
+def dropped_for_units(
+    test: ScoreTest, x: HostArray, spreads: HostArray, names: HostArray
+) -> str | None:
+    """A column left out although it explains much, while one of far larger values is kept."""
+    largest = int((spreads * x.any(axis=0)).argmax())
+    is_small = (x == 0) & (OTHER_UNITS * spreads < spreads[largest]) & x.any()
+    statistics = (test.statistics * is_small).max(axis=0)
+    j = int(statistics.argmax())
+    if statistics[j] < max(2 * test.critical, math.sqrt(_OF_GAIN * test.rows)):
+        return None
+    return (
+        f"The columns' units decide what is kept: {names[j]!r} is left out, though it explains "
+        f"about {min(statistics[j] ** 2 / test.rows, 1):.0%} of the residuals. Its spread is "
+        f"{spreads[j]:.3g}, and that of {names[largest]!r} {spreads[largest]:.3g}. "
+        "Pass standardize=True."
+    )

@@ -1,0 +1,52 @@
+"""Rao's score test of each column: whether it explains more of a fit's residuals than noise would.
+
+For residuals ``r`` and row weights ``w`` that sum to 1, the statistic of a column ``a`` is
+``sum(w r a) / (sd(a) rms(r) / sqrt(m))``. It does not depend on the column's units, as the penalty
+does, and is about standard normal for a column without an effect.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import HostArray
+from ..penalties import Penalty
+from ._task import Task
+
+# A rare column can pass on one or two odd rows. So its rows must also agree, by this many of their
+# own standard errors, which takes at least five of them.
+_AGREEING = 2.1
+
+
+class ScoreTest(NamedTuple):
+    # A row for each model. A column that a bound or an infinite weight holds has 0.
+    statistics: HostArray
+    # What the largest of that many statistics rarely passes by chance.
+    critical: float
+    rows: int
+    # For each model, the root mean square of its residuals.
+    noise: HostArray
+
+
+def score_test(task: Task, penalty: Penalty, x: HostArray, z: HostArray) -> ScoreTest:
+    """For the solver's coefficients ``x``, whose predictions are ``z``."""
+    shares, host = task.fitted_weights(task.shares), task.data.backend
+    rows = int(np.count_nonzero(shares))
+    with host.running():
+        residuals = np.where(shares > 0, task.residuals(z), 0.0)
+        noise = np.sqrt(np.square(residuals) @ shares)
+        gradient = task.data.rmatvec(host.asarray(residuals * shares))
+        statistics = gradient * math.sqrt(rows) / (noise[:, None] * task.scales)
+        statistics = host.asarray(np.nan_to_num(statistics, posinf=0, neginf=0))
+        term = penalty._with_lam(0.0)._term(host, len(task.spreads))
+        statistics = np.abs(term.violation(x, statistics, None))
+        critical = 1 + math.sqrt(2 * math.log(2 * statistics.size))
+        for model in np.flatnonzero((statistics > critical).any(axis=1)):
+            variances = host.asarray(np.square(residuals[model]) * shares / rows)
+            means = task.data.rmatvec(host.asarray(shares))
+            errors = np.sqrt(task.data.centred_squares(variances, means))
+            statistics[model, np.abs(gradient[model]) < _AGREEING * errors] = 0
+    return ScoreTest(statistics, critical, rows, noise)
