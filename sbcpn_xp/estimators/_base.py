@@ -141,15 +141,15 @@ class SparseEstimator(ReadsData):
         offset = None if offset is None else checked_offset(offset, rows, len(targets), host)
         if joint is None and len(targets) > 1 and (self._shares_columns or np.ndim(offset) == 2):
             joint = targets.T
-        with host.running():
-            spreads = standard_deviations(matrix, shares_of(weights, rows))
+        placed = matrix.placed(backend)
+        spreads = standard_deviations(placed, shares_of(weights, rows))
         settings = (
             _checks.flag("fit_intercept", self.fit_intercept),
             backend,
         )
         return Task(
             matrix,
-            matrix.placed(backend),
+            placed,
             targets,
             weights,
             offset,
@@ -227,6 +227,7 @@ class SparseEstimator(ReadsData):
     def _solved(
         self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool
     ) -> list[Result]:
+        task = task.merged
         count, tol = task.problems, self._tolerance(task)
         checked = setup.checked_options(None, tol, None, self.max_iter, None, 0, None)
         starts = task.start(penalty) if starts is None else starts

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
@@ -43,21 +44,24 @@ class _Paths:
         self,
         task: Task,
         penalty: Penalty,
-        weights: HostArray | None,
+        weights: Iterable[HostArray] | None,
         first: int,
         options: setup.Options,
         pilot: PilotPath | None,
     ) -> None:
         self.first, self._pilot, self._holding = first, pilot, set[int]()
-        self._weights = task.shares[None, :] if weights is None else weights
-        count = task.problems
-        targets = None if count == 1 else np.tile(task.targets, (len(self._weights), 1))
+        repeats, task, count = task.repeats, task.merged, task.problems
+        fitted = None
         if weights is not None:
-            weights = task.fitted_weights(weights)
-            weights = weights if count == 1 else weights.repeat(count, axis=0)
+            merged = weights if repeats is None else map(repeats.summed, weights)
+            fitted = task.fitted_weights(np.array(list(merged)))
+        self._weights = task.shares[None, :] if fitted is None else fitted
+        targets = None if count == 1 else np.tile(task.targets, (len(self._weights), 1))
+        if fitted is not None and count > 1:
+            fitted = fitted.repeat(count, axis=0)
         with task.backend.running():
             self.engine = ProblemBatch(
-                task.problem(penalty), task.backend, options, 0.0, targets=targets, weights=weights
+                task.problem(penalty), task.backend, options, 0.0, targets=targets, weights=fitted
             )
 
     def solve(self, alphas: HostArray, batch: range) -> Iterator[tuple[Solutions, HostArray]]:
@@ -101,12 +105,12 @@ class Folds:
             setup.checked_options(None, tol or default, None, max_iter, None, 0, None)
             for default in (FOLD_TOLERANCE, _PATH_TOLERANCES[task.backend.precision])
         )
-        fitting = [fold.fitting for fold in self.held_out]
+        folds = len(self.held_out)
         # On large data the whole data's path is one more fold, so that it shares their passes.
-        weights = np.array([*fitting, task.shares] if task.is_large else fitting)
+        weights = chain((fold.fitting for fold in self.held_out), [task.shares] * task.is_large)
         self._paths = [_Paths(task, penalty, weights, 0, self._options, self.pilot)]
         if not task.is_large:
-            self._paths.append(_Paths(task, penalty, None, len(fitting), tight, self.pilot))
+            self._paths.append(_Paths(task, penalty, None, folds, tight, self.pilot))
 
         (m, n), models = task.data.shape, len(task.targets)
         self.alphas, self.failures = np.empty(0), 0
@@ -115,7 +119,7 @@ class Folds:
         # The predictions of the whole data's fit, at the last alpha.
         self.last_predictions = np.empty((models, m))
         # By place, fold and problem: the objective; and the support, its values and the intercepts.
-        self._objectives = np.empty((0, len(fitting), task.problems))
+        self._objectives = np.empty((0, folds, task.problems))
         self._keeps_models = keeps_models or scorer is not None or not self.is_convex
         self._models: dict[tuple[int, int, int], tuple[HostArray, HostArray, HostArray]] = {}
 
@@ -191,8 +195,9 @@ class Folds:
                 models = slice(problem, problem + task.outputs)
                 self.path[at, models], self.intercepts[at, models] = x[rows], c[rows]
                 if at[-1] == len(self.alphas) - 1:
-                    last = task.backend.to_host(z[-1, :])
-                    self.last_predictions[models] = last.reshape(task.outputs, -1)
+                    last = task.backend.to_host(z[-1, :]).reshape(task.outputs, -1)
+                    last = last if task.repeats is None else last[:, task.repeats.inverse]
+                    self.last_predictions[models] = last
                 continue
             self.record.add(fit, problem, at, z)
             if objectives is not None:

@@ -30,20 +30,34 @@ class Fold:
     """``samples`` are the scored rows of each problem, on the task's backend."""
 
     def __init__(
-        self, task: Task, samples: list[Samples], fitting: HostArray, rows: HostArray
+        self, task: Task, samples: list[Samples], times: HostArray, rows: HostArray
     ) -> None:
         self.task, self._all = task, samples
-        # Each row's weight in the fit; and the held-out rows.
-        self.fitting, self.rows = fitting, rows
+        # How often the fit has each row; and the held-out rows.
+        self._times, self.rows = times.astype(np.min_scalar_type(times.max())), rows
         self.weight = float(_counts(task)[rows] @ task.scored_shares[rows])
         self._couples_rows = task.score.coupling == "rows"
 
+    @property
+    def fitting(self) -> HostArray:
+        """Each row's weight in the fit."""
+        weights: HostArray = self._times * self.task.shares
+        return weights
+
+    def _places(self, task: Task, rows: HostArray) -> Array:
+        """Those of the rows among a problem's predictions, output after output."""
+        if task.outputs > 1:
+            rows = (task.data.shape[0] * np.arange(task.outputs)[:, None] + rows).ravel()
+        return task.backend.index(rows)
+
     @cached_property
     def _index(self) -> Array:
-        """The held-out rows' places among a problem's predictions, output after output."""
-        task = self.task
-        starts = task.data.shape[0] * np.arange(task.outputs)
-        return task.backend.index((starts[:, None] + self.rows).ravel())
+        return self._places(self.task, self.rows)
+
+    @cached_property
+    def _merged_index(self) -> Array:
+        assert self.task.repeats is not None
+        return self._places(self.task.merged, self.task.repeats.inverse[self.rows])
 
     @cached_property
     def _held_out(self) -> list[Samples]:
@@ -52,7 +66,7 @@ class Fold:
 
     @cached_property
     def _with_and_without(self) -> list[Samples]:
-        together = self.fitting.copy()
+        together = self.fitting
         together[self.rows] = self.task.shares[self.rows]
         weights = map(self.task.backend.asarray, (together, self.fitting))
         return [self._all[0].reweighed(part) for part in weights]
@@ -74,7 +88,9 @@ class Fold:
     def row_losses(self, z: Array, problem: int) -> Array:
         """Each held-out row's part of the loss above the floor, for a stack of predictions."""
         backend, samples = self.task.backend, self._held_out[problem]
-        values = samples.at(backend.take_last(z, self._index)).values
+        is_merged = z.shape[1] < self.task.outputs * self.task.data.shape[0]
+        index = self._merged_index if is_merged else self._index
+        values = samples.at(backend.take_last(z, index)).values
         # Row by row, since the saturated loss can dwarf the rest, and float32 has few digits.
         if (saturated := self._saturated[problem]) is not None:
             values = values - saturated
@@ -83,7 +99,7 @@ class Fold:
         return backend.xp.sum(backend.xp.reshape(values, (z.shape[0], -1, len(self.rows))), axis=1)
 
     def losses(self, z: Array, problem: int) -> Losses:
-        """For a stack of a problem's predictions of all rows. Only these reach the host."""
+        """For a stack of a problem's predictions of all rows, or all merged ones."""
         backend, xp = self.task.backend, self.task.backend.xp
         if self._couples_rows:
             whole, own = (samples.at(z).values for samples in self._with_and_without)
@@ -114,12 +130,13 @@ def folds_of(task: Task, splits: Splits) -> list[Fold]:
     with task.backend.running():
         samples = [task.samples(task.backend, task.score, i) for i in range(task.problems)]
     for train, test in splits:
-        fitting, test = np.bincount(rows[train], minlength=len(rows)) * task.shares, rows[test]
+        times, test = np.bincount(rows[train], minlength=len(rows)), rows[test]
+        fitting = times * task.shares
         if task.score.coupling == "outputs":  # No alpha predicts a class that the fit lacks.
             test = test[(task.targets @ fitting > 0) @ task.targets[:, test] > 0]
         test = test[scored[test] > 0]
         if counts[test].any() and (fitting * scored * counts).any():
-            folds.append(Fold(task, samples, fitting, test))
+            folds.append(Fold(task, samples, times, test))
     if not folds:
         what = "an event" if task.score.coupling == "rows" else "weight"
         raise ValueError(f"No fold has {what} in both of its parts. Change cv or sample_weight.")

@@ -148,7 +148,8 @@ class Search:
         promised = curve.mean[place] + 3 * curve.error[place] + CLEAR_RISE * curve.excess[place]
         with backend.running():
             samples = [task.samples(backend, task.score, i) for i in range(task.problems)]
-            everything = Fold(task, samples, task.shares, np.flatnonzero(task.scored_shares))
+            once = np.ones(len(task.shares), int)
+            everything = Fold(task, samples, once, np.flatnonzero(task.scored_shares))
             for later in range(place, len(folds.alphas)):
                 z = task.predictions(folds.path[later], folds.intercepts[later])
                 parts = enumerate(map(backend.asarray, z.reshape(task.problems, 1, -1)))

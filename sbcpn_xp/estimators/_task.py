@@ -14,6 +14,7 @@ from .._smooth.kinds import samples_of
 from ..losses import Loss
 from ..losses._samples import Samples
 from ..operators._base import Matrix, StoredMatrix
+from ..operators._repeats import Repeats, repeats_of
 from ..operators._scaled import ScaledMatrix
 from ..penalties import Penalty
 
@@ -93,6 +94,34 @@ class Task:
         if not self.standardize:
             return self.placed
         return ScaledMatrix(self.placed, self.backend.asarray(self.factors))
+
+    @cached_property
+    def repeats(self) -> Repeats | None:
+        """Rows with the same entries, targets and offset, if solving with one of each pays."""
+        is_plain = type(self) is Task and self.loss.coupling != "rows"
+        if not is_plain or (keys := self.data.row_keys()) is None:
+            return None
+        offsets = [] if self.offset is None else list(np.atleast_2d(self.offsets))
+        return repeats_of([*keys, *self.targets, *offsets])
+
+    @property
+    def merged(self) -> Self:
+        """The same objectives, with each set of ``repeats`` as one row of their total weight."""
+        return self if self.repeats is None else self._merged
+
+    @cached_property
+    def _merged(self) -> Self:
+        assert self.repeats is not None
+        rows, data = self.repeats.distinct, self.data.rows(self.repeats.distinct)
+        return replace(
+            self,
+            data=data,
+            placed=data.placed(self.backend),
+            targets=self.targets.take(rows, axis=1),
+            weights=self.repeats.summed(self.shares),
+            offset=None if self.offset is None else self.offset[rows],
+            joint=None if self.joint is None else self.joint[rows],
+        )
 
     def part(self, problem: int) -> Self:
         return self if self.problems == 1 else self.only(problem)
