@@ -13,6 +13,7 @@ import numpy as np
 
 from ._backend import Array, Backend, HostArray, HostBackend, backend_of, is_dask, is_sparse
 from ._containers import unwrapped
+from ._pairs import is_complex
 
 
 def number(
@@ -72,7 +73,10 @@ def instance(name: str, value: object, kind: type, example: str) -> None:
 def real_dtype(name: str, dtype: object) -> None:
     kind = getattr(dtype, "kind", None) or ("c" if "complex" in str(dtype) else "f")
     if kind == "c":
-        raise TypeError(f"{name} is complex. Pass real data: stack its real and imaginary parts.")
+        raise TypeError(
+            f"{name} is complex. Pass real numbers: only a LinearModel's A, b and offset, and x0, "
+            "may be complex."
+        )
     if kind not in "fiub":
         raise TypeError(f"{name} holds {dtype} values. Convert it to numbers.")
 
@@ -81,6 +85,13 @@ def real_array(name: str, value: Any) -> Array:
     """``value`` as a dense real array, left in its own library if that follows the array API."""
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return value
+    value = numeric_array(name, value)
+    real_dtype(name, value.dtype)
+    return value
+
+
+def numeric_array(name: str, value: Any) -> Array:
+    """The same, but it may be complex."""
     if isinstance(value, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array. Fill or drop its masked entries first.")
     value = unwrapped(value)
@@ -95,7 +106,8 @@ def real_array(name: str, value: Any) -> Array:
                 value = value.astype(np.float64)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a regular array of real numbers ({error}).") from None
-    real_dtype(name, value.dtype)
+    if not is_complex(value):
+        real_dtype(name, value.dtype)
     return value
 
 

@@ -8,16 +8,22 @@ from dataclasses import dataclass
 from typing import Any
 
 from . import _checks
-from ._backend import Array, Backend, backend_of
+from ._backend import Array, Backend, backend_of, namespace
+from ._backend.foreign import ComplexResult
+from ._containers import unwrapped
 from ._pairing import paired
+from ._pairs import from_pairs, is_complex, to_pairs
 from ._smooth.base import Smooth
 from ._smooth.function import Callables, FunctionSmooth
 from ._smooth.kinds import checked_targets, linear_smooth, samples_of
+from ._smooth.modulus import rows_on_pairs, samples_on_pairs
 from .losses import Loss
 from .losses._samples import Samples
 from .operators._base import Matrix
+from .operators._complex import on_pairs
 from .operators._convert import as_matrix
 from .operators._outputs import OutputsMatrix
+from .operators._shaped import FlatLinop, flattened, is_linop, is_shaped, shapes_of
 from .penalties import Penalty, SquaredL2
 
 
@@ -33,7 +39,13 @@ class LinearModel:
 
     With ``K`` outputs, ``x`` is ``(n, K)`` and a row's loss is the sum over them. They are the
     columns of ``b``, or the classes of ``losses.Multinomial``. ``offset`` may then be ``(m, K)``.
+
+    If ``A``, ``b`` or ``offset`` is complex, so is ``x``, and the loss acts on ``|z - b|``. For one
+    of PyLops' or SigPy's operators, ``b`` may have the operator's own shape, and then so has ``x``.
     """
+
+    # For complex data, the same model on real pairs. It is the one that is solved.
+    _real: LinearModel | None = None
 
     def __init__(
         self,
@@ -57,17 +69,66 @@ class LinearModel:
                 f"{type(loss).__name__} has no intercept: the baseline takes it. Leave it out."
             )
         A, b, weights, offset = paired(A, b, weights, offset)
-        b = _checks.real_array("b", b)
-        self._A, self._reduction = A, reduction
+        self._A, self._reduction, self._shapes = A, reduction, shapes_of(A)
+        b = _checks.numeric_array("b", b)
+        self._has_shaped_data = is_shaped(A, b)
+        b, weights, offset = (flattened(A, part) for part in (b, weights, offset))
+        if is_linop(A):
+            A = FlatLinop(A, str(b.dtype) if is_complex(b) else backend_of(b).precision)
+        try:
+            is_real = not any(map(is_complex, (unwrapped(A), b, offset)))
+            (self._read if is_real else self._embed)(A, b, loss, weights, offset)
+        except ComplexResult:  # An operator's declared type is often only a default.
+            self._embed(A, b, loss, weights, offset)
+
+    def _read(self, A: Any, b: Array, loss: Loss, weights: Any, offset: Any) -> None:
         self._matrix = as_matrix(A, backend_of(b))
-        backend = self._matrix.backend
+        backend, mean = self._matrix.backend, self._reduction == "mean"
         with backend.running():
             self._b = checked_targets(backend, loss, b, self.shape[0])
-            self._samples = samples_of(backend, loss, self._b, weights, offset, reduction == "mean")
+            self._samples = samples_of(backend, loss, self._b, weights, offset, mean)
             self._norms = self._column_norms()
+
+    def _embed(self, A: Any, b: Array, loss: Loss, weights: Any, offset: Any) -> None:
+        """Make ``_real``, with two rows for each, and the intercept as its last two columns."""
+        if self._intercept and self._ridge:
+            raise ValueError(
+                "With complex data, ridge cannot be combined with an intercept. "
+                "Use penalties.SquaredL2 or penalties.ElasticNet instead."
+            )
+        A = on_pairs(A, self._intercept)
+        b, weights, offset = rows_on_pairs(loss, b, weights, offset, A.shape[0] // 2)
+        settings: Any = {"ridge": self._ridge, "reduction": self._reduction, "offset": offset}
+        real = LinearModel(A, b, loss, weights=weights, **settings)
+        # A mean is over the pairs, not the rows.
+        factor = 2.0 if self._reduction == "mean" else 1.0
+        with real._matrix.backend.running():
+            real._samples = samples_on_pairs(real._samples, factor)
+            real._norms = math.sqrt(factor) * real._norms
+        self._real, self._matrix, self._samples = real, real._matrix, real._samples
+
+    def _on_pairs(self) -> LinearModel:
+        """The model to solve for a complex ``x``."""
+        if self._real:
+            return self._real
+        with self._matrix.backend.running():
+            state = self.__getstate__()
+            return LinearModel(**state | {"b": state["b"] + 0j})._on_pairs()
 
     # A pickle holds the constructor's arguments, which outlive any change to the internals.
     def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = (self._real or self)._arguments()
+        state |= {"A": self._A, "intercept": self._intercept}
+        if self._real:
+            b, weights, offset = state["b"], state["weights"], state["offset"]
+            state["b"] = from_pairs(b)
+            state["weights"] = None if weights is None else weights[::2]
+            state["offset"] = None if offset is None else from_pairs(offset)
+        if self._shapes and self._has_shaped_data:
+            state["b"] = namespace(state["b"]).reshape(state["b"], self._shapes.range)
+        return state
+
+    def _arguments(self) -> dict[str, Any]:
         samples, weights = self._samples, self._samples.output(0).weights
         offset = samples.offset
         if offset is not None and samples.outputs > 1:
@@ -101,7 +162,8 @@ class LinearModel:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._matrix.shape
+        m, n = self._matrix.shape
+        return (m // 2, n // 2 - self._intercept) if self._real else (m, n)
 
     @property
     def n(self) -> int:
@@ -120,8 +182,9 @@ class LinearModel:
         return self._samples.loss
 
     def __repr__(self) -> str:
+        kind = "complex " * bool(self._real) + self._matrix.backend.precision
         return (
-            f"LinearModel({self.shape[0]} x {self.n} {self._matrix.backend.precision}, "
+            f"LinearModel({self.shape[0]} x {self.n} {kind}, "
             f"{self.loss!r}, intercept={self._intercept}, ridge={self._ridge})"
         )
 
@@ -150,6 +213,8 @@ class SmoothFunction:
     ``value(x)``, ``gradient(x)`` and ``hessian_product(x, v)`` get vectors of the solve's
     backend, which by default is that of ``x0``, or NumPy. Without ``hessian_product``,
     differences of the gradient stand in for it.
+
+    With a complex ``x0`` they get complex vectors, and the gradient is ``df/dRe + 1j * df/dIm``.
     """
 
     n: int
@@ -173,6 +238,18 @@ class SmoothFunction:
 
     def _home(self, x0: Any) -> tuple[Backend, float]:
         return backend_of(x0), 0.0
+
+    def _on_pairs(self) -> SmoothFunction:
+        def real(function: Callable[..., Array]) -> Callable[..., Array]:
+            def call(*pairs: Array) -> Array:
+                return to_pairs(namespace(pairs[0]).asarray(function(*map(from_pairs, pairs))))
+
+            return call
+
+        product = None if self.hessian_product is None else real(self.hessian_product)
+        return SmoothFunction(
+            2 * self.n, lambda x: self.value(from_pairs(x)), real(self.gradient), product
+        )
 
     def _smooth(self, backend: Backend, origin: Array) -> Smooth:
         callables = Callables(backend, self.n, self.value, self.gradient, self.hessian_product)

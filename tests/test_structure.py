@@ -22,7 +22,7 @@ HANDED_OUT = {"Context", "Subproblem"}
 LAYERS = [
     {"_cached", "_public", "_run"},
     {"_backend"},
-    {"_containers", "_linalg"},
+    {"_containers", "_linalg", "_pairs"},
     {"_checks"},
     {"operators", "losses", "_terms", "_progress"},
     {"penalties", "_smooth"},

@@ -5,8 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .base import Array, Backend
+from .base import Array, Backend, namespace
 from .host import HostBackend
+
+
+class ComplexResult(TypeError):
+    """A function of real vectors returned imaginary parts that are more than rounding."""
+
+
+def _real_part(name: str, result: Array) -> Array:
+    xp = namespace(result)
+    real, imaginary = xp.real(result), xp.imag(result)
+    # A real filter applied by FFTs leaves about this much, if it works in single precision.
+    if xp.max(xp.abs(imaginary)) > 1e-5 * xp.max(xp.abs(real)):
+        raise ComplexResult(f"{name} returned complex values for a real x. Pass a complex x0.")
+    return real
 
 
 def _host_only(backend: Backend, name: str, symptom: str) -> TypeError:
@@ -34,6 +47,8 @@ def call_on(
         return result
     if not (on_host or backend.owns(result)):
         raise _host_only(backend, name, f"it returned a {type(result).__name__} from elsewhere")
+    if getattr(getattr(result, "dtype", None), "kind", None) == "c":
+        result = _real_part(name, result)
     result = backend.asarray(result)
     if tuple(result.shape) not in ((size,), (size, 1)):
         raise ValueError(f"{name} returned shape {tuple(result.shape)}; it must return ({size},).")

@@ -41,10 +41,10 @@ def is_dask(x: object) -> bool:
 def backend_of(data: Any) -> Backend:
     """The backend that holds ``data``: float32 for short floats, and float64 for the rest."""
     if type(data) is np.ndarray:
-        return HostBackend("float32" if data.dtype.char in "fe" else "float64")
+        return HostBackend("float32" if data.dtype.char in "feF" else "float64")
     if _is_cupy_sparse(data):
         data = data.data
-    short = str(getattr(data, "dtype", "")).endswith(("float32", "float16"))
+    short = str(getattr(data, "dtype", "")).endswith(("float32", "float16", "complex64"))
     precision = "float32" if short else "float64"
     if array_api_compat.is_cupy_array(data):
         from .cuda import CudaBackend

@@ -17,6 +17,7 @@ from .._optimality import Tolerance
 from .._problem import LinearModel, Problem
 from .._progress import Bar
 from .._solver import setup
+from .._solver.boundary import Boundary
 from .._solver.result import ConvergenceWarning, Result, State
 from .problem_batch import ProblemBatch
 from .sequential import threshold
@@ -49,7 +50,7 @@ def lambda_max(problem: Problem) -> float:
 
     The intercept, and any coordinates whose weight is zero, are fitted first.
     """
-    return _lambda_max_from(problem, None)
+    return _lambda_max_from(Boundary(problem).problem, None)
 
 
 def _lambda_max_from(problem: Problem, like: Any) -> float:
@@ -105,6 +106,8 @@ def solve_path(
     """
     started = time.perf_counter()
     options = setup.checked_options(method, tol, atol, max_iter, max_time, seed, callback)
+    boundary = Boundary(problem, x0)
+    problem, x0, options = boundary.problem, boundary.x0, boundary.watched(options)
     home, working = setup.backends(problem, backend, x0)
     if problem.penalty is None:
         raise ValueError("solve_path needs a problem with a penalty, such as penalties.L1(1.0).")
@@ -127,7 +130,7 @@ def solve_path(
             solved += solutions.results(home)
             bar.advance(len(solutions.positions), lam=grid[order[len(solved) - 1]])
     places = np.argsort(order[: len(solved)])
-    path = PathResult(grid[order[places]], [solved[i] for i in places])
+    path = PathResult(grid[order[places]], [boundary.restored(solved[i]) for i in places])
     if failed := [r for r in solved if r.status not in ("converged", "callback")]:
         text = f"{len(failed)} of {len(solved)} solves did not converge. {failed[0].message}"
         warnings.warn(text, ConvergenceWarning, stacklevel=2)

@@ -176,4 +176,5 @@ def _largest(sizes: Array) -> Array:
 def _worst_cases(batch: Batch, high: Array, low: Array) -> Array:
     """Rows of gradients that meet the KKT bound only if all from ``low`` to ``high`` do."""
     xp = batch.backend.xp
-    return xp.maximum(high, -low)[None, :] if batch.term.groups.joined else xp.stack([high, low])
+    by_sizes = batch.term.groups.joined and batch.term.is_symmetric
+    return xp.maximum(high, -low)[None, :] if by_sizes else xp.stack([high, low])

@@ -168,7 +168,8 @@ class Iterate:
             return None
         whole = self.term.groups.block()
         units = (block or whole).take(self.smooth.sizes.units)
-        return 1 / (self.smooth.restrict(whole).typical_curvature() * units * units)
+        squares = self.term.groups.means(units * units)  # With groups, the block is whole.
+        return 1 / (self.smooth.restrict(whole).typical_curvature() * squares)
 
     def stationarity(self, block: Block, x: Array, gradient: Array) -> Stationarity:
         return Stationarity(

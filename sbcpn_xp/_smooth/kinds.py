@@ -11,6 +11,7 @@ from ..losses import Loss
 from ..losses._samples import Samples
 from ..operators._base import Matrix
 from .linear import LinearSmooth
+from .modulus import ModulusSamples, ModulusSmooth
 from .outputs import OutputsSmooth
 
 
@@ -58,5 +59,7 @@ def _checked_offset(backend: Backend, offset: Any, m: int, outputs: int) -> Arra
 def linear_smooth(
     matrix: Matrix, samples: Samples, norms: Array, intercept: bool, origin: Array
 ) -> LinearSmooth:
+    if isinstance(samples, ModulusSamples):
+        return ModulusSmooth(matrix, samples, norms, intercept, origin)
     kind = OutputsSmooth if samples.outputs > 1 else LinearSmooth
     return kind(matrix, samples, norms, intercept, origin)

@@ -137,7 +137,7 @@ class LinearBlock(SmoothBlock):
         self.rows, self.columns, self.samples = None, smooth.matrix, smooth.samples
         if block.coordinates is not None:
             # An intercept moves with every block, and touches every row.
-            alone = smooth.weighs_rows and not smooth.sizes.intercept
+            alone = smooth.samples.elementwise and not smooth.sizes.intercept
             if compact := alone and smooth.matrix.compact_columns(block.coordinates):
                 self.rows, self.columns = compact
                 self.samples = smooth.samples.subset(self.rows)

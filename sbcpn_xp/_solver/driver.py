@@ -15,6 +15,7 @@ from .._problem import Problem
 from .._progress import Bar
 from .._run import Effort, Run
 from . import setup
+from .boundary import Boundary
 from .history import History
 from .messages import message
 from .polishing import Polishing
@@ -44,7 +45,8 @@ def solve(
         problem: The objective ``f + g``.
         method: The parts of the algorithm; by default ``Method()``.
         backend: ``"numpy"``, ``"cupy"``, ``"auto"``, or ``None`` for where the data is.
-        x0: The start, by default zero. It is projected into the domain of ``g``.
+        x0: The start, by default zero. It is projected into the domain of ``g``. If it is complex,
+            so is the answer.
         tol: A relative tolerance, free of units. For an L1 penalty, about the largest violation
             of the optimality conditions as a fraction of ``lam``.
         atol: If given, stop on ``||G(x)|| <= atol`` alone.
@@ -58,10 +60,12 @@ def solve(
     """
     started = time.perf_counter()
     options = setup.checked_options(method, tol, atol, max_iter, max_time, seed, callback)
-    result = solve_silently(problem, options, backend, x0, progress, started)
+    boundary = Boundary(problem, x0)
+    options = boundary.watched(options)
+    result = solve_silently(boundary.problem, options, backend, boundary.x0, progress, started)
     if result.status not in ("converged", "callback"):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
-    return result
+    return boundary.restored(result)
 
 
 def solve_silently(

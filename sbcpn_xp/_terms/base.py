@@ -81,6 +81,8 @@ class Term(ABC):
     has_ridge = False
     # Whether some groups of several coordinates may have no penalty at all.
     has_free_groups = False
+    # For groups: whether the KKT bound at zero ignores the signs of the gradient's entries.
+    is_symmetric = True
 
     def __init__(self, groups: Groups) -> None:
         self.groups, self.backend = groups, groups.backend
@@ -89,6 +91,11 @@ class Term(ABC):
     def kinkless(self) -> Array:
         """For each group, or for all: 0 if it has a norm's kink at zero, and else 1."""
         return 1.0
+
+    @property
+    def has_jacobian(self) -> bool:
+        """A user's prox shows only its Jacobian's diagonal."""
+        return self.structured or not self.groups.joined
 
     @property
     def has_no_kink(self) -> bool:

@@ -1,7 +1,12 @@
-"""A user's penalty, known only by its value and its prox."""
+"""A user's penalty, known only by its value and its prox.
+
+If its prox couples coordinates, they all form one group. Every block is then the whole vector, and
+every step the same for all coordinates, which is all that a proximal method needs of ``g``.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable
@@ -11,7 +16,11 @@ import numpy as np
 from .._backend import Array
 from .._backend.foreign import call_on
 from .base import Jacobian, Term
-from .groups import Block, Groups
+from .groups import Block, Groups, LabelledGroups
+
+# The sizes of the trial points, and their steps. A ball couples only points outside it, and a norm
+# only those that its step neither clears nor leaves as they are.
+_TRIALS = ((1.0, 1.0), (1e3, 1.0), (1.0, 1e3), (1e6, 1.0), (1.0, 1e6), (1e-6, 1e-6), (1e12, 1.0))
 
 
 class CustomTerm(Term):
@@ -32,6 +41,32 @@ class CustomTerm(Term):
         # Any point of the domain will do for the coordinates outside a block.
         self._filler = self.backend.full(groups.n)
         self._filler = self.project(self._filler)
+        if self._couples_coordinates():
+            self.groups = LabelledGroups(self.backend, np.zeros(groups.n, int), 1)
+
+    def _couples_coordinates(self) -> bool:
+        rng = np.random.default_rng(0)
+        for scale, length in _TRIALS:
+            # A separable prox may well fail this far from where it is meant for.
+            with contextlib.suppress(ArithmeticError, ValueError, RuntimeError, AssertionError):
+                if self._mixes_badly(rng, scale, length):
+                    return True
+        return False
+
+    def _mixes_badly(self, rng: np.random.Generator, scale: float, length: float) -> bool:
+        """Whether the prox of a mixture of two points differs from that mixture of their proxes."""
+        backend, xp, n = self.backend, self.backend.xp, self.groups.n
+        points = [backend.asarray(scale * rng.standard_normal(n)) for _ in range(2)]
+        images = [self.prox(v, length) for v in points]
+        # An inner iteration of the user's may end a little sooner or later.
+        allowed = 10 * math.sqrt(backend.eps) * (xp.abs(images[0]) + xp.abs(images[1]))
+        allowed = allowed + 100 * backend.eps * scale
+        for chosen in np.arange(n) % 2, np.arange(n) < n / 2, rng.random(n) < 0.5:
+            mask = backend.asarray(chosen) > 0
+            mixed = self.prox(xp.where(mask, *points), length)
+            if backend.count(xp.abs(mixed - xp.where(mask, *images)) > allowed):
+                return True
+        return False
 
     def restrict(self, block: Block) -> Term:
         if block.coordinates is None:
@@ -73,4 +108,5 @@ class CustomTerm(Term):
 
     def scores(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
-        return xp.where(x != 0, math.inf, xp.abs(self.violation(x, gradient, step)))
+        norms = self.groups.norms
+        return xp.where(norms(x) > 0, math.inf, norms(self.violation(x, gradient, step)))

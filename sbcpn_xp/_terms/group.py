@@ -36,7 +36,7 @@ class GroupTerm(Term):
             return self
         radii = self.backend.take(self._radii, self.backend.index(block.groups))
         groups = self.groups.restrict(block.groups)
-        return GroupTerm(groups, radii, block.take(self._l1), frees=self.has_free_groups)
+        return type(self)(groups, radii, block.take(self._l1), frees=self.has_free_groups)
 
     def scaled(self, factors: Array) -> Term:
         def scale(part: Array) -> Array:
@@ -45,7 +45,7 @@ class GroupTerm(Term):
             return self.backend.xp.where(part >= self.backend.huge, part, part * factors)
 
         l1 = None if self._l1 is None else scale(self._l1)
-        term = GroupTerm(self.groups, scale(self._radii), l1, frees=self.has_free_groups)
+        term = type(self)(self.groups, scale(self._radii), l1, frees=self.has_free_groups)
         term._even = self._even
         return term
 
@@ -177,3 +177,38 @@ class GroupTerm(Term):
             norm_curvature=curvature,
             unit=unit,
         )
+
+
+class NonnegativeGroupTerm(GroupTerm):
+    """The groups' norms on ``x >= 0``. Its ``l1`` is 0, which gives each coordinate a kink at zero.
+
+    The prox clips first. At a zero, the bound takes any positive gradient.
+    """
+
+    is_symmetric = False
+
+    @property
+    def kinkless(self) -> Array:
+        return self.backend.floats(self._radii == 0)
+
+    def _clipped(self, v: Array) -> Array:
+        return self.backend.xp.maximum(v, 0.0)
+
+    def project(self, x: Array) -> Array:
+        return super().project(self._clipped(x))
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return super().prox(self._clipped(v), step)
+
+    def jacobian(self, v: Array, step: Array) -> Jacobian:
+        return super().jacobian(self._clipped(v), step)
+
+    def violation(self, x: Array, gradient: Array, step: Array) -> Array:
+        is_blocked = (x == 0) & (gradient > 0)
+        return super().violation(x, self.backend.xp.where(is_blocked, 0.0, gradient), step)
+
+    def scores(self, x: Array, gradient: Array, step: Array) -> Array:
+        return super().scores(x, self._clipped(-gradient), step)
+
+    def dual_scaling(self, gradient: Array, rounding: Array) -> Array | None:
+        return super().dual_scaling(self._clipped(rounding - gradient), 0.0)

@@ -1,7 +1,8 @@
 """Matrices as the solver sees them. Storage formats end here."""
 
 from .._public import publish as _publish
-from ._base import Operator, check_adjoint
+from ._adjoint import check_adjoint
+from ._base import Operator
 from ._dct import SubsampledDCT
 
 __all__ = ["Operator", "SubsampledDCT", "check_adjoint"]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Backend, HostArray, backend_of
+from .._backend import Array, Backend, HostArray
 
 # Random vectors for an estimate of column norms. Its relative error is sqrt(2 / 16), a third.
 _PROBES = 16
@@ -21,7 +21,7 @@ class Operator(ABC):
     """A matrix known by its products. Set ``shape``, and write ``matvec`` and ``rmatvec``.
 
     Both get vectors of the solve's backend and return such vectors. Set ``dtype`` to
-    ``"float32"`` for single precision.
+    ``"float32"`` for single precision, or to ``"complex128"`` or ``"complex64"``.
     """
 
     shape: tuple[int, int]
@@ -33,20 +33,7 @@ class Operator(ABC):
 
     @abstractmethod
     def rmatvec(self, u: Array) -> Array:
-        """``A.T @ u``."""
-
-
-def check_adjoint(operator: Operator, like: Array | None = None) -> float:
-    """The relative gap between ``<A x, u>`` and ``<x, A' u>`` for random vectors.
-
-    A right ``rmatvec`` gives about the float type's epsilon. The vectors take the library,
-    device and float type of ``like``, by default NumPy's float64.
-    """
-    backend, rng = backend_of(like), np.random.default_rng(0)
-    with backend.running():
-        u, x = (backend.asarray(rng.standard_normal(size)) for size in operator.shape)
-        z, v = backend.asarray(operator.matvec(x)), backend.asarray(operator.rmatvec(u))
-        return adjoint_gap(backend, x, z, u, v)
+        """``A.T @ u``, with the conjugate of a complex ``A``."""
 
 
 def adjoint_gap(backend: Backend, x: Array, z: Array, u: Array, v: Array) -> float:

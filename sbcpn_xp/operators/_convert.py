@@ -17,7 +17,7 @@ from ._sparse import SparseMatrix
 from ._wrapped import WrappedMatrix
 
 
-def _shape(shape: Any) -> tuple[int, int]:
+def checked_shape(shape: Any) -> tuple[int, int]:
     if shape is None or len(shape) != 2:
         raise ValueError(f"A must have two dimensions, rows by columns; its shape is {shape}.")
     if 0 in tuple(shape):
@@ -25,8 +25,12 @@ def _shape(shape: Any) -> tuple[int, int]:
     return int(shape[0]), int(shape[1])
 
 
+def is_operator(A: Any) -> bool:
+    return isinstance(A, Operator) or hasattr(A, "rmatvec")
+
+
 def _by_products(A: Any, targets_backend: Backend) -> Matrix:
-    shape, dtype = _shape(getattr(A, "shape", None)), np.dtype(getattr(A, "dtype", None))
+    shape, dtype = checked_shape(getattr(A, "shape", None)), np.dtype(getattr(A, "dtype", None))
     _checks.real_dtype("A", dtype)
     backend = targets_backend.with_precision("float32" if dtype == np.float32 else "float64")
     if isinstance(backend, HostBackend):
@@ -49,11 +53,11 @@ def as_matrix(A: Any, targets_backend: Backend) -> Matrix:
         from ._dask import DaskMatrix
 
         return DaskMatrix(pieces_of(A))
-    if isinstance(A, Operator) or hasattr(A, "rmatvec"):
+    if is_operator(A):
         return _by_products(A, targets_backend)
     if not is_sparse(A):
         A = _checks.real_array("A", A)
-    shape = _shape(A.shape)
+    shape = checked_shape(A.shape)
     _checks.real_dtype("A", A.dtype)
     backend = backend_of(A)
     if isinstance(backend, HostBackend):

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import _checks
 from .._backend import Array, Backend, HostArray, HostBackend, backend_of
+from .._pairs import doubled, from_pairs, is_complex, to_pairs
 from .._terms.base import Term
 from .._terms.concave import Concave
 from .._terms.coordinate import CoordinateTerm
@@ -22,7 +23,10 @@ from .._terms.groups import Groups
 
 
 class Penalty(ABC):
-    """A convex penalty that is a sum over the coordinates. Write ``value`` and ``prox``."""
+    """A convex penalty. Write ``value`` and ``prox``.
+
+    One that is not a sum over the coordinates is detected, and solved on all of them at once.
+    """
 
     @abstractmethod
     def value(self, x: Array) -> float:
@@ -32,7 +36,8 @@ class Penalty(ABC):
     def prox(self, v: Array, step: Array) -> Array:
         """The ``x`` that minimises ``g(x) + sum((x - v)**2 / (2 * step))``.
 
-        ``step`` is a positive vector of the same length as ``v``.
+        ``step`` is a positive vector of the same length as ``v``. If the penalty couples
+        coordinates, its entries are all equal.
         """
 
     def _term(self, backend: Backend, n: int) -> Term:
@@ -110,7 +115,16 @@ class BuiltIn(Penalty):
             flat = self._for_outputs(x.shape[0], math.prod(x.shape[1:]))
             yield flat._term(backend, math.prod(x.shape)), flat._concave(backend), x
 
+    def _on_pairs(self, z: Array) -> Penalty:
+        from ._moduli import on_pairs  # It builds on the penalties that build on this file.
+
+        self._check_size(z.shape[0])
+        return on_pairs(self, z.shape[0])
+
     def value(self, x: Array) -> float:
+        if is_complex(x):
+            x = _checks.numeric_array("x", x)
+            return self._on_pairs(x).value(to_pairs(x))
         with self._at(x) as (term, concave, x):
             xp = term.backend.xp
             x = xp.reshape(x, (-1,))
@@ -122,6 +136,10 @@ class BuiltIn(Penalty):
         """``step`` may also be a number. An array must be constant within each group."""
         if self._concave(HostBackend()):
             raise TypeError(f"{type(self).__name__} is not convex, so it has no unique prox.")
+        if is_complex(v):
+            v = _checks.numeric_array("v", v)
+            step = step if isinstance(step, numbers.Real) else doubled(step)
+            return from_pairs(self._on_pairs(v).prox(to_pairs(v), step))
         with self._at(v) as (term, _, v):
             reshape = term.backend.xp.reshape
             step = float(step) if isinstance(step, numbers.Real) else reshape(step, (-1,))

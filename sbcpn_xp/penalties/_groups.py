@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from .. import _checks
 from .._backend import Backend, HostArray, HostBackend, backend_of
 from .._terms.base import Term, soft_threshold
-from .._terms.group import GroupTerm
+from .._terms.group import GroupTerm, NonnegativeGroupTerm
 from .._terms.groups import LabelledGroups
 from ._base import (
     Penalty,
@@ -64,13 +64,18 @@ class _Grouped(Weighted):
 
 @dataclass(frozen=True, eq=False)
 class GroupL2(_Grouped):
-    """``lam * sum_g weights[g] * ||x_g||``.
+    """``lam * sum_g weights[g] * ||x_g||``, with ``x >= 0`` if ``positive``.
 
     ``groups`` is a size, for consecutive groups, or one label for each coordinate.
     ``weights`` follow the sorted labels, and may be 0 or infinite.
     """
 
     weights: Any = None
+    positive: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        _checks.flag("positive", self.positive)
+        super().__post_init__()
 
     def _check_size(self, n: int) -> None:
         super()._check_size(n)
@@ -80,11 +85,16 @@ class GroupL2(_Grouped):
     def _term(self, backend: Backend, n: int) -> Term:
         groups = LabelledGroups(backend, *self._labels(n))
         if self.weights is None:
-            return GroupTerm(groups, backend.full(groups.count, self.lam), frees=not self.lam)
-        radii = weighted(self.lam, self.weights)
-        return GroupTerm(groups, backend.asarray(radii), frees=not radii.all())
+            radii, frees = backend.full(groups.count, self.lam), not self.lam
+        else:
+            strengths = weighted(self.lam, self.weights)
+            radii, frees = backend.asarray(strengths), not strengths.all()
+        if self.positive:
+            return NonnegativeGroupTerm(groups, radii, 0.0, frees=frees)
+        return GroupTerm(groups, radii, frees=frees)
 
     def _threshold(self, gradient: HostArray) -> float:
+        gradient = np.minimum(gradient, 0.0) if self.positive else gradient
         return largest_ratio(self._host_groups(len(gradient)).norms(gradient), self.weights)
 
 

@@ -86,7 +86,7 @@ def _newton(subproblem: Subproblem, most_products: int, max_iter: int) -> Progre
             return progress
     # 2. Products, until they have cost as much as factorisations would.
     budget = _budget(subproblem)
-    if budget > most_products:
+    if budget > most_products or not subproblem.term.has_jacobian:
         progress = _by_products(subproblem, progress, most_products)
         record.products = effort.iterations
         return progress

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from .._backend import Array
 from .._model.subproblem import NegativeCurvature, Subproblem
+from .._terms.base import Term
 from ._base import BoundedSubsolver, Progress
 from ._costs import form_matrix_if_it_pays, newton_saving
 from ._newton_system import solve_newton_system
@@ -146,13 +147,20 @@ def semismooth_newton(subproblem: Subproblem, start: Progress, limit: int) -> Pr
 
 @dataclass(frozen=True, kw_only=True)
 class SSN(BoundedSubsolver):
-    """A semismooth Newton method for any penalty. ``max_iter`` counts its Newton steps.
+    """A semismooth Newton method for any separable penalty. ``max_iter`` counts its Newton steps.
 
     It factors on the active coordinates, or on the rows where those are fewer, and uses CG
     where that has been cheaper.
     """
 
     max_iter: int = 300
+
+    def _check(self, term: Term) -> None:
+        if not term.has_jacobian:
+            raise ValueError(
+                "subsolvers.SSN needs a separable penalty, but this one's prox couples "
+                "coordinates. Use Auto or FISTA."
+            )
 
     def solve(self, subproblem: Subproblem) -> Array:
         return semismooth_newton(subproblem, Progress.at_centre(subproblem), self.max_iter).y

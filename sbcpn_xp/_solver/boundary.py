@@ -1,0 +1,81 @@
+"""Between a user's ``x``, which may be complex or shaped like an image, and the solver's."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from .. import _checks
+from .._backend import Array, backend_of, namespace
+from .._pairs import from_pairs, is_complex, to_pairs
+from .._problem import LinearModel, Problem, SmoothFunction
+from ..penalties._moduli import on_pairs
+from .result import Result, State
+from .setup import Options
+
+_Point = TypeVar("_Point", Result, State)
+
+
+class Boundary:
+    """``problem`` and ``x0`` are those to solve: real, and flat but for several outputs."""
+
+    def __init__(self, problem: Problem, x0: Any = None) -> None:
+        _checks.instance("problem", problem, Problem, "Problem(model, penalty)")
+        self.problem, self.x0, model = problem, x0, problem.smooth
+        self._shape: tuple[int, ...] | None = None
+        self._is_complex = self._has_intercept = False
+        if isinstance(model, LinearModel) and model._shapes:
+            self._flatten(model, model._shapes.domain)
+        if is_complex(x0) or (isinstance(model, LinearModel) and model._real):
+            self._embed(model)
+
+    def _flatten(self, model: LinearModel, shape: tuple[int, ...]) -> None:
+        if model._outputs > 1:
+            return
+        x0 = None if self.x0 is None else _checks.numeric_array("x0", self.x0)
+        is_shaped = x0 is not None and tuple(x0.shape) == shape and shape[0] != model.n
+        if is_shaped:
+            with backend_of(x0).running():
+                self.x0 = namespace(x0).reshape(x0, (-1,))
+        self._shape = shape if is_shaped or model._has_shaped_data else None
+
+    def _embed(self, model: LinearModel | SmoothFunction) -> None:
+        self._is_complex = True
+        self._has_intercept = isinstance(model, LinearModel) and model._intercept
+        penalty = self.problem.penalty
+        penalty = None if penalty is None else on_pairs(penalty, model.n, self._has_intercept)
+        self.problem = Problem(model._on_pairs(), penalty)
+        if self.x0 is None:
+            return
+        x0 = _checks.numeric_array("x0", self.x0)
+        if not x0.ndim or x0.shape[0] != model.n:
+            raise ValueError(
+                f"x0 has shape {tuple(x0.shape)}; pass {model.n} values, one for each coordinate."
+            )
+        with backend_of(x0).running():
+            xp = namespace(x0)
+            self.x0 = to_pairs(
+                xp.concat([x0, xp.zeros_like(x0[:1, ...])]) if self._has_intercept else x0
+            )
+
+    def watched(self, options: Options) -> Options:
+        """With a callback that sees the user's ``x``."""
+        if (callback := options.callback) is None:
+            return options
+        return replace(options, callback=lambda state: callback(self.restored(state)))
+
+    def restored(self, point: _Point) -> _Point:
+        if not (self._is_complex or self._shape):
+            return point
+        x, intercept = point.x, point.intercept
+        with backend_of(x).running():
+            if self._is_complex:
+                x, intercept = self._complex_parts(from_pairs(x), intercept)
+            if self._shape:
+                x = namespace(x).reshape(x, self._shape)
+        return replace(point, x=x, intercept=intercept)
+
+    def _complex_parts(self, z: Array, intercept: Array) -> tuple[Array, Array]:
+        if not self._has_intercept:
+            return z, intercept
+        return z[:-1, ...], complex(z[-1]) if z.ndim == 1 else z[-1, :]

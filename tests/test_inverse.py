@@ -1,0 +1,359 @@
+"""Inverse problems: operators as they come, complex data, and the work that they take."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.ndimage
+from scipy.sparse.linalg import LinearOperator
+
+from sbcpn_xp import (
+    LinearModel,
+    Method,
+    Problem,
+    SmoothFunction,
+    lambda_max,
+    losses,
+    operators,
+    penalties,
+    sampling,
+    solve,
+    solve_path,
+    subsolvers,
+)
+
+from .random_inverse import check_inverse, drawn, stored, violations
+
+RNG = np.random.default_rng(0)
+A = RNG.standard_normal((30, 12)) + 1j * RNG.standard_normal((30, 12))
+B = A[:, :3] @ [1, 2j, -1 + 1j] + 0.3 * RNG.standard_normal(30)
+
+
+class Counted(operators.Operator):
+    def __init__(self, n, forward, adjoint=None):
+        self.shape, self.products = (n, n), 0
+        self.forward, self.adjoint = forward, adjoint or forward
+
+    def matvec(self, x):
+        self.products += 1
+        return self.forward(x)
+
+    def rmatvec(self, u):
+        self.products += 1
+        return self.adjoint(u)
+
+
+def squares(A, b, penalty=None, **model):
+    return Problem(LinearModel(A, b, losses.Squared(), reduction="sum", **model), penalty)
+
+
+def blur(width):
+    return lambda x: scipy.ndimage.gaussian_filter1d(x, width, mode="constant")
+
+
+def fista(product, b, lam, steps, positive=False):
+    x = y = np.zeros(len(b))
+    for k in range(steps):
+        v = y - product(product(y) - b)
+        x, old = v - np.clip(v, -np.inf, lam) if positive else v - np.clip(v, -lam, lam), x
+        y = x + k / (k + 3) * (x - old)
+    return x
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_random_inverse_problems(seed):
+    assert check_inverse(drawn(seed)).converged
+
+
+# Work
+
+
+def test_an_orthonormal_operator_takes_a_handful_of_products():
+    b = np.random.default_rng(1).standard_normal(2**12)
+    dct = Counted(
+        2**12, *(lambda v, f=f: f(v, norm="ortho") for f in (scipy.fft.idct, scipy.fft.dct))
+    )
+    x, exact = solve(squares(dct, b, penalties.L1(0.5))).x, scipy.fft.dct(b, norm="ortho")
+    assert np.allclose(x, exact - np.clip(exact, -0.5, 0.5)) and dct.products <= 20
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_deblurring_keeps_up_with_fista_at_every_callback(positive):
+    rng = np.random.default_rng(0)
+    b = blur(3)(np.maximum(rng.standard_normal(64), 0).repeat(32)) + 0.01 * rng.standard_normal(
+        2048
+    )
+    op, seen = Counted(2048, blur(3)), []
+
+    def watch(state):
+        seen.append((op.products, state.objective))
+        return op.products > 400
+
+    solve(squares(op, b, penalties.L1(1e-3, positive=positive)), callback=watch)
+    assert np.diff([0] + [products for products, _ in seen]).max() <= 60
+    for products, objective in seen[8::4]:
+        x = fista(blur(3), b, 1e-3, products // 2, positive)
+        assert objective <= 1.01 * (np.sum((blur(3)(x) - b) ** 2) / 2 + 1e-3 * abs(x).sum())
+
+
+def test_conjugate_gradients_go_on_across_callbacks():
+    b, op, steps = (
+        blur(3)(np.random.default_rng(1).standard_normal(4096)),
+        Counted(4096, blur(3)),
+        [],
+    )
+    result = solve(squares(op, b, penalties.SquaredL2(1e-4)), callback=steps.append)
+    normal = LinearOperator(op.shape, lambda x: blur(3)(blur(3)(x)) + 1e-4 * x)
+    plain = []
+    x = scipy.sparse.linalg.cg(normal, blur(3)(b), rtol=1e-11, callback=plain.append)[0]
+    assert np.allclose(result.x, x, atol=1e-5) and len(steps) > 10
+    assert result.history["inner_iterations"].sum() <= 1.2 * len(plain)
+
+
+def test_columns_of_unlike_sizes_are_still_preconditioned():
+    sizes = 10 ** np.random.default_rng(1).uniform(-3, 3, 3000)
+    op, b = Counted(3000, lambda x: sizes * x), np.random.default_rng(1).standard_normal(3000)
+    x = solve(squares(op, b, penalties.L1(0.5, sizes))).x
+    assert np.allclose(sizes * x, b - np.clip(b, -0.5, 0.5), atol=1e-5) and op.products < 300
+
+
+@pytest.mark.parametrize("n", [100, 10**4, 2**20])
+def test_an_adjoint_that_is_wrong_at_the_edges_is_refused_at_any_size(n):
+    op = Counted(n, lambda x: scipy.ndimage.uniform_filter1d(x, 5, mode="mirror"))
+    with pytest.raises(ValueError, match="not the transpose"):
+        squares(op, np.ones(n))
+    squares(Counted(n, lambda x: blur(1)(x.astype("float32"))), np.ones(n))
+
+
+# Complex data
+
+
+def assert_is_the_lasso(x, lam=5.0, tol=1e-5):
+    assert violations(x, A.conj().T @ (A @ x - B), np.full(12, lam), 1, False).max() < tol * lam
+
+
+@pytest.mark.parametrize("kind", ["complex128", "complex64"])
+def test_complex_arrays_on_each_backend(place, kind):
+    A_, b = (place.dense(part.astype(kind)) for part in (A, B))
+    x = solve(squares(A_, b, penalties.L1(5.0)), x0=b[:12], tol=1e-5).x
+    assert type(x) is type(b) and x.dtype == b.dtype
+    assert_is_the_lasso(place.host(x), tol=1e-4)
+
+
+@pytest.mark.parametrize("store", ["sparse", "operator"])
+@pytest.mark.parametrize("loss", [losses.Squared(), losses.Huber(0.3)])
+def test_complex_sparse_matrices_and_operators_on_each_backend(sparse_place, store, loss):
+    place, parts = sparse_place, (sparse_place.dense(A.real), sparse_place.dense(A.imag))
+
+    class Complex(operators.Operator):
+        shape, dtype = A.shape, "complex128"
+
+        def matvec(self, x):
+            return (parts[0] @ x.real - parts[1] @ x.imag) + 1j * (
+                parts[0] @ x.imag + parts[1] @ x.real
+            )
+
+        def rmatvec(self, u):
+            return (u.real @ parts[0] + u.imag @ parts[1]) + 1j * (
+                u.imag @ parts[0] - u.real @ parts[1]
+            )
+
+    given = place.sparse(A) if store == "sparse" else Complex()
+    found, expected = (
+        solve(Problem(LinearModel(*data, loss, intercept=True), penalties.L1(0.05)))
+        for data in ((given, place.dense(B)), (A, B))
+    )
+    assert np.allclose(place.host(found.x), expected.x, atol=1e-5)
+    assert np.isclose(found.intercept, expected.intercept, atol=1e-5)
+
+
+def test_complex_data_moves_to_a_device_and_back(cuda):
+    x = solve(squares(A, B, penalties.L1(5.0)), backend="cupy").x
+    assert type(x) is np.ndarray
+    assert_is_the_lasso(x)
+
+
+def test_the_type_of_an_operator_is_learnt_from_its_products():
+    assert np.iscomplexobj(solve(squares(stored(A, "undeclared"), B.real)).x)
+    gains = np.exp(-np.abs(np.fft.fftfreq(64)))
+    real_filter = Counted(64, lambda x: np.fft.ifft(gains * np.fft.fft(x)))
+    assert solve(squares(real_filter, np.arange(64.0))).x.dtype == float
+    assert operators.check_adjoint(stored(A, "undeclared")) < 1e-14
+    unconjugated = LinearOperator(A.shape, lambda x: A @ x, lambda u: A.T @ u, dtype=complex)
+    assert operators.check_adjoint(unconjugated) > 1e-3
+    with pytest.raises(ValueError, match="conjugated"):
+        squares(unconjugated, B)
+
+
+def test_a_complex_start_gives_a_complex_answer():
+    x = solve(squares(A.real, B.real), x0=np.full(12, 1j)).x
+    assert np.iscomplexobj(x) and np.allclose(x, np.linalg.lstsq(A.real, B.real)[0])
+    f = SmoothFunction(
+        12, lambda x: np.sum(abs(A @ x - B) ** 2) / 2, lambda x: A.conj().T @ (A @ x - B)
+    )
+    assert_is_the_lasso(solve(Problem(f, penalties.L1(5.0)), x0=np.zeros(12, complex)).x)
+    with pytest.raises(TypeError, match="complex x0"):
+        solve(Problem(f))
+
+
+@pytest.mark.parametrize("loss", [losses.Squared(), losses.Huber(0.5)])
+def test_complex_paths_pickles_and_callbacks(loss):
+    model = LinearModel(A, B, loss, weights=np.arange(30), intercept=True, offset=A[:, 5])
+    problem = pickle.loads(pickle.dumps(Problem(model, penalties.L1(1.0))))
+    assert problem.smooth.shape == (30, 12) and "complex" in repr(problem.smooth)
+    path, states = solve_path(problem, n_lams=6, min_ratio=0.1), []
+    assert np.isclose(path.lams[0], lambda_max(problem)) and abs(path.coefficients[0]).max() < 1e-6
+    last = solve(Problem(model, penalties.L1(path.lams[-1])), callback=states.append)
+    assert np.allclose(path.coefficients[-1], last.x, atol=1e-5) and last.x.any()
+    assert np.allclose(states[-1].x, last.x) and "intercept" in repr(last)
+
+
+def test_complex_outputs_share_their_rows():
+    b = np.stack([B, 1j * B[::-1]], axis=1)
+    x = solve(squares(A, b, penalties.RowL2(12.0))).x
+    assert violations(x, A.conj().T @ (A @ x - b), np.full(12, 12.0), 2, False).max() < 1e-4
+    assert_is_the_lasso(solve(squares(A, b, penalties.L1(5.0))).x[:, 0])
+
+
+def test_penalties_act_on_moduli():
+    class Moduli(penalties.Penalty):
+        def value(self, x):
+            return 5 * abs(x).sum()
+
+        def prox(self, v, step):
+            return v * np.maximum(1 - 5 * step / np.maximum(abs(v), 1e-300), 0)
+
+    assert_is_the_lasso(solve(squares(A, B, Moduli())).x)
+    assert np.isclose(penalties.L1(5.0).value(B), Moduli().value(B))
+    assert np.allclose(penalties.L1(5.0).prox(B, 0.3), Moduli().prox(B, 0.3))
+
+
+@pytest.mark.parametrize(
+    ("make", "text"),
+    [
+        (lambda: squares(A, B, penalties.L1(1.0, positive=True)), "no order"),
+        (lambda: squares(A, B, penalties.Box(0, 1)), "no order"),
+        (lambda: squares(A, B, penalties.MCP(1.0)), "does not take a complex x"),
+        (lambda: squares(A, B[1:]), "pass 30 values"),
+        (lambda: squares(A, B * np.nan), "NaN"),
+        (lambda: squares(A, B, intercept=True, ridge=1.0), "SquaredL2"),
+        (lambda: Problem(LinearModel(A, np.sign(B.real), losses.Logistic())), r"of \|z - b\|"),
+    ],
+)
+def test_what_has_no_complex_meaning_is_refused(make, text):
+    with pytest.raises(ValueError, match=text):
+        solve(make())
+
+
+# PyLops and SigPy
+
+IMAGE = np.kron(RNG.random((4, 4)) > 0.5, np.ones((4, 4)))
+
+
+def test_pylops_operators_keep_their_shapes(sparse_place):
+    pylops, place = pytest.importorskip("pylops"), sparse_place
+    gains, b = 1 + np.random.default_rng(1).random((16, 16)), place.dense(IMAGE)
+    op = pylops.Diagonal(place.dense(gains)) @ pylops.Flip((16, 16), axis=0)
+    exact = (np.maximum(gains * IMAGE - 0.1, 0) / gains**2)[::-1]
+    problem, states = squares(op, b, penalties.L1(0.1), weights=b * 0 + 1), []
+    assert np.allclose(place.host(solve(problem, callback=states.append).x), exact, atol=1e-5)
+    assert states[0].x.shape == (16, 16)
+    flat = squares(op, b.ravel(), penalties.L1(0.1))
+    assert solve(flat).x.shape == (256,) and solve(flat, x0=b).x.shape == (16, 16)
+    assert solve_path(problem, n_lams=2).coefficients.shape == (2, 16, 16)
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_pylops_fourier_transforms(real):
+    op = pytest.importorskip("pylops").signalprocessing.FFT2D((16, 16), real=real)
+    problem = pickle.loads(pickle.dumps(squares(op, op @ IMAGE, penalties.L1(0.1))))
+    assert np.allclose(solve(problem).x, 0.9 * IMAGE, atol=1e-5)
+
+
+def test_a_real_pylops_operator_gets_no_complex_vectors():
+    op = pytest.importorskip("pylops").Restriction(8, [1, 5])
+    x = solve(squares(op, np.array([3 + 4j, 1j]), penalties.L1(1.0))).x
+    assert np.allclose(x, np.eye(8)[1] * (2.4 + 3.2j))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_sigpy_operators_keep_their_shapes(sparse_place):
+    sigpy, place = pytest.importorskip("sigpy"), sparse_place
+    phases = np.exp(1j * np.random.default_rng(1).random((16, 16)))
+    op = sigpy.linop.Multiply((16, 16), place.dense(phases))
+    op = sigpy.linop.FFT((16, 16)) * op if place.name == "numpy" else op
+    x = solve(squares(op, op(place.dense(1j * IMAGE)), penalties.L1(0.1))).x
+    assert np.allclose(place.host(x), 0.9j * IMAGE, atol=1e-5)
+    flip = sigpy.linop.Flip((16, 16))
+    x = solve(squares(flip, place.dense(IMAGE.astype("float32")), penalties.L1(0.1))).x
+    assert x.dtype == "float32" and np.allclose(place.host(x), 0.9 * IMAGE[::-1, ::-1], atol=1e-5)
+
+
+# Penalties
+
+
+@pytest.mark.parametrize("subsolver", [None, subsolvers.SSN(), subsolvers.FISTA()])
+def test_nonnegative_groups(place, subsolver):
+    weights, b = np.array([0.0, 1, 1, 2]), B.real
+    penalty = penalties.GroupL2(3.0, 3, weights, positive=True)
+    problem = squares(place.dense(A.real), place.dense(b), penalty)
+    x = place.host(solve(problem, Method(subsolver=subsolver)).x)
+    assert violations(x, A.real.T @ (A.real @ x - b), 3 * weights, 3, True).max() < 1e-5
+
+
+def test_a_path_of_nonnegative_groups_screens_by_the_gradients_signs():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 1500))
+    y = X[:, :30] @ rng.standard_normal(30)
+    path = solve_path(squares(X, y, penalties.GroupL2(1.0, 3, positive=True)), n_lams=30)
+    assert abs(path.coefficients[0]).max() < 1e-9 < abs(path.coefficients[1]).max()
+    for lam, x in zip(path.lams, path.coefficients, strict=True):
+        assert violations(x, X.T @ (X @ x - y), np.full(500, lam), 3, True).max() < 1e-5 * lam
+
+
+def on_simplex(v):
+    ordered = np.sort(v)[::-1]
+    return np.maximum(v - np.max((ordered.cumsum() - 1) / np.arange(1, len(v) + 1)), 0)
+
+
+def shrunk(v, t):
+    return v * max(1 - t / (np.linalg.norm(v) + 1e-300), 0)
+
+
+COUPLED = {
+    "ball": (
+        lambda x: 0.0 if np.linalg.norm(x) <= 0.5 + 1e-9 else np.inf,
+        lambda v, t: v / max(1, 2 * np.linalg.norm(v)),
+    ),
+    "simplex": (
+        lambda x: 0.0 if x.min() >= 0 and abs(x.sum() - 1) < 1e-9 else np.inf,
+        lambda v, t: on_simplex(v),
+    ),
+    "norm": (lambda x: 9 * np.linalg.norm(x), lambda v, t: shrunk(v, 9 * t)),
+    "one pair": (
+        lambda x: 9 * np.linalg.norm(x[:2]),
+        lambda v, t: np.r_[shrunk(v[:2], 9 * t), v[2:]],
+    ),
+}
+
+
+@pytest.mark.parametrize("sampler", [None, sampling.Cyclic(3)])
+@pytest.mark.parametrize("name", COUPLED)
+def test_a_penalty_that_is_not_separable_is_solved_on_the_full_block(name, sampler):
+    (value, prox), X, b = COUPLED[name], A.real * np.geomspace(0.3, 3, 12), B.real
+
+    class Coupled(penalties.Penalty):
+        def value(self, x):
+            return value(x)
+
+        def prox(self, v, step):
+            assert np.ptp(step) == 0
+            return prox(v, step[0])
+
+    x, t = np.zeros(12), 1 / np.linalg.norm(X, 2) ** 2
+    for _ in range(6000):
+        x = prox(x - t * X.T @ (X @ x - b), t)
+    assert np.allclose(solve(squares(X, b, Coupled()), Method(sampler)).x, x, atol=1e-4)
+    with pytest.raises(ValueError, match="separable"):
+        solve(squares(X, b, Coupled()), Method(subsolver=subsolvers.SSN()))
