@@ -16,8 +16,17 @@ extras = (project["optional-dependencies"][name] for name in ("sklearn", "plot",
 for requirement in sum(extras, project["dependencies"]):
     print(re.sub(r"\[.*\]", "", requirement).replace(">=", "=="))
 PYTHON
+python3 - >"$scratch/tools.txt" <<'PYTHON'
+import tomllib
+
+with open("pyproject.toml", "rb") as file:
+    test = tomllib.load(file)["project"]["optional-dependencies"]["test"]
+# The imaging libraries have lower limits of their own, and their tests skip without them.
+print(*(name for name in test[1:] if name not in ("pylops", "PyWavelets", "sigpy")), sep="\n")
+PYTHON
 python3 -m venv "$scratch/venv"
-"$scratch/venv/bin/python" -m pip install --quiet --constraint "$scratch/lowest.txt" ".[test]"
+"$scratch/venv/bin/python" -m pip install --quiet --constraint "$scratch/lowest.txt" \
+    --requirement "$scratch/tools.txt" ".[sklearn,plot,progress,dask]"
 
 quick=(tests/test_{bad_input,dask,docs,estimators,frames,operators,released}.py)
 CI= OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 "$scratch/venv/bin/python" -m pytest -q -n 2 \

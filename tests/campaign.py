@@ -8,6 +8,7 @@ import time
 from types import SimpleNamespace
 
 from .random_frames import check_frame
+from .random_inverse import check_function, check_inverse, drawn
 from .random_problems import (
     Recipe,
     check,
@@ -48,15 +49,28 @@ def attempt_frame(seed):
     return recipe, "converged", True, time.perf_counter() - start
 
 
+def attempt_inverse(seed):
+    """Inverse problems on operators and complex data; every third is a badly scaled function."""
+    is_function, start = seed % 3 == 0, time.perf_counter()
+    recipe = SimpleNamespace(seed=seed, method="default") if is_function else drawn(seed)
+    try:
+        result = check_function(seed) if is_function else check_inverse(recipe)
+    except Exception as error:
+        return recipe, f"FAILED {error!r:.200}", False, 0.0
+    return recipe, result.status, True, time.perf_counter() - start
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20_000)
     parser.add_argument("--first", type=int, default=10**6, help="the first seed")
     parser.add_argument("--paths", action="store_true", help="paths, in waves and one by one")
     parser.add_argument("--frames", action="store_true", help="estimators on raw frames")
+    parser.add_argument("--inverse", action="store_true", help="operators, complex data, functions")
     parser.add_argument("--processes", type=int)
     options = parser.parse_args()
     task = attempt_path if options.paths else attempt_frame if options.frames else attempt
+    task = attempt_inverse if options.inverse else task
     os.environ["OMP_NUM_THREADS"] = "1"
     counts, slowest = collections.Counter(), 0.0
     seeds = range(options.first, options.first + options.count)

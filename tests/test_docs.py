@@ -29,6 +29,8 @@ def test_code_blocks_run(page, request, capsys):
     plt.switch_backend("Agg")
     if 'backend="cupy"' in "".join(blocks(page)):
         request.getfixturevalue("bed_cupy")
+    if "import pylops" in "".join(blocks(page)):
+        pytest.importorskip("pylops", exc_type=ImportError)
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
