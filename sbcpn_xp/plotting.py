@@ -10,10 +10,15 @@ import numpy as np
 
 from . import _checks
 from ._backend import HostArray, HostBackend
+from ._labels import add_legend
 from ._path import PathResult
 from ._solver.result import Result
 
 __all__ = ["plot_convergence", "plot_cv", "plot_path", "plot_residuals"]
+
+# As many as matplotlib has colours.
+_MOST_LABELS = 10
+_BESIDE: dict[str, Any] = {"fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
 
 
 def _axes(ax: Any) -> Any:
@@ -81,12 +86,14 @@ def _final_step(estimator: Any, attribute: str, what: str) -> Any:
     return estimator
 
 
-def _mark_choices(ax: Any, estimator: Any) -> None:
+def _mark_choices(ax: Any, estimator: Any) -> list[Any]:
+    lines = []
     for name, style in ("best", "--"), ("1se", ":"):
-        place = estimator._curve().choice(name)
         chosen = ", chosen" * (estimator.select == name)
-        alpha = estimator.alpha_ if chosen else estimator.alphas_[place]
-        ax.axvline(alpha, color="0.3", linestyle=style, label=f"{name}: {alpha:.3g}{chosen}")
+        alpha = estimator.alpha_ if chosen else estimator.alphas_[estimator._curve().choice(name)]
+        label = f"{name}: {alpha:.3g}{chosen}"
+        lines.append(ax.axvline(alpha, color="0.3", linestyle=style, label=label))
+    return lines
 
 
 def _pipeline_names(pipeline: Any, estimator: Any) -> list[str]:
@@ -100,41 +107,70 @@ def _pipeline_names(pipeline: Any, estimator: Any) -> list[str]:
 def plot_path(path: PathResult | Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Each coefficient that is ever nonzero against ``lam``. ``names`` label the ten largest.
 
-    ``path`` may also be a fitted CV estimator, or a pipeline that ends in one. With
-    ``standardize=True`` its coefficients are shown times their columns' spreads.
+    ``path`` may also be a fitted CV estimator, or a pipeline that ends in one. The labels then go
+    to the largest terms of the chosen model. With ``standardize=True`` its coefficients are shown
+    times their columns' spreads.
     """
-    estimator, label = None, "coefficient"
     if isinstance(path, PathResult):
-        lams, coefficients = path.lams, HostBackend().asarray(path.coefficients)
-        coefficients = coefficients.swapaxes(1, -1)
-    else:
-        estimator = _final_step(
-            path, "coef_path_", "a PathResult or a CV estimator with coef_path_"
+        ax, coefficients = _axes(ax), HostBackend().asarray(path.coefficients).swapaxes(1, -1)
+        names = None if names is None else _each_output(names, coefficients, None)
+        coefficients = coefficients.reshape(len(path.lams), -1)
+        lines = _draw_path(ax, path.lams, coefficients, np.abs(coefficients).max(axis=0), names)
+        _strength_axis(ax, "lam", path.lams, np.count_nonzero(coefficients, axis=1))
+        ax.set_ylabel("coefficient")
+        add_legend(ax, lines, keeps_formulas=True, **_BESIDE)
+        return ax
+    estimator = _final_step(path, "coef_path_", "a PathResult or a CV estimator with coef_path_")
+    ax, given, lines = _axes(ax), names is not None, []
+    names = _pipeline_names(path, estimator) if names is None else names
+    outputs = getattr(estimator, "_outputs", None)
+    for part, prefix in zip(outputs or [estimator], estimator._output_labels(), strict=False):
+        coefficients, count = part.coef_path_, len(part.alphas_)
+        kinds = getattr(part, "classes_", part._output_labels())
+        labels = _each_output(names, coefficients, kinds)
+        labels = [f"{prefix}: {name}" for name in labels] if outputs else labels
+        effects = np.abs(part.coef_ * (1 if part._spreads is None else part._spreads)).ravel()
+        coefficients = (coefficients * (part._spreads if part.standardize else 1)).reshape(
+            count, -1
         )
-        lams, coefficients = estimator.alphas_, estimator.coef_path_
-        names = _pipeline_names(path, estimator) if names is None else names
-        if estimator.standardize:
-            coefficients, label = coefficients * estimator._spreads, "coefficient x spread"
-    if names is not None and coefficients.ndim == 3 and coefficients.shape[1] > 1:
-        kinds = getattr(estimator, "classes_", range(coefficients.shape[1]))
-        is_each = len(names) == coefficients[0].size
-        names = names if is_each else [f"{kind}: {name}" for kind in kinds for name in names]
-    ax, order = _axes(ax), np.argsort(lams)
-    lams, coefficients = lams[order], coefficients.reshape(len(lams), -1)[order]
-    peaks = np.abs(coefficients).max(axis=0)
-    ranked = np.argsort(-peaks)[: np.count_nonzero(peaks)]
-    if len(ranked) > 10:
-        ax.plot(lams, coefficients[:, ranked[10:]], color="0.75", linewidth=0.6)
-    for j in ranked[:10]:
-        ax.plot(lams, coefficients[:, j], label=None if names is None else names[j])
-    if estimator is not None:
-        _mark_choices(ax, estimator)
-    counts = np.count_nonzero(coefficients, axis=1)
-    _strength_axis(ax, "lam" if estimator is None else "alpha", lams, counts)
-    ax.set_ylabel(label)
-    if names is not None and len(ranked):
-        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        most = max(_MOST_LABELS // len(outputs or [part]), 1)
+        lines += _draw_path(ax, part.alphas_, coefficients, effects, labels, most)
+        if outputs:
+            ax.axvline(part.alpha_, color="0.3", linestyle="--")
+    lines = lines[:_MOST_LABELS] + ([] if outputs else _mark_choices(ax, estimator))
+    counts = None if outputs else np.count_nonzero(coefficients, axis=1)
+    _strength_axis(ax, "alpha", part.alphas_, counts)
+    ax.set_ylabel("coefficient x spread" if estimator.standardize else "coefficient")
+    add_legend(ax, lines, keeps_formulas=given, **_BESIDE)
     return ax
+
+
+def _each_output(names: Sequence[str], coefficients: HostArray, kinds: Any) -> Sequence[str]:
+    """A name for each entry of a path's point."""
+    if coefficients.ndim < 3 or coefficients.shape[1] == 1 or len(names) == coefficients[0].size:
+        return names
+    kinds = range(coefficients.shape[1]) if kinds is None else kinds
+    return [f"{kind}: {name}" for kind in kinds for name in names]
+
+
+def _draw_path(
+    ax: Any,
+    lams: HostArray,
+    coefficients: HostArray,
+    sizes: HostArray,
+    names: Sequence[str] | None,
+    most: int = _MOST_LABELS,
+) -> list[Any]:
+    """Colour those of the largest nonzero ``sizes``, and return their lines if they have names."""
+    order = np.argsort(lams)
+    lams, coefficients = lams[order], coefficients[order]
+    leading = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), most)]
+    if len(others := np.setdiff1d(np.flatnonzero(coefficients.any(axis=0)), leading)):
+        ax.plot(lams, coefficients[:, others], color="0.75", linewidth=0.6)
+    lines = []
+    for j in leading.tolist():
+        lines += ax.plot(lams, coefficients[:, j], label=None if names is None else str(names[j]))
+    return [] if names is None else lines
 
 
 def plot_cv(estimator: Any, *, ax: Any = None) -> Any:
@@ -145,6 +181,8 @@ def plot_cv(estimator: Any, *, ax: Any = None) -> Any:
     estimator = _final_step(
         estimator, "cv_losses_", "a fitted CV estimator, such as SparseRegressorCV"
     )
+    if outputs := getattr(estimator, "_outputs", None):
+        return _plot_outputs(_axes(ax), outputs, estimator._output_labels())
     ax, alphas, curve = _axes(ax), estimator.alphas_, estimator._curve()
     mean, error = curve.mean, curve.error
     mean = mean if estimator.scoring is None else -mean
@@ -159,17 +197,47 @@ def plot_cv(estimator: Any, *, ax: Any = None) -> Any:
     return ax
 
 
+def _plot_outputs(ax: Any, outputs: list[Any], names: list[str]) -> Any:
+    """Each has its own units, so each curve is shown relative to its range."""
+    lines = []
+    for output, name in zip(outputs, names, strict=True):
+        curve = output._curve()
+        heights = curve.mean - curve.mean[curve.best]
+        heights = heights / (heights[np.isfinite(heights)].max() or 1.0)
+        chosen = [output.alphas_.tolist().index(output.alpha_)]
+        lines += ax.plot(output.alphas_, heights, label=name, marker="o", markevery=chosen)
+    _strength_axis(ax, "alpha", outputs[0].alphas_, None)
+    ax.set_ylabel("held-out loss, from its least to its largest")
+    add_legend(ax, lines[:_MOST_LABELS], **_BESIDE)
+    return ax
+
+
+def _reaching_the_end(estimator: Any, X: Any) -> Any:
+    """``X`` as the last step of a pipeline or a search gets it."""
+    while not hasattr(estimator, "scale_"):
+        if hasattr(estimator, "steps"):
+            X = estimator[:-1].transform(X) if len(estimator.steps) > 1 else X
+            estimator = estimator.steps[-1][1]
+        else:
+            estimator = estimator.best_estimator_
+    return X
+
+
 def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: Any = None) -> Any:
     """A fitted regressor's residuals against its predictions, also for a pipeline.
 
     For a robust loss, those past 2.5 scales are marked, and the five largest numbered from 0.
-    Several outputs are shown together, each in units of its own scale.
+    Several outputs are shown together, each in units of its own scale. For counts, amounts and
+    shares they are deviance residuals.
     """
-    scale = _final_step(estimator, "scale_", "a fitted SparseRegressor or SparseRegressorCV").scale_
-    predictions = estimator.predict(X, **({} if offset is None else {"offset": offset}))
-    predictions, y = (HostBackend().asarray(_checks.real_array("y", v)) for v in (predictions, y))
+    model = _final_step(estimator, "scale_", "a fitted SparseRegressor or SparseRegressorCV")
+    X, scale, host = _reaching_the_end(estimator, X), model.scale_, HostBackend()
+    predictions = model.predict(X, **({} if offset is None else {"offset": offset}))
+    predictions, y = (host.asarray(_checks.real_array("y", v)) for v in (predictions, y))
     rows, outputs = len(predictions), predictions.shape[1] if predictions.ndim == 2 else None
-    residuals = _checks.table("y", y, rows, outputs, "row of X", HostBackend()) - predictions
+    y = _checks.table("y", y, rows, outputs, "row of X", host)
+    by_deviance = model._plotted_residuals(X, y, offset)
+    residuals = y - predictions if by_deviance is None else by_deviance
     if np.ndim(scale):
         residuals, predictions, scale = residuals / scale, predictions / scale, 1.0
     residuals, predictions = residuals.ravel(), predictions.ravel()
@@ -195,5 +263,7 @@ def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: An
                 fontsize="small",
             )
         ax.legend()
-    ax.set(xlabel="prediction", ylabel="residual")
+    ax.set(xlabel="prediction", ylabel="residual" if by_deviance is None else "deviance residual")
+    if by_deviance is not None and predictions.min() > 0 and np.ptp(np.log10(predictions)) > 1:
+        ax.set_xscale("log")
     return ax

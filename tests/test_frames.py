@@ -69,7 +69,7 @@ def test_names_groups_and_the_summary(frame):
     assert used[:4].all() and len(set(used[4:8])) == 1 and not used[8:].any()
     parts = (*kept, f"{used.sum()} of 11", "120 rows", "one standard error", "converged\n")
     assert all(part in text for part in parts)
-    assert "floor" not in text and f"{fitted.coef_[0]:.5g}" in text
+    assert "floor=" not in text and "floor (3)" in text and f"{fitted.coef_[0]:.5g}" in text
 
 
 @libraries

@@ -20,7 +20,7 @@ PINNED = Path(__file__).with_name("public_interface.txt")
 # Users get these from the library and never build them.
 HANDED_OUT = {"Context", "Subproblem"}
 LAYERS = [
-    {"_cached", "_public", "_run"},
+    {"_cached", "_labels", "_public", "_run"},
     {"_backend"},
     {"_containers", "_linalg", "_pairs"},
     {"_checks"},

@@ -24,7 +24,7 @@ from ..operators._host_view import HostView
 from ..penalties import L1, Penalty, RowL2
 from . import _placed, _summary
 from ._choice_checks import OTHER_UNITS, dropped_for_units
-from ._coef_table import CoefTable, coef_table
+from ._coef_table import CoefTable, coef_table, ratio_name
 from ._encoding import Table
 from ._inputs import ReadsData, checked_offset
 from ._messages import is_called_by_scorer, warn
@@ -58,6 +58,7 @@ class SparseEstimator(ReadsData):
 
     # What an older release's pickle lacks.
     _had_offset = False
+    _ratio: str | None = None
     _output_names: list[str] | None = None
     _spreads: HostArray | None = None
     _training_rows: int | None = None
@@ -82,7 +83,10 @@ class SparseEstimator(ReadsData):
 
         It is 0 for a column that the model does not use. Outputs and classes add in squares.
         """
-        coefficients, sources = np.atleast_2d(self.coef_).astype(float), self._sources
+        return self._importances(np.atleast_2d(self.coef_).astype(float))
+
+    def _importances(self, coefficients: HostArray) -> HostArray:
+        sources = self._sources
         spreads = 1.0 if self._spreads is None else self._spreads
         variances = np.bincount(sources, np.square(coefficients * spreads).sum(axis=0))
         for column, shares in self._encoding.frequencies.items():
@@ -93,7 +97,7 @@ class SparseEstimator(ReadsData):
         return np.sqrt(variances)
 
     def summary(self) -> str:
-        """How the fit went, and a table of the nonzero coefficients, largest effect first."""
+        """How the data was read and the fit went, and the nonzero effects, largest first."""
         check_is_fitted(self)
         return _summary.summary(self)
 
@@ -222,6 +226,7 @@ class SparseEstimator(ReadsData):
         self.n_iter_ = max(1, *(result.n_iter for result in results))
         self.converged_ = all(result.converged for result in results)
         self._spreads, self._training_rows = task.scales, task.data.shape[0]
+        self._ratio = ratio_name(task.loss)
         self._had_offset = task.offset is not None and bool(task.offset.any())
 
     def _solved(

@@ -198,10 +198,11 @@ def units_of_outputs(test: ScoreTest, outputs: Sequence[str], is_joint: bool) ->
     erased = np.flatnonzero(is_small & (test.statistics.max(axis=1) > 1.5 * test.critical))
     if not len(erased):
         return None
+    names = listed([outputs[k] for k in erased.tolist()])
     remedy = "Divide each output by its spread" if is_joint else "Pass alpha_per_output=True"
     return (
-        f"One alpha serves all outputs, and is too large for {listed([outputs[k] for k in erased.tolist()])}"
-        f", whose units are {test.noise.max() / test.noise[erased].max():.2g} times smaller than "
+        f"One alpha serves all outputs, and is too large for {names}, whose units are "
+        f"{test.noise.max() / test.noise[erased].max():,.0f} times smaller than "
         f"those of {outputs[int(test.noise.argmax())]}. {remedy}."
     )
 

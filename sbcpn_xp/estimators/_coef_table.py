@@ -152,7 +152,7 @@ def coef_table(
         warn(notes[-1])
     tests = "z tests" if is_normal else f"t tests on {degrees} degrees of freedom"
     table._title, table._notes = f"{counted(rows, 'row')}; {kind}; {tests}", tuple(notes)
-    table._level, table._ratio, table._has_intercept = level, _ratio(task.loss), task.intercept
+    table._level, table._ratio, table._has_intercept = level, ratio_name(task.loss), task.intercept
     return table
 
 
@@ -290,7 +290,8 @@ def _wald_table(
     return CoefTable(zip(_COLUMNS, columns, strict=True))
 
 
-def _ratio(loss: losses.Loss) -> str | None:
+def ratio_name(loss: losses.Loss) -> str | None:
+    """What the exponential of a coefficient is, if it means anything."""
     if loss.coupling == "rows":
         return "hazard ratio"
     z = np.array([-1.0, 2.0])

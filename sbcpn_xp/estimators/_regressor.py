@@ -147,6 +147,15 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
             warn(text)
         return self
 
+    def _plotted_residuals(self, X: Any, y: HostArray, offset: Any) -> HostArray | None:
+        """Deviance residuals, for a loss with a link. Raw ones would grow with the prediction."""
+        loss, z = self._plain_loss(), self._scores(X, offset).astype(float)
+        if loss is None or np.array_equal(means := loss.inverse_link(z), z):
+            return None
+        flat = y.ravel()
+        deviances = 2 * np.maximum(loss.value(z.ravel(), flat) - loss.saturated(flat), 0.0)
+        return np.asarray(np.sign(y - means) * np.sqrt(deviances).reshape(y.shape))
+
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """The coefficient of determination of the predictions."""
         X, y, weights, keywords = self._to_score(X, y, sample_weight, offset)

@@ -2,86 +2,138 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
 
-from .._backend import HostArray
+from ._effects import Effect, effects_of
+from ._messages import counted, listed
+from ._text import Text, aligned, one_line
 
 _MOST_ROWS_NAMED = 20
-
-
-class _Text(str):
-    """It shows as itself at a prompt, not in quotes."""
-
-    def __repr__(self) -> str:
-        return str(self)
+# What bounds the length: the models shown, and the lines that their tables share.
+_MOST_MODELS, _MOST_LINES = 8, 64
+_WIDTH = 100
 
 
 def summary(estimator: Any) -> str:
-    coefficients = np.atleast_2d(estimator.coef_)
-    intercepts, classes = np.atleast_1d(estimator.intercept_), getattr(estimator, "classes_", None)
-    lines = _report(estimator, coefficients)
-    for i, row in enumerate(coefficients):
-        lines.append("")
-        if classes is not None and estimator._is_multinomial:
-            lines.append(f"class {classes[i]}")
-        elif classes is not None:
-            against = classes[0] if len(classes) == 2 else "the rest"
-            lines.append(f"{classes[-1] if len(classes) == 2 else classes[i]} against {against}")
-        elif len(coefficients) > 1:
-            lines.append(f"output {i}")
-        lines += _table(estimator, row, intercepts[i])
-    return _Text("\n".join(lines))
+    outputs = getattr(estimator, "_outputs", None)
+    facts = _reading(estimator) | _fit(estimator) | ({} if outputs else _choice(estimator))
+    title = f"{type(estimator).__name__}: loss {estimator.loss}, penalty {estimator.penalty}"
+    lines, headings = [title, *_facts(facts)], _headings(estimator)
+    shown = headings[:_MOST_MODELS]
+    for i, heading in enumerate(shown):
+        lines += ["", *filter(None, [one_line(heading)])]
+        if outputs:
+            lines += _facts(_choice(outputs[i]))
+        lines += _table(outputs[i] if outputs else estimator, 0 if outputs else i, len(shown))
+    if others := [one_line(heading) for heading in headings[_MOST_MODELS:]]:
+        lines += ["", f"coef_ also has {listed(others)}."]
+    return Text("\n".join(lines))
 
 
-def _report(estimator: Any, coefficients: HostArray) -> list[str]:
-    kept, rows = int(coefficients.any(axis=0).sum()), estimator._training_rows
-    facts = {
-        "data": f"{f'{rows} rows, ' if rows else ''}{estimator.n_features_in_} columns"
-        + ", standardised" * bool(estimator.standardize),
-        "kept": f"{kept} of {coefficients.shape[1]} coefficients",
-        "solver": "converged"
-        if estimator.converged_
-        else "did not converge: see the warning of fit",
-    }
-    if hasattr(estimator, "alpha_"):
-        place = estimator.alphas_.tolist().index(estimator.alpha_)
-        folds = estimator.cv_losses_.shape[1]
-        mean, error = estimator._curve().mean[place], estimator._curve().error[place]
-        rule = "within one standard error of the best" if estimator.select == "1se" else "the best"
-        facts["alpha"] = (
-            f"{estimator.alpha_:.4g}, {rule} of {len(estimator.alphas_)} on {folds} folds"
-        )
-        if estimator.penalty in ("elastic_net", "sparse_group"):
-            facts["l1_ratio"] = f"{estimator.l1_ratio_:g}"
-        name, sign = ("loss", 1) if estimator.scoring is None else ("score", -1)
-        facts["held out"] = f"{name} {sign * mean:.4g}, standard error {error:.2g}"
-    elif estimator.alpha is not None:
-        facts["alpha"] = f"{estimator.alpha:.4g}"
+def _facts(facts: dict[str, str]) -> list[str]:
+    wrapper = textwrap.TextWrapper(
+        _WIDTH, subsequent_indent=" " * 12, break_long_words=False, break_on_hyphens=False
+    )
+    return [wrapper.fill(f"  {name:<9} {text}") for name, text in facts.items() if text]
+
+
+def _headings(estimator: Any) -> list[str]:
+    classes, count = getattr(estimator, "classes_", None), len(np.atleast_2d(estimator.coef_))
+    if classes is None:
+        is_named = count > 1 or estimator._output_names
+        return list(estimator._output_labels()) if is_named else [""]
+    if estimator._is_multinomial:
+        return [f"class {label}" for label in classes]
+    if count == 1:
+        return [f"{classes[1]} against {classes[0]}"]
+    return [f"{label} against the rest" for label in classes]
+
+
+def _reading(estimator: Any) -> dict[str, str]:
+    """The data, and how a frame's columns were read."""
+    rows, encoding, labels = estimator._training_rows, estimator._encoding, estimator._column_labels
+    data = [counted(rows, "row")] if rows else []
+    data += [counted(len(labels), "column"), *["standardised"] * bool(estimator.standardize)]
+    facts = {"data": ", ".join(data + ["with an offset"] * estimator._had_offset)}
+    if encoding.names is not None or encoding.levels is not None:
+        columns = list(zip(labels, encoding.levels or [None] * len(labels), strict=True))
+        facts["numbers"] = listed([name for name, known in columns if known is None], 30)
+        levels = [f"{name} ({len(known)})" for name, known in columns if known is not None]
+        facts["levels"] = listed(levels, 30)
+    fills = [f"{labels[j]} by {encoding.fills[j]:.4g}" for j in encoding.gaps]
+    return facts | {"imputed": listed(fills, 10)}
+
+
+def _fit(estimator: Any) -> dict[str, str]:
+    used = np.asarray(np.atleast_2d(estimator.coef_).any(axis=0))
+    columns = f"{len(np.unique(estimator._sources[used]))} of {estimator.n_features_in_} columns"
+    coefficients = f"{used.sum()} of {len(used)} coefficients"
+    is_same = len(used) == estimator.n_features_in_
+    facts = {"kept": coefficients if is_same else f"{columns}, {coefficients}"}
+    facts["solver"] = "converged" if estimator.converged_ else "did not converge: see fit's warning"
+    if getattr(estimator, "dispersion_", None) is not None:
+        facts["variance"] = f"mean + {listed(_numbers(estimator.dispersion_))} * mean^2"
     if getattr(estimator, "scale_", None) is not None:
-        facts["scale"] = ", ".join(f"{scale:.4g}" for scale in np.ravel(estimator.scale_))
+        facts["scale"] = listed(_numbers(estimator.scale_), _MOST_MODELS)
     if getattr(estimator, "outliers_", None) is not None:
         found = np.unique(np.nonzero(estimator.outliers_)[0]).tolist()
-        named = ", ".join(map(str, found[:_MOST_ROWS_NAMED])) + ", ..." * (
-            len(found) > _MOST_ROWS_NAMED
+        positions = f", at positions {listed(found, _MOST_ROWS_NAMED)}" if found else ""
+        facts["outliers"] = counted(len(found), "row") + positions
+    return facts
+
+
+def _numbers(values: Any) -> list[str]:
+    return [f"{value:.4g}" for value in np.ravel(values)]
+
+
+def _choice(estimator: Any) -> dict[str, str]:
+    """The penalty's strength, and what cross-validation found."""
+    if not hasattr(estimator, "alpha_"):
+        return {"alpha": "" if estimator.alpha is None else f"{estimator.alpha:.4g}"}
+    rule = "within one standard error of the best" if estimator.select == "1se" else "the best"
+    folds = f"{estimator.cv_losses_.shape[1]} {'shuffled ' * bool(estimator.shuffle)}folds"
+    facts = {"alpha": f"{estimator.alpha_:.4g}, {rule} of {len(estimator.alphas_)} on {folds}"}
+    if estimator.penalty in ("elastic_net", "sparse_group", "row_elastic_net"):
+        facts["l1_ratio"] = f"{estimator.l1_ratio_:g}"
+    if estimator.relax:
+        facts["relax"] = f"{estimator.relax_:g} of the penalised fit, and the rest of its refit"
+    curve, place = estimator._curve(), estimator.alphas_.tolist().index(estimator.alpha_)
+    mean, error, measure = curve.mean[place], curve.error[place], estimator._held_out
+    if estimator.scoring is not None:
+        name = estimator.scoring if isinstance(estimator.scoring, str) else "score"
+        facts["scoring"] = f"{name} {-mean:.4g}, standard error {error:.2g}"
+    if measure is not None:
+        summed = ", summed over the models" * (len(np.atleast_2d(estimator.coef_)) > 1)
+        summed *= not getattr(estimator, "_is_multinomial", False)
+        facts["held out"] = (
+            f"{measure['name']} {measure['mean']:.5g} (standard error {measure['error']:.2g}); "
+            f"null model {measure['null']:.5g}{summed}"
         )
-        facts["outliers"] = f"{len(found)} rows" + f", at positions {named}" * bool(found)
-    title = f"{type(estimator).__name__}: loss {estimator.loss}, penalty {estimator.penalty}"
-    return [title, *(f"  {name:<9} {text}" for name, text in facts.items())]
+    elif estimator.scoring is None:  # Release 0.2 stored no more.
+        facts["held out"] = f"loss {mean:.4g}, standard error {error:.2g}"
+    return facts
 
 
-def _table(estimator: Any, coefficients: HostArray, intercept: float) -> list[str]:
-    spreads, names = estimator._spreads, estimator.coef_names_
-    effects = coefficients if spreads is None else coefficients * spreads
-    order = [j for j in np.argsort(-np.abs(effects), kind="stable") if coefficients[j]]
-    rows = [("", "coefficient", "" if spreads is None else "x spread")]
-    rows += [("(intercept)", f"{intercept:.5g}", "")] if estimator.fit_intercept else []
-    rows += [
-        (names[j], f"{coefficients[j]:.5g}", "" if spreads is None else f"{effects[j]:.4g}")
-        for j in order
-    ]
-    width = max(len(row[0]) for row in rows)
-    return [
-        f"  {name:<{width}}  {value:>12}  {effect:>10}".rstrip() for name, value, effect in rows
-    ]
+def _table(estimator: Any, model: int, models: int) -> list[str]:
+    intercept, effects = effects_of(estimator, model)
+    ratio, room = estimator._ratio, max(_MOST_LINES // models - 3, 5)
+
+    def cells(effect: Effect) -> list[str]:
+        if effect.value is None:
+            return [effect.name, "0", "", "1" if ratio else "", effect.note]
+        with np.errstate(over="ignore"):
+            factor = f"{np.exp(effect.value):.4g}" if ratio else ""
+        spread = "" if effect.standardised is None else f"{effect.standardised:.4g}"
+        return [effect.name, f"{effect.value:.5g}", spread, factor, effect.note]
+
+    rows = [["", "coefficient", "" if estimator._spreads is None else "x spread", ratio or "", ""]]
+    if estimator.fit_intercept:
+        note = "at the baselines" if any(effect.note for effect in effects) else ""
+        rows.append(["(intercept)", f"{intercept:.5g}", "", "", note])
+    lines = aligned(rows + [cells(effect) for effect in effects[:room]])
+    if len(effects) > room:
+        lines.append(f"  ... and {len(effects) - room} more, which coef_ and coef_names_ have")
+    return lines
