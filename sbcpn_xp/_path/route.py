@@ -34,6 +34,8 @@ _HOMOTOPY_SUPPORT = 700
 _GROUP_COLUMNS, _MULTI_TASK_COLUMNS = 300, 1000
 # The array calls that one predictor-corrector step may cost: about those of a batched step.
 _STEP_CALLS = 600
+# Past this support, even a Hessian that serves several lams costs more than their products.
+_KEPT_HESSIAN_SUPPORT = 1600
 
 # A segment's span is the logarithm of the ratio of its ends. Batched Newton's is at most this,
 # a factor of two, since its lams share one warm start and one Hessian.
@@ -139,6 +141,12 @@ class Route:
         calls = _STEP_CALLS * (3 if jumps else 1) * (1 if problems.is_plain else 10)
         rows = 0 if problems.is_quadratic else m // problems.samples.outputs
         largest = _affordable(problems.backend.costs, rows, calls)
+        matrix = problems.matrix
+        entries = matrix.parent if isinstance(matrix, OutputsMatrix) else matrix
+        if not (problems.is_plain or jumps) and getattr(entries, "is_dense", False):
+            # They keep their Hessian. With five rows for each coordinate, factoring it then costs
+            # less than the dense products of CG.
+            return max(largest, min(rows // 5, _KEPT_HESSIAN_SUPPORT))
         if jumps and problems.is_plain and updates_gram(m, n) and 2 * largest > n:
             return max(largest, 2 * n)  # Past half of the columns, steps cost no more.
         return largest

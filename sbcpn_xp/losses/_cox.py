@@ -130,8 +130,14 @@ class PartialLikelihood(RowLosses):
     def safe_curvatures(self) -> Array:
         return self.curvatures
 
-    def coupling(self, columns: Array, outputs: Array | None) -> Array:
-        return self.risks.run_means(columns)
+    def row_coupling(self, columns: Array) -> Array:
+        backend, (count, m) = self.samples.backend, columns.shape
+        height = (
+            max(4 * backend.costs.cached_entries // m, 1) if backend.costs.free_syncs else count
+        )
+        # On the host, a few columns at a time stay in the cache through all passes.
+        parts = (columns[j : min(j + height, count), :] for j in range(0, count, height))
+        return backend.xp.concat([self.risks.run_means(part) for part in parts])
 
     def hessian_product(self, v: Array) -> Array:
         return self.risks.hessian_product(v)

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .. import _checks
 from .._backend import Array, namespace
 from .._cached import cached_property
 from . import _intercept
 from ._base import StrictlyConvexLoss, refuse_rows
 from ._samples import Samples
+
+# From this length on, the host mends the few entries that need it, and not all under a mask.
+_LONG = 3000
 
 
 class LogLinkLoss(StrictlyConvexLoss):
@@ -50,9 +55,14 @@ class Poisson(LogLinkLoss):
         return namespace(z).exp(z) - b * z
 
     def derivative(self, z: Array, b: Array) -> Array:
-        xp = namespace(z)
         # Near 0, exp would round away the digits of z that a count of 1 is fitted by.
-        return xp.where(xp.abs(z) < 0.5, xp.expm1(z) + (1 - b), xp.exp(z) - b)
+        if type(z) is not np.ndarray or z.size < _LONG:
+            xp = namespace(z)
+            return xp.where(xp.abs(z) < 0.5, xp.expm1(z) + (1 - b), xp.exp(z) - b)
+        derivatives, z, b = np.broadcast_arrays(np.exp(z) - b, z, b)
+        near = np.flatnonzero(np.abs(z) < 0.05)
+        derivatives.flat[near] = np.expm1(z.flat[near]) + (1 - b.flat[near])
+        return derivatives
 
     def second_derivative(self, z: Array, b: Array) -> Array:
         return namespace(z).exp(z)

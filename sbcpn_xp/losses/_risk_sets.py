@@ -172,14 +172,19 @@ class RiskSets:
         Under Efron's rule the means within a run differ a little. With their average in their
         place, a Hessian stays above the true one, and costs a term for each run.
         """
-        events, by_run, backend = self._events, self._order.by_run, self._order.backend
         sums = self._sums.forward(self._order.sort(v), exactly=False)
-        roots = backend.xp.sqrt(backend.xp.maximum(by_run(events.shared), backend.tiny))
-        if events.gone is None:
-            return sums * (by_run(self._hazards) / roots)
-        outliving = by_run(self._hazards * events.gone) / roots
-        whole = by_run(self._hazards * (1 - events.gone)) / roots
+        if self._events.gone is None:
+            return sums * self._mean_factors[0]
+        outliving, whole = self._mean_factors
         return sums[..., ::2] * outliving + sums[..., 1::2] * whole
+
+    @cached_property
+    def _mean_factors(self) -> list[Array]:
+        """For each of a run's risk sets."""
+        events, by_run, backend = self._events, self._order.by_run, self._order.backend
+        roots = backend.xp.sqrt(backend.xp.maximum(by_run(events.shared), backend.tiny))
+        parts = [1.0] if events.gone is None else [events.gone, 1 - events.gone]
+        return [by_run(self._hazards * part) / roots for part in parts]
 
     def score_residuals(self, v: Array) -> Array:
         """Each row's part of the log likelihood's derivative along ``v``, with its weight."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._backend import Array, Backend, HostArray, fused, namespace
 from .._cached import cached_property
-from . import _intercept
+from . import _dense_hessian, _intercept
 from ._margins import Margins
 
 if TYPE_CHECKING:
@@ -100,6 +100,10 @@ class Samples:
     @cached_property
     def weight_roots(self) -> Array:
         return self.backend.xp.sqrt(self.backend.xp.maximum(self.weights, self.backend.tiny))
+
+    @cached_property
+    def inverse_weights(self) -> Array:
+        return 1 / self.backend.xp.maximum(self.weights, self.backend.tiny)
 
     def formula(self, z: Array, name: str) -> Array:
         """The loss's method of that name, weighted."""
@@ -239,29 +243,35 @@ class RowLosses:
         """Where a row's outputs are coupled: its one row of ``B``, as a column of this table."""
         return None
 
-    def coupling(self, columns: Array, outputs: Array | None) -> Array | None:
-        """``columns B'``. The arguments are as for ``dense_hessian``."""
-        table = self.output_coupling
-        return None if table is None else columns * self.samples.backend.take(table, outputs)
+    def row_coupling(self, columns: Array) -> Array | None:
+        """Where the rows are coupled: about ``columns B'``, for columns that are rows here."""
+        return None
 
     def hessian_product(self, v: Array) -> Array:
         return self.curvatures * v
 
-    def dense_hessian(self, columns: Array, outputs: Array = None, blend: float = 0.0) -> Array:
-        """For some coordinates, whose columns are the rows of ``columns``, and their ``outputs``.
+    def dense_hessian(
+        self, columns: Array, outputs: Array = None, blend: float = 0.0, chosen: Array = None
+    ) -> Array:
+        """For a model of a step. Each coordinate has a row of ``columns``, or one ``chosen`` row.
 
-        Any ``blend`` makes it safer: more like a matrix above the Hessian, and semidefinite.
+        Any ``blend`` makes it safer: nearer to a matrix above the Hessian, and semidefinite.
         """
-        backend, xp, weights = self.samples.backend, self.samples.backend.xp, self.gram_weights
-        if blend and self.samples.elementwise:
-            weights = xp.maximum(self.blended_curvatures(blend), 0.0)
-        if outputs is None:
-            matrix = (columns * weights) @ columns.T
-        else:
-            weights = backend.take(self.samples.by_output(weights), outputs)
-            matrix = xp.where(outputs[:, None] == outputs, (columns * weights) @ columns.T, 0.0)
-        factor = self.coupling(columns, outputs)
-        return matrix if factor is None else matrix - (1 - blend) * (factor @ factor.T)
+        samples, backend, weights = self.samples, self.samples.backend, self.gram_weights
+        chosen = np.arange(columns.shape[0]) if chosen is None else chosen
+        if blend and samples.elementwise:
+            weights = backend.xp.maximum(self.blended_curvatures(blend), 0.0)
+        if outputs is not None:
+            coupling = self.output_coupling
+            coupling = None if coupling is None else (1 - blend) ** 0.5 * coupling
+            parts = chosen, backend.to_host(outputs), samples.by_output(weights), coupling
+            return _dense_hessian.of_outputs(backend, columns, *parts)
+        rows = backend.take(columns, backend.index(chosen))
+        if (factor := self.row_coupling(rows)) is None:
+            return (rows * weights) @ rows.T
+        # A product with its own transpose takes half the flops.
+        rows *= backend.xp.sqrt(backend.xp.maximum(weights, 0.0))
+        return rows @ rows.T - (1 - blend) * (factor @ factor.T)
 
     def scores(self, columns: Array) -> Array:
         """For one output: each row's part of minus the gradient, for each row of ``columns``."""
@@ -335,7 +345,7 @@ class RowLosses:
         backend, weights, xp = self.samples.backend, self.samples.weights, self.samples.backend.xp
         if isinstance(weights, float):
             return xp.sqrt(backend.dot(derivatives, derivatives) / weights)
-        return xp.sqrt(backend.dot(derivatives, derivatives / xp.maximum(weights, backend.tiny)))
+        return xp.sqrt(backend.dot(derivatives, derivatives * self.samples.inverse_weights))
 
 
 @fused

@@ -208,29 +208,34 @@ class PredictorCorrector:
         self, lam: float, x: HostArray, residual: HostArray
     ) -> tuple[HostArray, bool]:
         """The model's minimiser within the face's signs, and whether a coordinate met zero."""
-        rhs, has_zeros = -lam * residual, False
-        while True:
-            if self._factor is None:
-                self._matrix = self._matrix if has_zeros else self._newton_matrix(lam)
-                self._factor = _HOST.small_cholesky(self._matrix)
+        while self._factor is None:
+            self._matrix = self._newton_matrix(lam)
+            self._factor = _HOST.small_cholesky(self._matrix)
             if self._factor is None:  # Not positive definite. Three tries reach the IRLS matrix.
-                if has_zeros or self._blend >= 1:
-                    return x, has_zeros
+                if self._blend >= 1:
+                    return x, False
                 self._blend = min(max(30 * self._blend, 1e-3), 1.0)
-                continue
-            step = self._factor(rhs)
+        step = self._factor(-lam * residual)
+        # For each coordinate that is fixed at zero, the model's cheapest move that adds 1 to it.
+        moves: dict[int, HostArray] = {}
+        while True:
             end = x + step
             signed = end * self._face_signs
             if not signed[signed.argmin()] < 0:
-                return end, has_zeros
-            # Go to the first zero, fix that coordinate by an identity row, and solve again.
+                return end, bool(moves)
+            # Go to the first zero, and fix that coordinate. The same factor gives the new step.
             crossed = (signed < 0).nonzero()[0]
             lengths = -x[crossed] / step[crossed]
-            j, length = crossed[lengths.argmin()], lengths.min()
-            x, rhs = x + length * step, (1 - length) * rhs
-            x[j] = rhs[j] = self._matrix[j] = self._matrix[:, j] = 0
-            self._matrix[j, j] = 1
-            has_zeros, self._factor = True, None
+            j, length = int(crossed[lengths.argmin()]), lengths.min()
+            unit = np.zeros(len(x))
+            unit[j] = 1
+            column = self._factor(unit)
+            for k, move in moves.items():
+                column -= column[k] * move
+            moves[j] = column / column[j]
+            x = x + length * step
+            x[j] = 0
+            step = (1 - length) * (step - step[j] * moves[j])
 
     def _newton_matrix(self, lam: float) -> HostArray:
         settings, face = self._settings, self._face
