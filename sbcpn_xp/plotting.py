@@ -14,7 +14,7 @@ from ._labels import add_legend
 from ._path import PathResult
 from ._solver.result import Result
 
-__all__ = ["plot_convergence", "plot_cv", "plot_path", "plot_residuals"]
+__all__ = ["plot_convergence", "plot_cv", "plot_path", "plot_residuals", "plot_stability"]
 
 # As many as matplotlib has colours.
 _MOST_LABELS = 10
@@ -266,4 +266,25 @@ def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: An
     ax.set(xlabel="prediction", ylabel="residual" if by_deviance is None else "deviance residual")
     if by_deviance is not None and predictions.min() > 0 and np.ptp(np.log10(predictions)) > 1:
         ax.set_xscale("log")
+    return ax
+
+
+def plot_stability(selector: Any, *, ax: Any = None) -> Any:
+    """A fitted ``StabilitySelector``'s highest frequencies, also if none reaches the threshold.
+
+    ``selector`` may also be a pipeline that holds one.
+    """
+    steps = [step for _, step in getattr(selector, "steps", [("", selector)])]
+    selector = next((step for step in steps if hasattr(step, "frequencies_")), None)
+    if selector is None:
+        raise ValueError("Pass a fitted StabilitySelector, or a pipeline that holds one.")
+    ax, leaders = _axes(ax), selector._leaders()[:40]
+    colours = np.where(selector.get_support()[leaders], "C0", "0.7")
+    labels = [name if len(name) <= 30 else name[:29] + "…" for name in selector._labels]
+    ax.barh(np.arange(len(leaders)), selector.frequencies_[leaders], color=colours)
+    ax.set_yticks(np.arange(len(leaders)), [labels[j] for j in leaders], parse_math=False)
+    ax.axvline(selector._threshold, color="0.3", linestyle="--")
+    ax.set(xlim=(0, 1), ylim=(len(leaders) - 0.4, -0.6), xlabel="share of the halves that pick it")
+    count = selector.get_support().sum()
+    ax.set_title(f"{count} selected; at most {selector.bound_:.2g} expected to be false")
     return ax

@@ -9,6 +9,7 @@ from ._classifier import SparseClassifier, SparseClassifierCV  # noqa: E402
 from ._coef_table import CoefTable  # noqa: E402
 from ._cox import SparseCox, SparseCoxCV  # noqa: E402
 from ._regressor import SparseRegressor, SparseRegressorCV  # noqa: E402
+from ._stability import StabilitySelector  # noqa: E402
 
 __all__ = [
     "CoefTable",
@@ -18,5 +19,6 @@ __all__ = [
     "SparseCoxCV",
     "SparseRegressor",
     "SparseRegressorCV",
+    "StabilitySelector",
 ]
 _publish(globals())
