@@ -55,6 +55,8 @@ def reads(estimator: Any, argument: str) -> bool:
 
 
 def has_bounds(penalty: Any) -> bool:
+    if not isinstance(penalty, Penalty):
+        return False
     limits = (getattr(penalty, name, None) for name in ("lower", "upper"))
     is_limited = any(limit is not None and np.isfinite(limit).any() for limit in limits)
     return is_limited or bool(getattr(penalty, "positive", False))
