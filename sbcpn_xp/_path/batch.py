@@ -8,11 +8,13 @@ from functools import partial
 import numpy as np
 
 from .._backend import Array, HostArray, backend_of
+from .._cached import cached_property
 from .._optimality import Floors, Stationarity
 from .._point.separable import Separable
 from .._smooth.base import DerivativeNorms
 from ..losses import Loss
 from ..losses._samples import RowLosses, Samples
+from .hessians import Hessians
 from .working_set import WorkingSet
 
 # Newton's steps on the intercepts alone converge quadratically, from a start that is close.
@@ -43,6 +45,15 @@ class Points:
         rows = self.rows and self.rows.samples.of(index).at(take(self.rows.z, index))
         return Points(x, c, gradient, of_c, take(self.derivative_norm, index), rows)
 
+    def moved(self, hessians: Hessians, x: Array) -> Points:
+        """The quadratic model's points at ``x``. The intercepts must be minimised out."""
+        step, intercepts = x - self.x, self.intercepts
+        if hessians.means is not None:
+            means = hessians.spread(hessians.means, x.shape[0])
+            intercepts = intercepts - hessians.backend.dot(means, step)[:, None]
+        gradient = self.gradient + hessians.product(step)
+        return Points(x, intercepts, gradient, 0.0, self.derivative_norm, None)
+
 
 class Batch:
     """Row ``i`` is problem ``owners[i]`` at ``lams[i]``."""
@@ -57,12 +68,17 @@ class Batch:
         self.separable = Separable(
             problems.ridge, concave and concave.mapped(lambda part: part * self.lam_column)
         )
-        index = backend.index(owners) if problems.count > 1 else None
-        self.samples = problems.samples if index is None else problems.samples.of(index)
+        self._index = backend.index(owners) if problems.count > 1 else None
+        self.sizes = problems.sizes.part(working.block, self._index)
+
+    @cached_property
+    def samples(self) -> Samples:
+        samples = self.problems.samples
+        samples = samples if self._index is None else samples.of(self._index)
         # Skip the zero-weight mask: it is costly, and an overflow only fails the batch.
-        if self.samples.has_zeros and self.samples.loss.curvature_bound is not None:
-            self.samples = replace(self.samples, has_zeros=False)
-        self.sizes = problems.sizes.part(working.block, index)
+        if samples.has_zeros and samples.loss.curvature_bound is not None:
+            return replace(samples, has_zeros=False)
+        return samples
 
     @staticmethod
     def of_segment(working: WorkingSet, lams: HostArray) -> Batch:
@@ -82,6 +98,9 @@ class Batch:
         """How many of a segment's ``lam``s are good for all problems, before one that is not."""
         columns = good.reshape(-1, self.length).all(axis=0)
         return self.length if columns.all() else int(columns.argmin())
+
+    def on(self, working: WorkingSet) -> Batch:
+        return self if working is self.working else Batch(working, self.owners, self.lams)
 
     def subset(self, kept: HostArray) -> Batch:
         return Batch(self.working, self.owners[kept], self.lams[kept])

@@ -22,6 +22,7 @@ from .._backend.memory import keep_temporaries_mapped
 from .._run import Run
 from .._solver import setup
 from .divergence import first_diverging
+from .gram_check import GramCheck
 from .hessians import HessianCache
 from .kkt import KKTCheck
 from .problems import Problems
@@ -29,9 +30,10 @@ from .route import Choice, Route
 from .screening import Screening
 from .sequential import SequentialPath, threshold
 from .solutions import SegmentSolutions, Solutions
-from .solvers.base import Segment
+from .solvers.base import Candidates, Segment
 from .solvers.newton import BATCHED_NEWTON
 from .warm_start import PathPoint, WarmStart
+from .working_set import WorkingSet
 
 
 class BatchedPath:
@@ -46,7 +48,7 @@ class BatchedPath:
         self._route = Route(problems)
         self._screening = Screening(problems)
         self._hessians = HessianCache()
-        first = PathPoint.at_start(problems, starts)
+        first = self._first = PathPoint.at_start(problems, starts)
         self._recent = WarmStart(first, first)
         # Block Newton's path for each problem, and the point at which they last stopped.
         self._single_paths: list[SequentialPath] = []
@@ -78,10 +80,14 @@ class BatchedPath:
             elif solutions := self._segment(choice, rest[: choice.length], position):
                 position += solutions.length
                 yield solutions
+                del solutions  # Its arrays would else live through the next segment.
         # At rest a path keeps its working set and its Hessians, but no copy of any columns.
         self._single_paths, self._single_paths_at = [], None
         if self._screening.working:
             self._screening.working.release()
+        if self._problems.has_cheap_gram:  # There vectors of the rows outweigh the matrix.
+            self._recent.before.known_z = self._recent.last.known_z = self._first.known_z = None
+            self._hessians = HessianCache()
 
     def _segment(self, choice: Choice, lams: HostArray, position: int) -> SegmentSolutions | None:
         began, recent, screening = time.perf_counter(), self._recent, self._screening
@@ -93,7 +99,7 @@ class BatchedPath:
             self._route.record(choice, 0, failed=True, effort=found.effort if found else 0.0)
             return None
 
-        check = KKTCheck(found, recent.last)
+        check = self._checked(found, working)
         if not self._problems.is_convex:
             solved = min(solved, found.batch.leading(check.keeps_branch() | ~check.passed))
         certified = min(solved, found.batch.leading(check.passed))
@@ -113,6 +119,15 @@ class BatchedPath:
         self._recent = WarmStart(before, check.path_point(certified - 1))
         work = choice.solver.name, found.inner_iterations, time.perf_counter() - began
         return SegmentSolutions(check, position, certified, *work)
+
+    def _checked(self, found: Candidates, working: WorkingSet) -> KKTCheck:
+        last = self._recent.last
+        if self._route.checks_by_gram:
+            check = GramCheck(found, last, self._first, self._hessians.gram(working))
+            if check.passed.all():
+                return check
+            self._route.checks_by_gram = False  # Rounding may be the cause, and would only grow.
+        return KKTCheck(found, last)
 
     def _by_block_newton(self, lam: float, position: int) -> Iterator[Solutions]:
         problems, last = self._problems, self._recent.last

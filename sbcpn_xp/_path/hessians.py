@@ -15,6 +15,8 @@ from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
 from .working_set import WorkingSet
 
+_SAMPLED_ROWS = 4096
+
 
 class Hessians(ABC):
     """One matrix for each row of ``weights``. Each serves as many consecutive rows of a batch."""
@@ -77,11 +79,11 @@ class ByProducts(Hessians):
 
 
 class Formed(Hessians):
-    def __init__(self, working: WorkingSet, weights: Array) -> None:
+    def __init__(self, working: WorkingSet, weights: Array, pools: bool) -> None:
         problems, columns = working.problems, working.columns
         # A part takes some 50 array calls, which only a Gram matrix that costs more can repay.
         is_costly = columns.gram_cost(working.block.size) > 100 * problems.backend.costs.call
-        if problems.partition and is_costly and weights.shape[0] == problems.count:
+        if pools and problems.partition and is_costly and weights.shape[0] == problems.count:
             self.matrices, means = problems.partition.grams(columns, weights, problems.intercept)
             super().__init__(working, weights, means)
         else:
@@ -103,7 +105,7 @@ class Formed(Hessians):
         return self.backend.xp.abs(self.backend.xp.linalg.diagonal(self.matrices))
 
 
-def hessians_for(working: WorkingSet, weights: Array) -> Hessians:
+def hessians_for(working: WorkingSet, weights: Array, pools: bool = True) -> Hessians:
     """Formed, if the matrices fit and a product with one costs at most two with the columns."""
     (m, size), problems = working.columns.shape, working.problems
     # Folds that share their passes may take half as much memory as their columns do.
@@ -112,7 +114,7 @@ def hessians_for(working: WorkingSet, weights: Array) -> Hessians:
     # small faces be factored whatever the shape.
     widest = m if working.term.smooth else 2 * m + 300
     fits = weights.shape[0] * size**2 <= room and size <= widest
-    return (Formed if fits else ByProducts)(working, weights)
+    return Formed(working, weights, pools) if fits else ByProducts(working, weights)
 
 
 class HessianCache:
@@ -120,6 +122,8 @@ class HessianCache:
 
     def __init__(self) -> None:
         self._kept: Hessians | None = None
+        # Whether folds may take their Hessians from one set of curvatures, averaged over them.
+        self.pools = True
 
     def gram(self, working: WorkingSet) -> Hessians:
         """A quadratic loss's own."""
@@ -130,14 +134,24 @@ class HessianCache:
         return self._kept
 
     def near(self, working: WorkingSet, weights: Array, distance: float) -> Hessians:
-        """Those kept, if their weights are within this relative L1 ``distance``; else new ones."""
-        kept, xp = self._kept, working.problems.backend.xp
+        """Those kept, if the mean relative change of a weight is within ``distance``; else new."""
+        kept = self._kept
         is_like = kept and kept.working is working and kept.weights.shape == weights.shape
-        if (
-            kept
-            and is_like
-            and xp.sum(xp.abs(weights - kept.weights)) <= distance * xp.sum(weights)
-        ):
+        if kept and is_like and _relative_change(kept, weights) <= distance:
             return kept
-        self._kept = hessians_for(working, weights)
+        self._kept = hessians_for(working, weights, self.pools)
         return self._kept
+
+    def stop_pooling(self) -> None:
+        self.pools, self._kept = False, None
+
+
+def _relative_change(hessians: Hessians, weights: Array) -> float:
+    """Small weights count as much as large ones: their rows may have all the leverage."""
+    backend, xp = hessians.backend, hessians.backend.xp
+    # A sample of the rows tells it well enough.
+    stride = max(weights.shape[1] // _SAMPLED_ROWS, 1)
+    old, new = hessians.weights[:, ::stride], weights[:, ::stride]
+    sizes = xp.abs(old) + xp.abs(new)
+    changes = 2 * xp.abs(new - old) / (sizes + backend.tiny)
+    return float(xp.sum(changes) / xp.sum(backend.floats(sizes > 0)))

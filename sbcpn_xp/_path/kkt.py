@@ -13,6 +13,7 @@ import numpy as np
 from .._backend import Array, HostArray, namespace
 from .._cached import cached_property
 from .._duality import Duality, has_gap
+from .._optimality import Stationarity
 from ..losses._samples import RowLosses
 from .batch import Batch
 from .solvers.base import Candidates
@@ -32,9 +33,7 @@ class KKTCheck:
     def __init__(self, found: Candidates, previous: PathPoint) -> None:
         batch, x, self._previous = found.batch, found.x, previous
         problems, backend, working = batch.problems, batch.backend, batch.working
-        given = batch.samples.at(
-            batch.predictions(x, found.intercepts) if found.z is None else found.z
-        )
+        given = found.rows or batch.samples.at(batch.predictions(x, found.intercepts))
         rows, intercepts = batch.refitted(given, found.intercepts)
         gradient = found.gradient
         if gradient is None or rows is not given or not working.is_whole:
@@ -43,7 +42,7 @@ class KKTCheck:
         self._gradients = gradient / batch.lam_column
         if len(suspects := self._suspects(batch, rows)):
             wider = WorkingSet.of(problems, np.union1d(working.groups, suspects))
-            x, batch = wider.adopt(x, working), Batch(wider, batch.owners, batch.lams)
+            x, batch = wider.adopt(x, working), batch.on(wider)
         self.batch, self.rows = batch, rows
         self.points = batch.points(x, intercepts, rows, batch.working.block.take(gradient))
         self.test = batch.stationarity(self.points)
@@ -52,12 +51,24 @@ class KKTCheck:
             sensitivity = rows.stacked_norms(rows.curvatures * rows.z)[:, None]
             self.test = batch.stationarity(self.points, sensitivity)
             self.passed = backend.to_host(self.test.passes())
-        if batch.term.has_no_kink:
-            # A ridge gives the gradient no scale, so the error in x is bounded too. Where this
-            # bound fails, block Newton tests Newton's step.
-            ridges = batch.term.convexity + batch.separable.ridge
-            norms = backend.xp.sqrt(backend.dot(x, x))[:, None]
-            self.passed = self.passed & backend.to_host(self.test.is_near_minimiser(ridges, norms))
+        self.passed = self.passed & self._is_accurate(self.test)
+
+    def _is_accurate(self, test: Stationarity) -> HostArray | bool:
+        """A ridge gives the gradient no scale, so there the error in ``x`` is bounded too.
+
+        Where this bound fails, block Newton takes over, and tests Newton's step.
+        """
+        batch, backend = self.batch, self.batch.backend
+        if not batch.term.has_no_kink:
+            return True
+        ridges = batch.term.convexity + batch.separable.ridge
+        norms = backend.xp.sqrt(backend.dot(test.x, test.x))[:, None]
+        return backend.to_host(test.is_near_minimiser(ridges, norms))
+
+    def predictions(self, chosen: slice, places: HostArray | None) -> Array:
+        """The linear predictor of the ``chosen`` rows of the batch, at these places or at all."""
+        backend, z = self.batch.backend, self.rows.z[chosen, :]
+        return z if places is None else backend.take_last(z, backend.index(places))
 
     @cached_property
     def _extremes(self) -> tuple[Array, Array]:
@@ -105,11 +116,15 @@ class KKTCheck:
             WorkingSet(batch.problems, batch.working.block),
             points.x[rows, :],
             points.intercepts[rows, :],
-            batch.backend.copy(self.rows.z[rows, :]),
+            self._kept_predictions(rows),
             lam * self._gradients[rows, :],
             sums if isinstance(sums, float) else sums[rows, :],
             points.derivative_norm[rows, :],
         )
+
+    def _kept_predictions(self, chosen: slice) -> Array | None:
+        z = self.rows.z[chosen, :]  # A view would keep the whole segment alive.
+        return z if self.batch.length == 1 else self.batch.backend.copy(z)
 
     # What results report
 

@@ -12,6 +12,7 @@ Nothing is subtracted from a total, so a huge entry in a held-out row cancels no
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,14 @@ from ..operators._base import StoredMatrix
 _PIECE = 2**20
 # Each part costs a pass over all folds' matrices. K-fold splits have one part for each fold.
 _MOST_PARTS_PER_FOLD = 4
+
+
+def pieces(matrix: StoredMatrix, rows: HostArray) -> Iterator[tuple[slice, StoredMatrix]]:
+    """Copies of these ``rows``, a few at a time, each with its span among them."""
+    height = max(_PIECE // matrix.shape[1], 4 * matrix.shape[1])
+    for start in range(0, len(rows), height):
+        span = slice(start, min(start + height, len(rows)))
+        yield span, matrix.rows(rows[span])
 
 
 @dataclass
@@ -57,17 +66,15 @@ class Partition:
         If these are curvatures, they are only nearly proportional. Each fold then gets the folds'
         average curvature, on its own rows.
         """
-        backend, xp, n = columns.backend, columns.backend.xp, columns.shape[1]
-        height = max(_PIECE // n, 4 * n)
+        backend, xp = columns.backend, columns.backend.xp
         matrices, totals, means = 0.0, [], []
         for part in self.parts:
             own = backend.take_last(weights, backend.index(part))
             common = xp.sum(own, axis=0)
             factors = backend.sum(own) / (backend.sum(common) + backend.tiny)
             gram = 0.0
-            for start in range(0, len(part), height):
-                rows = columns.rows(part[start : start + height])
-                w = common[start : start + rows.shape[0]]
+            for span, rows in pieces(columns, part):
+                w = common[span]
                 totals.append(factors * backend.sum(w))
                 means.append(rows.rmatvec(w) / (backend.sum(w) + backend.tiny))
                 gram = gram + rows.gram(w, means[-1] if centred else None)

@@ -135,11 +135,18 @@ class ProblemBatch:
         if self._targets is not None:
             samples = replace(samples, targets=self._rows(self._targets, batch))
         if (weights := self._rows(self._weights, batch)) is not None:
-            if model._reduction == "mean":  # In two steps, since the plain sum may overflow.
-                weights = weights / backend.max(weights)[..., None]
-                weights = weights / backend.sum(weights)[..., None]
+            if model._reduction == "mean":
+                weights = _normalised(backend, weights)
             samples = samples.reweighed(weights)
             norms = backend.xp.sqrt(self._matrix.column_squares(samples.weights))
         settings = model._intercept, model._ridge, self._penalty, self._options.tolerance
         partition = self._partition if self.count > 1 and self._shares_passes() else None
         return Problems(self._matrix, samples, norms, len(batch), *settings, partition)
+
+
+def _normalised(backend: Backend, weights: Array) -> Array:
+    """With sums of 1. If they have those already, to rounding, they are not copied."""
+    if not backend.count(backend.xp.abs(backend.sum(weights) - 1) > 4 * backend.eps):
+        return weights
+    weights = weights / backend.max(weights)[..., None]  # The plain sum may overflow.
+    return weights / backend.sum(weights)[..., None]

@@ -26,6 +26,8 @@ from .partition import Partition
 # Up to this many columns, screening saves less than its array calls cost: for a quadratic loss,
 # whose one Gram matrix then serves the whole path, and for any other.
 _NARROW_QUADRATIC, _NARROW = 300, 50
+# Up to this many for each fold, the Gram matrices cost less than certifying a grid on the data.
+_NARROW_FOR_EACH_FOLD = 200
 
 
 def temporary_entries(matrix: Matrix) -> int:
@@ -34,8 +36,12 @@ def temporary_entries(matrix: Matrix) -> int:
     if matrix.is_remote:  # A cluster's round trips are costly, and its client holds no matrix.
         return entries // 3
     is_dense = getattr(matrix, "is_dense", False)
+    # The host gains nothing from stacking long columns, except in a dense product.
+    is_long = matrix.backend.costs.free_syncs and not is_dense and matrix.shape[0] > matrix.shape[1]
     # Beside a large dense matrix they may together take half of its memory.
-    return max(entries // 8, is_dense * matrix.shape[0] * matrix.shape[1] // 16)
+    return max(
+        entries // (16 if is_long else 8), is_dense * matrix.shape[0] * matrix.shape[1] // 16
+    )
 
 
 @dataclass(eq=False)
@@ -97,10 +103,19 @@ class Problems:
     def is_convex(self) -> bool:
         return self.samples.loss.convex and self.separable.concave is None
 
+    @cached_property
+    def has_cheap_gram(self) -> bool:
+        """Whether all columns' Gram matrix costs only a few products, as a table's does."""
+        return self.matrix.gram_cost(self.matrix.shape[1]) < 5 * self.matrix.product_cost
+
     @property
     def is_narrow(self) -> bool:
         """Whether the working set is always all columns."""
         columns = self.matrix.shape[1] // self.samples.outputs
+        if self.is_plain and self.has_cheap_gram:
+            return True
+        if self.partition and self.is_quadratic:
+            return columns <= max(_NARROW_QUADRATIC, _NARROW_FOR_EACH_FOLD * self.count)
         return columns <= (_NARROW_QUADRATIC if self.samples.loss.is_quadratic else _NARROW)
 
     @cached_property

@@ -40,6 +40,8 @@ _KEPT_HESSIAN_SUPPORT = 1600
 # A segment's span is the logarithm of the ratio of its ends. Batched Newton's is at most this,
 # a factor of two, since its lams share one warm start and one Hessian.
 _SPAN = 0.7
+# Under a ridge no support changes, and one set of eigenvectors serves more lams.
+_SMOOTH_SPAN = 2.0
 # A sequential solver's is bounded only by how far ahead screening can see.
 _FIRST_SEQUENTIAL_SPAN, _LONGEST_SEQUENTIAL_SPAN = 1.4, 4.0
 # Shorter segments save too few passes over the data.
@@ -88,6 +90,13 @@ class Route:
         self._backoffs[BATCHED_NEWTON] = _Backoff(_SPAN)
         # The lams solved so far, by any solver; and the segments since that solved none.
         self._solved = self._tries = 0
+        # Whether the KKT check reads the folds' Gram matrices, and not the data.
+        is_least_squares = problems.is_quadratic and problems.is_convex
+        is_whole = problems.is_narrow or problems.term.smooth
+        is_double = problems.backend.precision == "float64"
+        self.checks_by_gram = (
+            bool(problems.partition) and is_least_squares and is_whole and is_double
+        )
 
     def choose(self, last: PathPoint, lams: HostArray) -> Choice | None:
         """For the ``lams`` that follow ``last``. ``None`` gives the first to block Newton."""
@@ -189,14 +198,14 @@ class Route:
             is_near = distances[0] < _SPAN
             if problems.count > 1:
                 return int(is_near or problems.is_narrow)
-            return int(is_near and solver.is_sequential)
+            return int(is_near)
         if len(lams) <= 1.3 * length and (lams > 0).all():  # A short rest joins this segment.
             length = len(lams)
-        fitting = temporary_entries(problems.matrix) // (
-            problems.count * max(problems.matrix.shape)
-        )
-        length = max(1, min(length, fitting))
-        return length if solver.is_sequential or length * problems.count > 1 else 0
+        m, n = problems.matrix.shape
+        # A check by Gram matrices leaves only the held-out predictions, one fold's at a time.
+        rows = m // problems.count if self.checks_by_gram else m * problems.count
+        entries = max(rows, n * problems.count)
+        return max(1, min(length, temporary_entries(problems.matrix) // entries))
 
     # Backing off
 
@@ -221,7 +230,8 @@ class Route:
             factor = 0.4 if effort > _FUTILE else 0.7
             backoff.span = max(factor * backoff.span, _SHORTEST_SPAN)
         elif certified == choice.length and effort <= 1:
-            longest = _LONGEST_SEQUENTIAL_SPAN if solver.is_sequential else _SPAN
+            longest = _SMOOTH_SPAN if self._problems.term.smooth else _SPAN
+            longest = _LONGEST_SEQUENTIAL_SPAN if solver.is_sequential else longest
             backoff.span = min(1.3 * backoff.span, longest)
         if certified and not gives_up and effort <= 1:
             backoff.failures = 0

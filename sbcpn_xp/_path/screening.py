@@ -19,9 +19,8 @@ from .working_set import WorkingSet
 
 # The groups that may join in any segment, unforeseen.
 _UNFORESEEN = 20
-# Beyond this fraction of all groups, gathering a working set's columns does not pay. For a tall
-# matrix it is lower, since all columns then keep their Hessian from one segment to the next.
-_NEARLY_ALL, _NEARLY_ALL_IF_TALL = 0.7, 0.4
+# Beyond this fraction of all groups, gathering a working set's columns does not pay.
+_NEARLY_ALL = 0.7
 
 
 class Screening:
@@ -46,7 +45,7 @@ class Screening:
     def _serves(self, working: WorkingSet, groups: HostArray | None) -> bool:
         if groups is None:
             return working.is_whole
-        return working.block.count <= 2 * len(groups) and working.block.holds(groups)
+        return _NEARLY_ALL * working.block.count <= len(groups) and working.block.holds(groups)
 
     def _likely_groups(self, start: WarmStart, lam: float, spare: float) -> HostArray | None:
         """The support, the needed groups, and the best of the rest; ``None`` for all."""
@@ -58,8 +57,7 @@ class Screening:
         # Correlated columns all pass the bound, but few of them join: the support at most doubles.
         joining = min(int(np.count_nonzero(scores > 0)) - kept, _UNFORESEEN + kept)
         size = kept + int(spare * (_UNFORESEEN + joining))
-        m, n = self._problems.matrix.shape
-        if size > (_NEARLY_ALL_IF_TALL if m > 10 * n else _NEARLY_ALL) * len(scores):
+        if size > _NEARLY_ALL * len(scores):
             return None
         return np.sort(np.argpartition(-scores, size)[:size])
 

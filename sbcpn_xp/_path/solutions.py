@@ -9,11 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from .._backend import Array, Backend, HostArray
+from .._cached import cached_property
 from .._solver.history import one_step_histories
 from .._solver.messages import CONVERGED, unbounded_message
 from .._solver.result import Result, Status
 from .divergence import unbounded_rows
 from .kkt import KKTCheck
+
+_ALL = slice(None)
 
 
 class Solutions(ABC):
@@ -25,8 +28,17 @@ class Solutions(ABC):
     # As in Result.solver.
     solver: str
     intercepts: Array
-    # For all rows of the matrix, also those of no weight. None for a SmoothFunction.
-    predictions: Array | None
+
+    @cached_property
+    def predictions(self) -> Array:
+        return self.predictions_of(_ALL)
+
+    @abstractmethod
+    def predictions_of(self, chosen: slice, places: HostArray | None = None) -> Array:
+        """The ``chosen`` solutions' linear predictors, at these ``places`` or at all.
+
+        Rows of no weight have them too. Folds may compute them only now, so ask for few.
+        """
 
     @abstractmethod
     def coefficients(self) -> Array: ...
@@ -46,7 +58,12 @@ class OneSolution(Solutions):
         self.problems, self.positions = np.array([problem]), np.array([position])
         c = result.intercept
         self.intercepts = backend.full(1, c) if isinstance(c, float) else c[None, :]
-        self.predictions = None if z is None else backend.copy(z)[None, :]
+        self._backend, self._z = backend, None if z is None else backend.copy(z)
+
+    def predictions_of(self, chosen: slice, places: HostArray | None = None) -> Array:
+        assert self._z is not None, "A SmoothFunction has none."
+        z = self._z if places is None else self._backend.take(self._z, self._backend.index(places))
+        return z[None, :]
 
     def coefficients(self) -> Array:
         return self._result.x[None, ...]
@@ -74,9 +91,16 @@ class SegmentSolutions(Solutions):
         offsets = np.arange(batch.count) % batch.length
         self._rows = np.flatnonzero(offsets < length)
         self.problems, self.positions = batch.owners[self._rows], position + offsets[self._rows]
-        self._outputs = batch.samples.outputs
+        self._outputs = batch.problems.samples.outputs
         intercepts = intercepts[:, 0] if self._outputs == 1 else batch.samples.reported(intercepts)
-        self.intercepts, self.predictions = self._kept(intercepts), self._kept(check.rows.z)
+        self.intercepts = self._kept(intercepts)
+
+    def predictions_of(self, chosen: slice, places: HostArray | None = None) -> Array:
+        rows = self._rows[chosen]
+        if rows[-1] - rows[0] == len(rows) - 1:
+            return self._check.predictions(slice(int(rows[0]), int(rows[-1]) + 1), places)
+        backend = self._check.batch.backend
+        return backend.take(self._check.predictions(_ALL, places), backend.index(rows))
 
     def _kept(self, part: Array) -> Array:
         batch = self._check.batch

@@ -32,13 +32,21 @@ class PathPoint:
     working: WorkingSet
     x: Array
     intercepts: Array
-    # The linear predictor.
-    z: Array
+    # The linear predictor, if it has been computed.
+    known_z: Array | None
     # The loss's gradient, on all coordinates and on the intercept; and its derivatives' norm.
     gradient: Array
     intercept_gradient: Array
     derivative_norm: Array
     is_solution: bool = True
+
+    @property
+    def z(self) -> Array:
+        if self.known_z is None:
+            problems = self.working.problems
+            z = problems.samples.shifted(problems.matrix.matvec(self.working.expanded(self.x)))
+            self.known_z = z + problems.samples.per_row(self.intercepts)
+        return self.known_z
 
     @cached_property
     def is_finite(self) -> bool:

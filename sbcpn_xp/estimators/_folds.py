@@ -182,7 +182,6 @@ class Folds:
 
     def _record(self, found: Solutions, fits: HostArray, places: HostArray) -> None:
         task, whole = self.task, len(self.held_out)
-        assert found.predictions is not None
         if self._keeps_models or fits[-1] == whole:
             x, c = task.on_host(found.coefficients(), found.intercepts)
         objectives = None if self.is_convex else found.objectives()
@@ -190,15 +189,17 @@ class Folds:
         bounds = [0, *(np.flatnonzero(np.diff(found.problems)) + 1).tolist(), len(fits)]
         for rows in map(slice, bounds, bounds[1:]):
             fit, problem = int(fits[rows.start]), int(found.problems[rows.start]) % task.problems
-            at, z = places[rows], found.predictions[rows, :]
+            at = places[rows]
             if fit == whole:
                 models = slice(problem, problem + task.outputs)
                 self.path[at, models], self.intercepts[at, models] = x[rows], c[rows]
                 if at[-1] == len(self.alphas) - 1:
-                    last = task.backend.to_host(z[-1, :]).reshape(task.outputs, -1)
+                    z = found.predictions_of(slice(rows.stop - 1, rows.stop))
+                    last = task.backend.to_host(z).reshape(task.outputs, -1)
                     last = last if task.repeats is None else last[:, task.repeats.inverse]
                     self.last_predictions[models] = last
                 continue
+            z = found.predictions_of(rows, self.held_out[fit].merged_places)
             self.record.add(fit, problem, at, z)
             if objectives is not None:
                 self._objectives[at, fit, problem] = objectives[rows]

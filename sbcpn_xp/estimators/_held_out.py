@@ -44,20 +44,22 @@ class Fold:
         weights: HostArray = self._times * self.task.shares
         return weights
 
-    def _places(self, task: Task, rows: HostArray) -> Array:
+    def _places(self, task: Task, rows: HostArray) -> HostArray:
         """Those of the rows among a problem's predictions, output after output."""
         if task.outputs > 1:
             rows = (task.data.shape[0] * np.arange(task.outputs)[:, None] + rows).ravel()
-        return task.backend.index(rows)
+        return rows
 
     @cached_property
     def _index(self) -> Array:
-        return self._places(self.task, self.rows)
+        return self.task.backend.index(self._places(self.task, self.rows))
 
     @cached_property
-    def _merged_index(self) -> Array:
-        assert self.task.repeats is not None
-        return self._places(self.task.merged, self.task.repeats.inverse[self.rows])
+    def merged_places(self) -> HostArray | None:
+        """Among the merged task's predictions, those that are scored. ``None`` stands for all."""
+        repeats = self.task.repeats
+        rows = self.rows if repeats is None else repeats.inverse[self.rows]
+        return None if self._couples_rows else self._places(self.task.merged, rows)
 
     @cached_property
     def _held_out(self) -> list[Samples]:
@@ -86,11 +88,9 @@ class Fold:
         return np.array([0.0 if part is None else float(total(part)) for part in self._saturated])
 
     def row_losses(self, z: Array, problem: int) -> Array:
-        """Each held-out row's part of the loss above the floor, for a stack of predictions."""
+        """Each held-out row's part of the loss above the floor, for a stack of its predictions."""
         backend, samples = self.task.backend, self._held_out[problem]
-        is_merged = z.shape[1] < self.task.outputs * self.task.data.shape[0]
-        index = self._merged_index if is_merged else self._index
-        values = samples.at(backend.take_last(z, index)).values
+        values = samples.at(z).values
         # Row by row, since the saturated loss can dwarf the rest, and float32 has few digits.
         if (saturated := self._saturated[problem]) is not None:
             values = values - saturated
@@ -99,7 +99,15 @@ class Fold:
         return backend.xp.sum(backend.xp.reshape(values, (z.shape[0], -1, len(self.rows))), axis=1)
 
     def losses(self, z: Array, problem: int) -> Losses:
-        """For a stack of a problem's predictions of all rows, or all merged ones."""
+        """For a stack of a problem's predictions of all rows."""
+        return self.scored_losses(self.scored(z), problem)
+
+    def scored(self, z: Array) -> Array:
+        """Of a stack of predictions of all rows, those that are scored."""
+        return z if self._couples_rows else self.task.backend.take_last(z, self._index)
+
+    def scored_losses(self, z: Array, problem: int) -> Losses:
+        """For a stack of a problem's scored predictions. Only these figures reach the host."""
         backend, xp = self.task.backend, self.task.backend.xp
         if self._couples_rows:
             whole, own = (samples.at(z).values for samples in self._with_and_without)

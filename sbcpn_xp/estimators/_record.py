@@ -39,8 +39,8 @@ class Record:
             setattr(self, name, resized(getattr(self, name), length))
 
     def add(self, fold: int, problem: int, places: HostArray, z: Array) -> None:
-        """``z`` has a row for each place."""
-        at, found = (places, fold, problem), self._folds[fold].losses(z, problem)
+        """``z`` has a row for each place, with the predictions that the fold scores."""
+        at, found = (places, fold, problem), self._folds[fold].scored_losses(z, problem)
         self._losses[at], self._trimmed[at], self._worst_rows[at] = found
 
     def add_models(
@@ -50,7 +50,8 @@ class Record:
         backend = self._task.backend
         with backend.running():
             for problem, part in enumerate(np.split(z, self._task.problems, axis=1)):
-                self.add(fold, problem, places, backend.asarray(part.reshape(len(z), -1)))
+                scored = self._folds[fold].scored(backend.asarray(part.reshape(len(z), -1)))
+                self.add(fold, problem, places, scored)
         self.add_scores(fold, places, x, c, z)
 
     def add_scores(

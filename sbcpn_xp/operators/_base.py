@@ -262,7 +262,8 @@ class StoredMatrix(Matrix):
         in_place = not signed and (self.copies_chunks or centre is not None)
         total: Array = None
         start = 0
-        for chunk in self.row_chunks(max(backend.costs.chunk_entries // n, n)):
+        # Each chunk also costs passes over the n x n result, which only many rows repay.
+        for chunk in self.row_chunks(max(backend.costs.chunk_entries // n, min(5 * n, 2500), n)):
             rows = scaled = chunk if centre is None else chunk - centre
             if not even:
                 column = factors[start : start + rows.shape[0], None]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from ..._backend import Array, HostArray
 from ..._run import Run
+from ...losses._samples import RowLosses
 from ..batch import Batch
 from ..hessians import HessianCache
 from ..warm_start import WarmStart
@@ -43,8 +44,8 @@ class Candidates:
     intercepts: Array
     # Which of them the solver takes to be solutions.
     solved: HostArray
-    # The linear predictor and the loss's gradient, if the solver has them from the data.
-    z: Array | None = None
+    # The loss on the data's rows, and its gradient, if the solver has evaluated them.
+    rows: RowLosses | None = None
     gradient: Array | None = None
     inner_iterations: int = 0
     # The work done, as a multiple of what a good warm start needs.

@@ -21,8 +21,12 @@ _OWN_HESSIAN_CALLS = 150
 # The products with a batch that forming a shared Hessian may cost: CG takes about as many.
 _FORMING_PRODUCTS = 100
 # The relative change in the curvatures that a kept Hessian survives: in a new segment, where it
-# is about that between the segment's own lams; and after a slow step.
+# is about that between the segment's own lams; and after a slow step, or if it is cheap.
 _NEAR, _VERY_NEAR = 0.05, 0.01
+# A step that leaves this fraction of the error is slow. The second keeps the logarithm from 0.
+_SLOW_RATE, _SLOWEST_RATE = 0.5, 0.95
+# The steps that remain even with new Hessians.
+_STEPS_AFTER_RENEWAL = 2
 # Some blend always stays, so that rows on a loss's flat parts keep the Hessian regular.
 _LEAST_BLEND = 1e-4
 # The steps for which a row's model leaves out negative curvature, after it has misled one.
@@ -37,13 +41,13 @@ class CurvatureRule:
     """For one segment. ``gram`` is a quadratic loss's own Hessian."""
 
     def __init__(self, batch: Batch, cache: HessianCache, gram: Hessians | None) -> None:
-        self._cache, self._gram, self._loss = cache, gram, batch.samples.loss
+        self._cache, self._gram, self._loss = cache, gram, batch.problems.samples.loss
         # For each row: the IRLS matrix's weight in Q, and the cautious steps that are left.
         self._blends = np.full(batch.count, FIRST_BLEND)
         self._caution = np.zeros(batch.count, int)
         self._last: Systems | None = None
         self._adjustment: Adjustment | None = None
-        self._is_stale = True
+        self._is_stale, self._steps = True, 0
         (m, size), costs = batch.working.columns.shape, batch.backend.costs
         own_cost = m * size * (2 * costs.flop * size + 4 * costs.dense_entry)
         self._is_cheap = own_cost < _OWN_HESSIAN_CALLS * costs.call
@@ -52,6 +56,7 @@ class CurvatureRule:
     def systems(self, batch: Batch, x: Array, rows: RowLosses | None) -> Systems:
         concave, earlier = batch.separable.concave, self._last
         negative = None
+        self._steps += 1
         if concave:
             is_bold = batch.backend.asarray(self._caution[:, None] == 0)
             negative = is_bold * concave.second_derivative(x)
@@ -65,12 +70,28 @@ class CurvatureRule:
             self._last.inherit(earlier)
         return self._last
 
-    def learn(self, cut: HostArray, failed: HostArray, slow: bool) -> None:
-        """From the rows whose line search ``cut`` the step, or whose inner solve ``failed``."""
+    def learn(
+        self, batch: Batch, cut: HostArray, failed: HostArray, before: HostArray, errors: HostArray
+    ) -> None:
+        """From the rows whose line search ``cut`` the step, or whose inner solve ``failed``; and
+        from the unfinished rows' ``errors``, after the step and ``before`` it.
+        """
         misled = cut | failed
         self._caution = np.where(misled, _CAUTIOUS_STEPS, np.maximum(self._caution - 1, 0))
         self._blends = np.maximum(adapted_blend(self._blends, cut), _LEAST_BLEND)
-        self._is_stale = slow or bool(misled.any())
+        if self._gram is not None or self._is_cheap:
+            return
+        # The steps that these rows still need at this rate, against what new Hessians would cost.
+        rates = np.minimum(errors / before, _SLOWEST_RATE)
+        steps_left = np.sum(np.log(np.maximum(errors, 1)) / -np.log(rates)) / batch.count
+        columns = batch.working.columns
+        renewal = self._problems * columns.gram_cost(columns.shape[1])
+        is_slow = steps_left > _STEPS_AFTER_RENEWAL + renewal / (
+            2 * columns.stack_cost(batch.count)
+        )
+        self._is_stale = bool(is_slow or misled.any() or np.median(rates) > _SLOW_RATE)
+        if self._is_stale and self._cache.pools and batch.problems.partition and self._steps > 1:
+            self._cache.stop_pooling()  # The folds' curvatures differ too much.
 
     def must_stay(self, going: HostArray) -> HostArray:
         """The rows to keep in the batch. Problems that share Hessians need equally many."""
@@ -96,7 +117,7 @@ class CurvatureRule:
             return hessians, Adjustment.none(hessians, batch.count)
         if self._last and self._adjustment and not self._is_stale:
             return self._last.hessians, self._adjustment
-        distance = _VERY_NEAR if self._last else _NEAR
+        distance = _VERY_NEAR if self._last or batch.problems.has_cheap_gram else _NEAR
         m, n = batch.problems.matrix.shape
         if self._problems == 1 and batch.count > 2 and m < n:
             return self._rescaled(batch, rows, distance)

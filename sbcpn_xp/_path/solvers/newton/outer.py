@@ -4,8 +4,8 @@
 2. minimises ``grad' (y - x) + (y - x)' Q (y - x) / 2 + lam * g(y)`` (``active_set.py``);
 3. backtracks from ``y`` towards ``x`` until the objective falls.
 
-It is the paper's Algorithm 1, with the working set as the block. The first step is a predictor:
-its gradient is extrapolated along the path, which saves one pass over the data.
+It is the paper's Algorithm 1, with the working set as the block. On tall data the first step is a
+predictor: its gradient is extrapolated along the path, which saves one pass over the data.
 """
 
 from __future__ import annotations
@@ -32,13 +32,13 @@ _MOST_TRIALS = 7
 _DONE = 0.8
 # The fraction of its error that an inner solve may leave, where the model is not exact.
 _FORCING = 0.01
-# Shared Hessians are renewed once a step leaves more than this fraction of the error.
-_SLOW = 0.5
 # In units of tol times the derivatives' norm, an intercept's gradient that the KKT check can
 # remove without moving the other gradients past their tolerance.
 _NEARLY_FITTED = 10
 # As a fraction of the penalty, the rise in the objective that an extrapolated gradient may fake.
 _PREDICTOR_SLACK = 0.1
+# The array calls of an inner solve, beside its factors.
+_INNER_SOLVE_CALLS = 300
 # For the effort: the CG iterations that cost as much as a round, and a step's usual rounds.
 _ITERATIONS_PER_ROUND, _ROUNDS_PER_STEP = 15, 2.5
 
@@ -65,7 +65,7 @@ def solve(segment: Segment) -> Candidates:
         test, errors, before = _tested(batch, points, systems.adjustment)
         found = minimise(systems, test, errors, 0.0 if is_exact else _FORCING)
         if is_exact:
-            points, errors = _moved(points, systems.hessians, found.y), found.errors
+            points, errors = points.moved(systems.hessians, found.y), found.errors
         else:
             points, cut = _line_search(systems, points, found.y, gram)
             errors = _tested(batch, points, systems.adjustment)[2]
@@ -77,7 +77,7 @@ def solve(segment: Segment) -> Candidates:
         is_spent = steps >= MOST_STEPS or rounds > 4 * MOST_ROUNDS or segment.run.out_of_time()
         if is_exact or is_spent or not going.any():
             break
-        rule.learn(cut, found.failed, slow=bool(np.median((errors / before)[going]) > _SLOW))
+        rule.learn(batch, cut, found.failed, before[going], errors[going])
         # Rows that are done leave, once they are enough to repay the copies.
         stays = rule.must_stay(going)
         if 4 * np.count_nonzero(~stays) >= len(stays):
@@ -101,7 +101,7 @@ def _start(
     segment: Segment, batch: Batch, rule: CurvatureRule, gram: Hessians | None
 ) -> tuple[Points, Systems]:
     """Points on the line through the path's last two, and the first models there."""
-    start, working, problems = segment.start, segment.working, batch.problems
+    start, working = segment.start, segment.working
     pair = start.before, start.last
 
     def ahead(before: Array, last: Array) -> Array:
@@ -110,8 +110,7 @@ def _start(
     before, last = (working.adopt(point.x, point.working) for point in pair)
     on_line, intercepts = ahead(before, last), ahead(*(point.intercepts for point in pair))
     x = same_signs(batch.term, on_line, ahead(last, last))
-    # Other gradients are not smooth enough along the path to be extrapolated.
-    if not (gram or (problems.is_convex and problems.samples.loss.is_strictly_convex)):
+    if not (gram or _predicts(batch)):
         points = batch.at(x, intercepts)
         return points, rule.systems(batch, x, points.rows)
 
@@ -125,17 +124,15 @@ def _start(
     # The derivatives shrink along a path, and the tolerance's floors with them.
     norm = 0.1 * ahead(start.last.derivative_norm, start.last.derivative_norm)
     points = Points(on_line, intercepts, gradient, 0.0, norm, None)
-    return _moved(points, systems.hessians, x), systems
+    return points.moved(systems.hessians, x), systems
 
 
-def _moved(points: Points, hessians: Hessians, x: Array) -> Points:
-    """The quadratic model's points at ``x``, from ``points`` whose intercepts are minimised out."""
-    step, intercepts = x - points.x, points.intercepts
-    if hessians.means is not None:
-        means = hessians.spread(hessians.means, x.shape[0])
-        intercepts = intercepts - hessians.backend.dot(means, step)[:, None]
-    gradient = points.gradient + hessians.product(step)
-    return Points(x, intercepts, gradient, 0.0, points.derivative_norm, None)
+def _predicts(batch: Batch) -> bool:
+    """Whether the gradient is smooth along the path, and costs more than a further inner solve."""
+    problems, columns, costs = batch.problems, batch.working.columns, batch.backend.costs
+    inner_solve = _INNER_SOLVE_CALLS * costs.call + costs.factor(columns.shape[1])
+    is_costly = 2 * columns.stack_cost(batch.count) > batch.count * inner_solve
+    return is_costly and problems.is_convex and problems.samples.loss.is_strictly_convex
 
 
 def _tested(
@@ -178,7 +175,7 @@ def _line_search(
         if gram is None:
             trial = batch.at(y, points.intercepts + intercept_step, refit)
         else:
-            trial = _moved(points, gram, y)
+            trial = points.moved(gram, y)
         sums = points.intercept_gradient + trial.intercept_gradient
         change = 0.5 * backend.dot(points.gradient + trial.gradient, y - x)
         change = change + 0.5 * (sums * (trial.intercepts - points.intercepts))[:, 0]
@@ -207,5 +204,6 @@ def _joined(batch: Batch, parts: list[_Finished]) -> Candidates:
     x, intercepts = joined([p.x for p in points]), joined([p.intercepts for p in points])
     found = Candidates(batch, x, intercepts, solved[order])
     if from_data := [p.rows.z for p in points if p.rows]:
-        found.z, found.gradient = joined(from_data), joined([p.gradient for p in points])
+        found.rows = points[0].rows if len(parts) == 1 else batch.samples.at(joined(from_data))
+        found.gradient = joined([p.gradient for p in points])
     return found
