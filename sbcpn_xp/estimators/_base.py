@@ -21,7 +21,7 @@ from ..losses import Loss
 from ..operators._base import StoredMatrix
 from ..operators._convert import as_matrix
 from ..operators._host_view import HostView
-from ..penalties import L1, Penalty, RowL2
+from ..penalties import L1, Penalty, RowElasticNet, RowL2
 from . import _placed, _summary
 from ._choice_checks import OTHER_UNITS, dropped_for_units
 from ._coef_table import CoefTable, coef_table, ratio_name
@@ -123,7 +123,8 @@ class SparseEstimator(ReadsData):
     @property
     def _shares_columns(self) -> bool:
         """Whether the penalty couples the outputs."""
-        return bool(self.penalty == "row_l2" or isinstance(self.penalty, RowL2))
+        is_named = self.penalty in ("row_l2", "row_elastic_net")
+        return is_named or isinstance(self.penalty, RowL2 | RowElasticNet)
 
     def _plain_task(
         self,

@@ -7,19 +7,22 @@ import textwrap
 
 _ARGUMENTS = {
     "penalty": '``"l1"``, ``"l2"``, ``"elastic_net"``, ``"group_l2"``, ``"sparse_group"``, '
-    '``"mcp"``, ``"scad"``, ``"row_l2"``, under which all outputs or classes keep the same '
-    "columns, or a ``penalties.Penalty``.",
+    '``"mcp"``, ``"scad"``, ``"row_l2"`` and ``"row_elastic_net"``, under which all outputs or '
+    "classes keep the same columns, or a ``penalties.Penalty``.",
     "alphas": "The values to try, or their number on a grid down from ``lambda_max``. The default "
     "grid has 12 for each factor of ten, and goes on until the held-out loss has stopped falling.",
     "min_ratio": "The grid's end over its start. A given one is run in full and not passed.",
     "cv": "A number of folds (by default 5), a scikit-learn splitter, or a list of splits.",
-    "l1_ratio": 'For ``"elastic_net"`` and ``"sparse_group"``: the L1 norm\'s share. '
+    "l1_ratio": 'For ``"elastic_net"``, ``"sparse_group"`` and ``"row_elastic_net"``: the share '
+    "of the part that selects. "
     "Cross-validation also takes a list to choose from.",
     "groups": 'For ``"group_l2"`` and ``"sparse_group"``: a size, or a label for each column. By '
     "default each categorical column of a frame is a group. Labels of rows go to ``fit``.",
     "gamma": 'For ``"mcp"`` (by default 3) and ``"scad"`` (3.7): where the penalty has faded.',
     "scale": "The noise's standard deviation, for a robust loss. By default it is estimated.",
-    "power": 'For ``"tweedie"``: the variance goes as the mean to this power, between 1 and 2.',
+    "power": 'For ``"tweedie"``: the variance goes as the mean to this power, from 1 to 3.',
+    "dispersion": 'For ``"negative_binomial"``: the variance is ``mu + dispersion * mu**2``. By '
+    "default it is estimated by maximum likelihood, and 0 gives Poisson's model.",
     "quantile": 'For ``"quantile"``: the level, between 0 and 1.',
     "fit_intercept": "Whether to fit an unpenalised intercept.",
     "backend": '``"numpy"``, ``"cupy"`` or ``"auto"``: where to solve. The data and the fitted '

@@ -34,10 +34,11 @@ class Settings(Protocol):
 
 # For each argument: the setting that decides whether it is read, the readers, and its default.
 _READERS: dict[str, tuple[str, tuple[str, ...], Any]] = {
-    "l1_ratio": ("penalty", ("elastic_net", "sparse_group"), 0.5),
+    "l1_ratio": ("penalty", ("elastic_net", "sparse_group", "row_elastic_net"), 0.5),
     "groups": ("penalty", ("group_l2", "sparse_group"), None),
     "gamma": ("penalty", ("mcp", "scad"), None),
     "power": ("loss", ("tweedie",), 1.5),
+    "dispersion": ("loss", ("negative_binomial",), None),
     "quantile": ("loss", ("quantile",), 0.5),
 }
 _ROW_LABELS = "To keep groups of rows together in cross-validation, pass fit(X, y, groups=...)."
@@ -99,6 +100,7 @@ def penalty_of(
             "group_l2": lambda: penalties.GroupL2(lam, _groups(estimator)),
             "sparse_group": lambda: penalties.SparseGroup(lam, _groups(estimator), l1_ratio),
             "row_l2": lambda: penalties.RowL2(lam),
+            "row_elastic_net": lambda: penalties.RowElasticNet(lam, l1_ratio),
             "mcp": lambda: penalties.MCP(lam, *shape),
             "scad": lambda: penalties.SCAD(lam, *shape),
         }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import fields
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from .._pairing import paired
 from .._solver.driver import solve
 from .._solver.result import Result
 from ..penalties import Penalty
-from . import _frames, _placed, _quantile, _robust
+from . import _dispersion, _frames, _placed, _quantile, _robust
 from ._base import SparseEstimator
 from ._cv import CrossValidated
 from ._help import explain
@@ -37,6 +38,10 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
     scale: float | None
     power: float
     quantile: float
+    dispersion: float | None
+
+    # How far the final fit may move an estimated dispersion.
+    _dispersion_leeway = math.inf
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -53,11 +58,20 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         """The loss, unless it is one that is set to the data's scale."""
         if isinstance(self.loss, losses.Loss):
             return self.loss
+        if self.loss == "negative_binomial":
+            # Until it is estimated, any dispersion gives the domain and the link.
+            found = float(np.max(vars(self).get("dispersion_", 1.0)))
+            given = found if self.dispersion is None else self.dispersion
+            return _dispersion.loss_for(_checks.number("dispersion", given, at_least=0))
         kind = by_name("loss", self.loss, _PLAIN | dict.fromkeys([*_robust.ROBUST, "quantile"]))
         if kind is None:
             return None
         loss: losses.Loss = kind(**{f.name: getattr(self, f.name) for f in fields(kind)})
         return loss
+
+    @property
+    def _estimates_dispersion(self) -> bool:
+        return bool(self.loss == "negative_binomial" and self.dispersion is None)
 
     def _refuses_negatives(self) -> bool:
         try:
@@ -101,10 +115,27 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         if self.loss == "quantile":
             level = _checks.number("quantile", self.quantile, above=0, below=1)
             task = _quantile.quantile_task(task, level)
+        elif self._estimates_dispersion:
+            task = _dispersion.of_null_model(task)
         elif self._is_robust:
             scale = None if self.scale is None else _checks.number("scale", self.scale, above=0)
             return _robust.robust_task(task, self.loss, scale)
         return task, np.ones(len(task.targets))
+
+    def _fit(self, task: Task, penalty: Penalty, *starts: HostArray | None, progress: bool) -> None:
+        if self._estimates_dispersion:
+            task, x = _dispersion.alternated(
+                task,
+                starts[0],
+                lambda task, x: self._solved(task, penalty, x, progress),
+                10 * self._tolerance(task),
+                self._dispersion_leeway,
+            )
+            starts = (x,)
+        super()._fit(task, penalty, *starts, progress=progress)
+        self.__dict__.pop("dispersion_", None)
+        if self.loss == "negative_binomial":
+            self.dispersion_: Any = _dispersion.dispersion_of(task)
 
     def _solved(
         self, task: Task, penalty: Penalty, starts: HostArray | None, progress: bool
@@ -195,6 +226,7 @@ class SparseRegressor(_Regressor):
         power: float = 1.5,
         quantile: float = 0.5,
         missing: str = "error",
+        dispersion: float | None = None,
     ) -> None:
         self._keep(locals())
 
@@ -215,6 +247,7 @@ class SparseRegressorCV(_Regressor, CrossValidated):
     """A ``SparseRegressor`` whose ``alpha`` is chosen by cross-validation."""
 
     alpha_per_output: bool
+    _dispersion_leeway = _dispersion.CV_LEEWAY
     # Under that argument, the estimator of each output.
     _outputs: list[Self] | None = None
 
@@ -250,6 +283,7 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         relax: bool = False,
         max_features: int | None = None,
         alpha_per_output: bool = False,
+        dispersion: float | None = None,
     ) -> None:
         self._keep(locals())
 
@@ -284,6 +318,9 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         return self._finish(task, units)
 
     def _refined(self, search: Search) -> Task | None:
+        if self._estimates_dispersion:
+            chosen = search.folds.path[search.place], search.folds.intercepts[search.place]
+            return _dispersion.after_search(search.task, *chosen)
         if self.loss != "quantile":
             return None
         folds, curve = search.folds, search.folds.record.loss_curve()
@@ -307,6 +344,9 @@ class SparseRegressorCV(_Regressor, CrossValidated):
             self.__dict__.pop(name, None)
             if self._is_robust:
                 setattr(self, name, np.transpose(each(name)))
+        self.__dict__.pop("dispersion_", None)
+        if self.loss == "negative_binomial":
+            self.dispersion_ = np.array(each("dispersion_"))
         self.scale_ = np.array(each("scale_")) if self._is_robust else None
         self.n_iter_, self.converged_ = max(each("n_iter_")), all(each("converged_"))
         self._had_offset = any(each("_had_offset"))
@@ -316,11 +356,12 @@ class SparseRegressorCV(_Regressor, CrossValidated):
 for _kind in (SparseRegressor, SparseRegressorCV):
     explain(
         _kind,
-        "``coef_``, ``coef_names_``, ``intercept_``, ``n_iter_``, ``converged_``, and for a robust "
-        "loss ``scale_``, ``outliers_`` and ``robust_weights_``.",
-        loss='``"squared"``, ``"poisson"``, ``"gamma"``, ``"tweedie"``, ``"quantile"``, '
-        'a ``losses.Loss``, or a robust loss: ``"tukey"``, '
-        'which resists most, ``"student_t"``, ``"biweight"``, ``"geman_mcclure"``, or '
+        "``coef_``, ``coef_names_``, ``intercept_``, ``n_iter_``, ``converged_``, for the "
+        "negative binomial ``dispersion_``, and for a robust loss ``scale_``, ``outliers_`` and "
+        "``robust_weights_``.",
+        loss='``"squared"``, ``"poisson"``, ``"gamma"``, ``"tweedie"``, ``"binomial"``, '
+        '``"negative_binomial"``, ``"quantile"``, a ``losses.Loss``, or a robust loss: '
+        '``"tukey"``, which resists most, ``"student_t"``, ``"biweight"``, ``"geman_mcclure"``, or '
         '``"huber"``, which is convex and resists outliers only in ``y``. One given by name is '
         "set to the data's scale and is ``r**2 / 2`` near zero, "
         "so ``alpha`` keeps its units.",
