@@ -64,7 +64,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20_000)
     parser.add_argument("--first", type=int, default=10**6, help="the first seed")
-    parser.add_argument("--paths", action="store_true", help="paths, in waves and one by one")
+    parser.add_argument("--paths", action="store_true", help="paths, batched and one by one")
     parser.add_argument("--frames", action="store_true", help="estimators on raw frames")
     parser.add_argument("--inverse", action="store_true", help="operators, complex data, functions")
     parser.add_argument("--processes", type=int)

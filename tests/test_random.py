@@ -221,7 +221,7 @@ def test_slopes_that_cancel_count_their_own_rounding(seed):
     assert check(stored(seed))[0].converged
 
 
-def test_a_wave_never_certifies_infinity():
+def test_a_path_never_certifies_infinity():
     check_path(stored("path 1000056"))
 
 

@@ -73,7 +73,7 @@ def test_hubers_steps_do_not_cycle_between_levers(monkeypatch):
         calls(monkeypatch, Elementwise, "gradient"),
         calls(monkeypatch, SequentialPath, "step"),
     )
-    fit = SparseRegressorCV("huber").fit(*levered(1000, 50))
+    fit = SparseRegressorCV("huber", shuffle=False).fit(*levered(1000, 50))
     assert not ordinary and len(gradients) < 5.5 * 6 * len(fit.alphas_)
 
 

@@ -16,6 +16,8 @@ from .kkt import KKTCheck
 
 # Once linear predictors differ by this much, exp() of the difference is lost in float64's rounding.
 _FAR = 40.0
+# A diverging point that passes the KKT check has margins of at least about this.
+_SUSPICIOUS = 10.0
 
 
 def first_diverging(check: KKTCheck, length: int) -> int | None:
@@ -24,11 +26,10 @@ def first_diverging(check: KKTCheck, length: int) -> int | None:
     From there on the path is block Newton's, whose damped steps stop once the gradient is small.
     """
     batch, problems, backend = check.batch, check.batch.problems, check.batch.backend
-    if not (
-        problems.samples.may_diverge and (problems.separable.concave or problems.has_unpenalised)
-    ):
+    has_free_columns = problems.separable.concave or problems.has_unpenalised
+    if not (has_free_columns and problems.samples.may_diverge):
         return None
-    ranges = backend.to_host(backend.max(check.rows.z) - backend.min(check.rows.z))
+    ranges = _ranges(check)
     firsts = []
     for problem, is_far in enumerate(ranges.reshape(-1, batch.length)[:, :length] > _FAR):
         if len(far := is_far.nonzero()[0]):
@@ -48,14 +49,24 @@ def unbounded_rows(check: KKTCheck, rows: HostArray) -> Iterator[tuple[int, Host
     for problem in range(problems.count):
         one_sided = problems.intercept and problems.samples.of(problem).is_one_sided()
         suspects = np.flatnonzero((batch.owners[rows] == problem) & (is_open | one_sided))
-        # Backwards, since what diverges once goes on doing so. A convex problem does at every lam.
-        columns = None
+        if not len(suspects):
+            continue
+        # A convex problem diverges at every lam or at none. A nonconvex one mostly goes on doing
+        # so, but may jump back, so its earlier points are searched if they lie far out.
+        columns = _columns(check, int(rows[suspects[-1]]))
+        is_far = _ranges(check)[rows] > _SUSPICIOUS
         for i in reversed(suspects.tolist()):
-            if columns is None or not problems.is_convex:
-                columns = _columns(check, int(rows[i]))
-            if columns is None:
-                break
-            yield i, columns
+            if not problems.is_convex and i != suspects[-1]:
+                searches = columns is not None or is_far[i]
+                columns = _columns(check, int(rows[i])) if searches else None
+            if columns is not None:
+                yield i, columns
+
+
+def _ranges(check: KKTCheck) -> HostArray:
+    """Those of each point's linear predictor."""
+    backend = check.batch.backend
+    return backend.to_host(backend.max(check.rows.z) - backend.min(check.rows.z))
 
 
 def _columns(check: KKTCheck, row: int) -> HostArray | None:

@@ -16,6 +16,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 from .._backend import Array, HostArray
 from .._backend.memory import keep_temporaries_mapped
@@ -81,13 +82,17 @@ class BatchedPath:
                 position += solutions.length
                 yield solutions
                 del solutions  # Its arrays would else live through the next segment.
-        # At rest a path keeps its working set and its Hessians, but no copy of any columns.
+        self._rest()
+
+    def _rest(self) -> None:
+        """Between calls a path keeps its working set and costly Hessians, but no columns."""
         self._single_paths, self._single_paths_at = [], None
         if self._screening.working:
             self._screening.working.release()
         if self._problems.has_cheap_gram:  # There vectors of the rows outweigh the matrix.
             self._recent.before.known_z = self._recent.last.known_z = self._first.known_z = None
             self._hessians = HessianCache()
+            self._problems.samples = replace(self._problems.samples)  # Without its caches.
 
     def _segment(self, choice: Choice, lams: HostArray, position: int) -> SegmentSolutions | None:
         began, recent, screening = time.perf_counter(), self._recent, self._screening

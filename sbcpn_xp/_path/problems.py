@@ -30,18 +30,20 @@ _NARROW_QUADRATIC, _NARROW = 300, 50
 _NARROW_FOR_EACH_FOLD = 200
 
 
+def has_cheap_gram(matrix: Matrix) -> bool:
+    """Whether all columns' Gram matrix costs only a few products, as a table's does."""
+    return matrix.gram_cost(matrix.shape[1]) < 5 * matrix.product_cost
+
+
 def temporary_entries(matrix: Matrix) -> int:
     """The most entries in a batch's predictions or gradients. About eight such arrays are live."""
-    entries = matrix.backend.costs.factor_entries
+    costs, (m, n) = matrix.backend.costs, matrix.shape
     if matrix.is_remote:  # A cluster's round trips are costly, and its client holds no matrix.
-        return entries // 3
-    is_dense = getattr(matrix, "is_dense", False)
-    # The host gains nothing from stacking long columns, except in a dense product.
-    is_long = matrix.backend.costs.free_syncs and not is_dense and matrix.shape[0] > matrix.shape[1]
-    # Beside a large dense matrix they may together take half of its memory.
-    return max(
-        entries // (16 if is_long else 8), is_dense * matrix.shape[0] * matrix.shape[1] // 16
-    )
+        return costs.factor_entries // 3
+    if getattr(matrix, "is_dense", False):  # They may take half of a large matrix's memory.
+        return max(costs.factor_entries // 8, m * n // 16)
+    # On the host, stacking long vectors saves nothing if no costly Hessian is shared.
+    return costs.factor_entries // (32 if costs.free_syncs and has_cheap_gram(matrix) else 8)
 
 
 @dataclass(eq=False)
@@ -105,8 +107,7 @@ class Problems:
 
     @cached_property
     def has_cheap_gram(self) -> bool:
-        """Whether all columns' Gram matrix costs only a few products, as a table's does."""
-        return self.matrix.gram_cost(self.matrix.shape[1]) < 5 * self.matrix.product_cost
+        return has_cheap_gram(self.matrix)
 
     @property
     def is_narrow(self) -> bool:
