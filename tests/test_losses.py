@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from sbcpn_xp import losses
+from sbcpn_xp._backend import HostBackend
 from sbcpn_xp.estimators._robust import ROBUST, at_scale
 
 from . import oracle, problems
@@ -96,3 +97,24 @@ def test_named_robust_losses_are_95_percent_efficient(name):
     density = np.exp(-(r**2) / 2) / np.exp(-(r**2) / 2).sum()
     slope = loss.derivative(r, 0 * r)
     assert (density @ (r * slope)) ** 2 / (density @ slope**2) == pytest.approx(0.95, abs=0.002)
+
+
+class Halved(losses.Poisson):
+    def value(self, z, b):
+        return super().value(z, b) / 2
+
+
+@pytest.mark.parametrize(
+    "loss", [losses.Poisson(), losses.Gamma(), *map(losses.Tweedie, (1, 1.3, 2, 2.5)), Halved()]
+)
+def test_a_long_problems_formulas_are_the_same_when_taken_together(loss):
+    rng, backend = np.random.default_rng(0), HostBackend()
+    z, b, weights = rng.normal(size=40_000), rng.gamma(2, size=40_000), rng.integers(0, 3, 40_000)
+    z[weights == 0] = 1e4
+    samples = loss._samples(backend, b, 1.0 * weights, 1.0)
+    with backend.running():
+        rows = samples.at(z)
+        found = rows.values, rows.derivatives, rows.curvatures
+        expected = [samples.formula(z, f) for f in ("value", "derivative", "second_derivative")]
+    assert (rows._all is None) == isinstance(loss, Halved)
+    np.testing.assert_allclose(found, expected, rtol=1e-14, atol=1e-15)

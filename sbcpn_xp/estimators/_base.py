@@ -204,7 +204,8 @@ class SparseEstimator(ReadsData):
     def _may_have_units(self) -> bool:
         """Whether ``X`` is a frame, whose columns the penalty takes in their own units."""
         is_plain = isinstance(self.penalty, str) and self.penalty_weights is None
-        return self._encoding.names is not None and is_plain and not self.standardize
+        has_numbers = self._encoding.names is not None and None in (self._levels or [None])
+        return has_numbers and is_plain and not self.standardize
 
     def _dropped_for_units(self, task: Task) -> str | None:
         x, spreads = self.coef_, task.spreads

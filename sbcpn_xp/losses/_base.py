@@ -7,6 +7,7 @@ numerically from those formulas, so that a user's loss takes the same routes as 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ _DERIVED = (
     "information",
     "is_quadratic",
     "_broadcasts",
+    "_together",
     "_curvature_given",
     "_intercept_guesses",
 )
@@ -45,6 +47,8 @@ class Loss(ABC):
 
     # Whether the formulas take a matrix ``z`` against a vector ``b``. Else both are flattened.
     _broadcasts = False
+    # If the three formulas share an exponential: a method that gives them all, in that order.
+    _together: Any = None
     # The intercept's solver starts from the best of these.
     _intercept_guesses: tuple[_intercept.Guess, ...] = _intercept.ALL_GUESSES
 

@@ -44,6 +44,14 @@ class LogLinkLoss(StrictlyConvexLoss):
             )
 
 
+def _mended(derivatives: Array, z: Array, b: Array) -> Array:
+    """Poisson's on the host, with those near ``z = 0`` taken by ``expm1``."""
+    derivatives, z, b = np.broadcast_arrays(derivatives, z, b)
+    near = np.flatnonzero(np.abs(z) < 0.05)
+    derivatives.flat[near] = np.expm1(z.flat[near]) + (1 - b.flat[near])
+    return derivatives
+
+
 @dataclass(frozen=True)
 class Poisson(LogLinkLoss):
     """``exp(z) - b z``, for counts ``b >= 0``."""
@@ -59,10 +67,11 @@ class Poisson(LogLinkLoss):
         if type(z) is not np.ndarray or z.size < _LONG:
             xp = namespace(z)
             return xp.where(xp.abs(z) < 0.5, xp.expm1(z) + (1 - b), xp.exp(z) - b)
-        derivatives, z, b = np.broadcast_arrays(np.exp(z) - b, z, b)
-        near = np.flatnonzero(np.abs(z) < 0.05)
-        derivatives.flat[near] = np.expm1(z.flat[near]) + (1 - b.flat[near])
-        return derivatives
+        return _mended(np.exp(z) - b, z, b)
+
+    def _together(self, z: Array, b: Array) -> tuple[Array, Array, Array]:
+        means = np.exp(z)
+        return means - b * z, _mended(means - b, z, b), means
 
     def second_derivative(self, z: Array, b: Array) -> Array:
         return namespace(z).exp(z)
@@ -94,6 +103,10 @@ class Gamma(LogLinkLoss):
     def second_derivative(self, z: Array, b: Array) -> Array:
         return b * namespace(z).exp(-z)
 
+    def _together(self, z: Array, b: Array) -> tuple[Array, Array, Array]:
+        ratios = self.second_derivative(z, b)
+        return z + ratios, 1 - ratios, ratios
+
     def saturated(self, b: Array) -> Array:
         return 1 + namespace(b).log(b)
 
@@ -104,7 +117,7 @@ class Gamma(LogLinkLoss):
         return namespace(z).maximum(self.second_derivative(z, b), 1.0)
 
 
-_ENDS = {"poisson": Poisson(), "gamma": Gamma()}
+_ENDS: dict[str, Poisson | Gamma] = {"poisson": Poisson(), "gamma": Gamma()}
 
 
 def _exact_intercept(samples: Samples, z: Array) -> float:
@@ -164,6 +177,12 @@ class Tweedie(LogLinkLoss):
     def second_derivative(self, z: Array, b: Array) -> Array:
         first, second = self._terms(z, b)
         return (2 - self.power) * first + (self.power - 1) * second
+
+    def _together(self, z: Array, b: Array) -> tuple[Array, Array, Array]:
+        if self._end:
+            return _ENDS[self._end]._together(z, b)
+        (first, second), up, down = self._terms(z, b), 2 - self.power, self.power - 1
+        return first * (1 / up) + second * (1 / down), first - second, up * first + down * second
 
     def saturated(self, b: Array) -> Array:
         if self._end:

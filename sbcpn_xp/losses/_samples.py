@@ -6,6 +6,7 @@ These classes serve every elementwise loss. A family that couples outputs or row
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
@@ -116,6 +117,19 @@ class Samples:
             whole[rows] = self.of(rows)._formula(z[rows], name)
         return whole
 
+    def all_formulas(self, z: Array) -> list[Array] | None:
+        """One long problem's weighted values and two derivatives, if they share work."""
+        most, together = self.backend.costs.cached_entries // 2, self.loss._together
+        if together is None or z.ndim > 1 or not 0 < most < z.shape[0]:
+            return None
+        whole = [self.backend.xp.empty_like(z) for _ in range(3)]
+        for start in range(0, z.shape[0], most):
+            rows = slice(start, start + most)
+            part = self._mapped(self.backend, operator.itemgetter(rows))
+            for found, values in zip(whole, together(z[rows], part.targets), strict=True):
+                found[rows] = part.weighted(values)
+        return whole
+
     @fused
     def _formula(self, z: Array, name: str) -> Array:
         formula, xp = getattr(self.loss, name), self.backend.xp
@@ -209,19 +223,23 @@ class RowLosses:
         self.samples, self.z = samples, z
 
     @cached_property
+    def _all(self) -> list[Array] | None:
+        return self.samples.all_formulas(self.z)
+
+    @cached_property
     def values(self) -> Array:
-        return self.samples.formula(self.z, "value")
+        return self._all[0] if self._all else self.samples.formula(self.z, "value")
 
     @cached_property
     def derivatives(self) -> Array:
-        return self.samples.formula(self.z, "derivative")
+        return self._all[1] if self._all else self.samples.formula(self.z, "derivative")
 
     @cached_property
     def curvatures(self) -> Array:
         samples = self.samples
         if samples.loss.is_quadratic:
             return samples.weight_vector
-        return samples.formula(self.z, "second_derivative")
+        return self._all[2] if self._all else samples.formula(self.z, "second_derivative")
 
     @cached_property
     def safe_curvatures(self) -> Array:

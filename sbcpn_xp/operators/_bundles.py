@@ -135,6 +135,20 @@ class Bundles:
             diagonal = backend.add_diagonal(backend.full((size, size)), totals / 2)
             yield xp.concat([zeros, diagonal, *tables], axis=1), totals
 
+    def joined_codes(self) -> list[HostArray]:
+        """On the host, as few 64-bit numbers for each row as hold all its codes."""
+        joined: list[HostArray] = []
+        room = 0
+        for codes, size in zip(self.backend.to_host(self.codes), self.sizes.tolist(), strict=True):
+            if room < size:
+                joined.append(codes.astype(np.int64))
+                room = 2**63
+            else:
+                joined[-1] *= size
+                joined[-1] += codes
+            room //= size
+        return joined
+
     def merged(self, used: HostArray) -> tuple[Bundles, HostArray]:
         """Without the bundles that have no ``used`` code, and with one code for each one's others.
 

@@ -38,7 +38,7 @@ class Repeats:
     def inverse(self) -> HostArray:
         """Each row's place among the distinct ones."""
         places = np.empty(len(self.order), np.intp)
-        places[self.order] = self.is_first.cumsum() - 1
+        places[self.order] = self.is_first.astype(np.intp).cumsum() - 1
         return places
 
     def summed(self, weights: HostArray) -> HostArray:
@@ -66,7 +66,8 @@ def repeats_of(columns: list[HostArray]) -> Repeats | None:
     keys |= np.arange(rows, dtype=np.uint64)
     keys.sort()
     keys &= low
-    order, is_first = keys.view(np.int64), np.arange(rows) == 0
+    order, is_first = keys.view(np.int64), np.zeros(rows, bool)
+    is_first[0] = True
     for column in bits:
         ordered = column.take(order, mode="clip")
         is_first[1:] |= ordered[1:] != ordered[:-1]
@@ -78,7 +79,6 @@ def _hashes(columns: list[HostArray]) -> HostArray:
     hashes = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         hashes += column
-        if column.itemsize == 8:  # Round floats differ in their high bits alone.
-            hashes ^= hashes >> np.uint64(32)
+        hashes ^= hashes >> np.uint64(32)  # Round floats differ in their high bits alone.
         hashes *= _MULTIPLIER
     return hashes

@@ -13,6 +13,7 @@ import scipy.sparse
 
 from .._backend import Array, Backend, HostArray, HostBackend
 from .._backend.base import Map
+from .._backend.memory import keep_temporaries_mapped
 from .._cached import cached_property
 from ._base import MOST_CANCELLED, StoredMatrix
 from ._bundles import Bundles, bundled
@@ -30,6 +31,7 @@ def table_matrix(
     Where ``levels[j]`` is ``None``, ``columns[j]`` holds numbers. Otherwise it holds codes below
     ``levels[j]``, or -1 for a row of zeros.
     """
+    keep_temporaries_mapped()
     backend, rows = HostBackend(precision), len(columns[0])
     starts = np.cumsum([0, *(1 if count is None else count for count in levels)])
     numbers, places, codes, targets = [], [], [], []
@@ -179,7 +181,7 @@ class TableMatrix(StoredMatrix):
         """
         backend, xp = self.backend, self.backend.xp
         near_one = backend.where_true(xp.abs(centre - 1) < 1 - MOST_CANCELLED)
-        moved = np.setdiff1d(near_one, self._host_places, assume_unique=True)
+        moved = np.setdiff1d(near_one, self._host_places) if len(near_one) else near_one
         if not len(moved):
             return self
         block = xp.concat([self.numbers.dense().T, self.columns(moved).dense().T]).T
@@ -271,7 +273,7 @@ class TableMatrix(StoredMatrix):
 
     def row_keys(self) -> list[HostArray] | None:
         host = self.backend.to_host
-        return [*host(self._bundles.codes), *host(self.numbers.dense()).T]
+        return [*self._bundles.joined_codes(), *host(self.numbers.dense()).T]
 
     def column_bytes(self) -> HostArray:
         (m, n), k = self.shape, self.numbers.shape[1]
