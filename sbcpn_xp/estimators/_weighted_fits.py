@@ -18,6 +18,9 @@ from ..penalties import L1, Penalty, SquaredL2
 _RIDGE = 1e-10
 # Up to this many columns, a Gram matrix costs less than the solver's products.
 _MOST_FORMED = 300
+# Up to this many, so does a table's, which is about as cheap to form as to factor. Its rare levels
+# also make the solver's problems ill-conditioned.
+_MOST_FORMED_CHEAPLY = 2000
 
 
 @dataclass
@@ -36,7 +39,9 @@ class WeightedFits:
 
     def least_squares(self, weights: HostArray) -> tuple[HostArray, HostArray]:
         matrix, backend = self.matrix, self.matrix.backend
-        if matrix.shape[1] > _MOST_FORMED:
+        n = matrix.shape[1]
+        is_cheap = matrix.gram_cost(n) < 4 * backend.costs.factor(n)
+        if n > (_MOST_FORMED_CHEAPLY if is_cheap else _MOST_FORMED):
             return self._as_batch(SquaredL2(1.0), 1e-4, weights / _RIDGE, None)
         shares = weights / weights.sum(axis=1, keepdims=True)
         levels = self.intercept * (shares @ self.y)[:, None]
@@ -45,8 +50,9 @@ class WeightedFits:
             centres = matrix.rmatvec(there) if self.intercept else None
             grams = backend.to_host(matrix.grams(there, centres))
             pulls = backend.to_host(matrix.rmatvec(backend.asarray(shares * (self.y - levels))))
-            ridges = _RIDGE * (1 + grams) * np.eye(matrix.shape[1])
-            x = np.linalg.solve(grams + ridges, pulls[:, :, None])[:, :, 0]
+            diagonals = np.einsum("kii->ki", grams)
+            diagonals += _RIDGE * (1 + diagonals)
+            x = np.linalg.solve(grams, pulls[:, :, None])[:, :, 0]
             residuals = self.y - backend.to_host(matrix.matvec(backend.asarray(x)))
         return x, residuals - self.intercept * np.vecdot(shares, residuals)[:, None]
 
