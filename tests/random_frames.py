@@ -13,9 +13,11 @@ KINDS = {
     "Squared": ("SparseRegressor", "squared"),
     "Poisson": ("SparseRegressor", "poisson"),
     "Gamma": ("SparseRegressor", "gamma"),
+    "Binomial": ("SparseRegressor", "binomial"),
+    "NegativeBinomial": ("SparseRegressor", "negative_binomial"),
     "Logistic": ("SparseClassifier", "logistic"),
     "Multinomial": ("SparseClassifier", "multinomial"),
-    "Cox": ("SparseCox", None),
+    **dict.fromkeys(["Cox", *problems.INTERVALS], ("SparseCox", None)),
 }
 PENALTIES = {
     "l1": ("L1", {}),
@@ -39,7 +41,7 @@ def check_frame(seed):
     spreads = np.sqrt(np.average((raw - means) ** 2, axis=0, weights=weights))
     A = (raw - means) / spreads
     z = A @ (rng.standard_normal((n + 3, 3)) * (rng.random((n + 3, 1)) < 0.3))
-    if family in ("Cox", "Multinomial"):
+    if family in ("Cox", "Multinomial", *problems.INTERVALS):
         spec = problems.joint(family, A, z, rng, weights=weights, intercept=True)
     else:
         b = problems.targets(family, z[:, 0], rng)
@@ -51,7 +53,13 @@ def check_frame(seed):
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("error", ConvergenceWarning)
-        fit = getattr(estimators, name + "CV" * is_cv)(**options).fit(frame, spec.b, weights)
+        fit = getattr(estimators, name + "CV" * is_cv)(**options)
+        if "strata" in family:
+            fit.fit(frame, spec.b[:, :3], weights, strata=spec.b[:, 3].astype(str))
+        else:
+            fit.fit(frame, spec.b, weights)
+    if family == "NegativeBinomial":
+        spec.loss, spec.parameter = family if fit.dispersion_ else "Poisson", fit.dispersion_
     spec.penalty, settings = PENALTIES[penalty]
     spec.settings = settings | {"lam": fit.alpha_ if is_cv else fit.alpha}
     coefficients = np.atleast_2d(fit.coef_)

@@ -247,7 +247,17 @@ def test_pydata_sparse_in_memory():
 
 
 @pytest.mark.parametrize(
-    "name", ["Tweedie", "logistic CV", "one against the rest", "Cox", "outputs"]
+    "name",
+    [
+        "Tweedie",
+        "logistic CV",
+        "one against the rest",
+        "Cox",
+        "outputs",
+        "late entry",
+        "negative binomial",
+        "row elastic net",
+    ],
 )
 def test_other_estimators(client, nothing_gathered, name):
     estimator, X, y, weights = case(name, M)

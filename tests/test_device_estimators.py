@@ -32,6 +32,10 @@ CASES = {
     "multinomial": (SparseClassifier("multinomial", alpha=0.03), "Multinomial"),
     "Cox": (SparseCox(alpha=0.03), "Cox"),
     "Cox CV": (SparseCoxCV(**SHORT), "Cox"),
+    "late entry": (SparseCox(alpha=0.03), "late entry"),
+    "binomial": (SparseRegressor("binomial", alpha=0.03), "Binomial"),
+    "negative binomial": (SparseRegressor("negative_binomial", alpha=0.03), "NegativeBinomial"),
+    "row elastic net": (SparseRegressor(penalty="row_elastic_net", alpha=0.1), "outputs"),
 }
 
 
