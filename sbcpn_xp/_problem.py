@@ -14,7 +14,8 @@ from ._containers import unwrapped
 from ._pairing import paired
 from ._pairs import from_pairs, is_complex, to_pairs
 from ._smooth.base import Smooth
-from ._smooth.function import Callables, FunctionSmooth
+from ._smooth.differences import Callables
+from ._smooth.function import FunctionSmooth
 from ._smooth.kinds import checked_targets, linear_smooth, samples_of
 from ._smooth.modulus import rows_on_pairs, samples_on_pairs
 from .losses import Loss
@@ -252,7 +253,9 @@ class SmoothFunction:
         )
 
     def _smooth(self, backend: Backend, origin: Array) -> Smooth:
-        callables = Callables(backend, self.n, self.value, self.gradient, self.hessian_product)
+        callables = Callables(
+            backend, self.n, self.value, self.gradient, self.hessian_product, backend.eps
+        )
         return FunctionSmooth(callables, origin)
 
 

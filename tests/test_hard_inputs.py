@@ -18,6 +18,7 @@ from sbcpn_xp import (
     SmoothFunction,
     lambda_max,
     losses,
+    methods,
     sampling,
     solve,
     subsolvers,
@@ -335,10 +336,16 @@ def test_a_gradient_of_the_wrong_sign(penalty, hessian):
 
 @pytest.mark.parametrize("outside", [np.nan, np.inf])
 def test_a_function_undefined_at_trial_points(outside):
-    f = SmoothFunction(
-        2, lambda x: (x - np.log(x)).sum() if (x > 0).all() else outside, lambda x: 1 - 1 / x
-    )
-    result = solve(Problem(f), x0=[30.0, 8.0])
+    trials = []
+
+    def value(x):
+        trials.append((x > 0).all())
+        return (x - np.log(x)).sum() if trials[-1] else outside
+
+    f = SmoothFunction(2, value, lambda x: 1 - 1 / x)
+    answers(solve(Problem(f), x0=[30.0, 8.0]), (1, 1))
+    assert not all(trials[1:])  # The first is the origin.
+    result = solve(Problem(f), methods.ipnm(), x0=[30.0, 8.0])
     answers(result, (1, 1))
     assert result.history["step_size"][1] < 1
     with pytest.raises(ValueError, match=r"not finite at the start.*x0"):

@@ -1,117 +1,56 @@
-"""A user's smooth function at a point."""
+"""A user's smooth function during a run.
+
+It has no columns, so the roots of its Hessian's diagonal stand in for their norms. As in
+Marquardt's method, that frees the shift, the preconditioner and the stopping test of each
+coordinate's unit. They are measured anew as the point moves.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
-from .._backend import Array, Backend
-from .._backend.base import Map
-from .._backend.foreign import call_on
-from .._cached import cached_property
+import numpy as np
+
+from .._backend import Array, HostArray
 from .._terms.groups import Block
 from .base import DerivativeNorms, Line, Smooth, SmoothBlock
 from .columns import ColumnSizes
-from .hessians import Hessian, ProductHessian
+from .differences import Callables, Point
+from .hessians import DenseHessian, Hessian, ProductHessian
 
-
-@dataclass(frozen=True)
-class Callables:
-    backend: Backend
-    n: int
-    value: Callable[[Array], Any]
-    gradient: Map
-    hessian_product: Callable[[Array, Array], Array] | None
-
-
-class Point:
-    """The function and its derivatives at ``x``, each computed once."""
-
-    def __init__(self, callables: Callables, x: Array) -> None:
-        self._callables, self.x, self._backend = callables, x, callables.backend
-
-    @cached_property
-    def value(self) -> float:
-        try:
-            result = call_on(self._backend, "value", self._callables.value, self.x, size=None)
-        except OverflowError:
-            return math.inf
-        try:
-            return float(result)
-        except TypeError:
-            raise TypeError(f"value must return one number; it returned {result!r:.80}.") from None
-
-    @cached_property
-    def gradient(self) -> Array:
-        callables = self._callables
-        return call_on(self._backend, "gradient", callables.gradient, self.x, size=callables.n)
-
-    def is_finite(self) -> bool:
-        xp = self._backend.xp
-        return math.isfinite(self.value) and bool(xp.all(xp.isfinite(self.gradient)))
-
-    def _gradient_change(self, v: Array, reach: float) -> tuple[Array, Array]:
-        gap = reach / (self._backend.largest(v) + math.sqrt(self._backend.tiny))
-        return Point(self._callables, self.x + gap * v).gradient - self.gradient, gap
-
-    @cached_property
-    def _reach(self) -> float:
-        """A distance for differences, at which the gradient's change clears its rounding."""
-        eps, size = self._backend.eps, float(self._backend.largest(self.gradient))
-        reach = math.sqrt(eps) * (float(self._backend.largest(self.x)) or 1.0)
-        for _ in range(4):
-            change = float(self._backend.largest(self._gradient_change(self.gradient, reach)[0]))
-            if not change < eps**0.75 * size:
-                break
-            reach *= 100
-        return reach
-
-    def hessian_product(self, v: Array) -> Array:
-        backend, given = self._backend, self._callables.hessian_product
-        if given is not None:
-            product = call_on(backend, "hessian_product", given, self.x, v, size=self._callables.n)
-        else:
-            change, gap = self._gradient_change(v, self._reach)
-            product = change / gap
-        # Where curvature is undefined, the shift and the line search stand in for it.
-        return backend.xp.where(backend.xp.isfinite(product), product, 0.0)
-
-    @cached_property
-    def typical_curvature(self) -> float:
-        slope, extent = self._backend.fetch(
-            self._backend.largest(self.gradient), self._backend.largest(self.x)
-        )
-        along = float(self._backend.largest(self.hessian_product(self.gradient / (slope or 1.0))))
-        return along or slope / (extent or 1.0) or 1.0
+# Up to this many coordinates, the whole Hessian takes no more gradients than a hard solve by CG.
+_SMALL = 40
+# A coordinate counts as zero below this fraction of its start, or of the others' effect.
+_NEGLIGIBLE = 1e-3
 
 
 class FunctionSmooth(Smooth):
     def __init__(self, callables: Callables, origin: Array) -> None:
         self.backend, self.callables = callables.backend, callables
+        self.is_small = callables.n <= _SMALL
         self.sizes = ColumnSizes(self.backend, self.backend.full(callables.n, 1.0))
-        # The price of a user's function is unknown; this guesses a few passes over x.
+        # The cost of a user's function is unknown; this guesses a few passes over x.
         costs = self.backend.costs
         self.gradient_cost = 20 * (costs.call + costs.dense_entry * callables.n)
         self.point = Point(callables, self.backend.copy(origin))
-        self.null_value = self._least_extent = 0.0
-        self._origin_slope = self._origin_level = math.inf
+        self.start = self.point.x
+        # The point at which the sizes were measured; and there, a small function's Hessian.
+        self._measured: Point | None = None
+        self._matrix: HostArray | None = None
+        # For differences: a typical distance in each coordinate.
+        self.lengths = self.sizes.norms
         try:
-            usable = self.point.is_finite()
+            self._origin_value = self.point.value if self.point.is_finite() else math.inf
         except (ValueError, ArithmeticError):  # The origin may lie outside its domain.
-            usable = False
-        if usable:
-            self._origin_slope = float(self.backend.largest(self.point.gradient)) or math.inf
-            self.null_value = self.point.value
-            self._origin_level = self.null_value - 32 * self.backend.eps * abs(self.null_value)
+            self._origin_value = math.inf
 
     def start_at(self, x: Array) -> None:
-        self._least_extent = 1e-3 * float(self.backend.largest(x))
         self.move_to(x)
+        self.start = self.point.x
 
     def move_to(self, x: Array, within: SmoothBlock | None = None) -> None:
-        self.point = Point(self.callables, self.backend.copy(x))
+        if self.backend.count(x != self.point.x):
+            self.point = Point(self.callables, self.backend.copy(x))
 
     def value(self) -> float:
         return self.point.value
@@ -119,17 +58,72 @@ class FunctionSmooth(Smooth):
     def gradient(self) -> Array:
         return self.point.gradient
 
-    def derivative_norms(self, x: Array | None = None) -> DerivativeNorms:
-        """The gradient's change over the point's own size, unless that at the origin is less.
+    def value_noise(self, value: float) -> float:
+        # A value near zero may be the difference of terms as large as the value at the origin.
+        origin = abs(self._origin_value) if math.isfinite(self._origin_value) else 0.0
+        return 32 * self.callables.eps * (abs(value) + origin)
 
-        The origin's alone could be so vast that a wrong point looked flat beside it.
-        """
-        extent = float(self.backend.largest(self.point.x))
+    def extent(self) -> float:
+        """The largest effect of a coordinate: its size times its norm."""
+        norms, value = self.sizes.norms, self.point.value
+        extent = float(self.backend.largest(norms * self.point.x))
+        if value < self._origin_value - self.value_noise(0.0):
+            return extent
         # A solution at zero has no size of its own, so it borrows from the start.
-        if self.point.value >= self._origin_level:
-            extent = max(extent, self._least_extent)
-        size = min(self._origin_slope, self.point.typical_curvature * extent)
-        return DerivativeNorms(size, cancellation=None if x is None else 0.0)
+        return max(extent, _NEGLIGIBLE * float(self.backend.largest(norms * self.start)))
+
+    def coordinate_sizes(self) -> Array:
+        """Each coordinate's own size; or for one near zero, the size that counts as zero."""
+        xp, start = self.backend.xp, self.backend.xp.abs(self.start)
+        # Where the function goes flat in a coordinate, its norm alone would excuse any error.
+        typical = self.extent() / self.sizes.norms
+        typical = xp.where(start > 0, xp.minimum(start, typical), typical)
+        return xp.maximum(xp.abs(self.point.x), _NEGLIGIBLE * typical)
+
+    def matrix(self) -> HostArray | None:
+        """The Hessian at this point, if it is known."""
+        return self._matrix if self._measured is self.point else None
+
+    def derivative_norms(self, x: Array | None = None) -> DerivativeNorms:
+        if self._measured is not self.point and self.point.is_finite():
+            self._measure()
+        extent = self.extent()
+        # The gradient's rounding is that of 16 epsilons of the function's own precision.
+        sensitivity = 8 * extent * self.callables.eps / self.backend.eps
+        return DerivativeNorms(extent, 0.0, False, sensitivity, None if x is None else 0.0)
+
+    def _measure(self) -> None:
+        backend, xp, point, last = self.backend, self.backend.xp, self.point, self._measured
+        if last is None and point.works_in_float32():
+            self.callables.eps = float(np.finfo(np.float32).eps)
+        if self.is_small:
+            norms = self._from_matrix()
+        elif last is None:
+            norms, self.lengths = point.first_norms()
+            norms = point.equilibrated(norms, self.lengths)
+        elif float(backend.largest((point.x - last.x) / self.lengths)) > 0.01:
+            norms = point.equilibrated(self.sizes.norms, self._lengths())
+        else:  # Curvature seldom changes over so short a distance.
+            return
+        self.sizes, self._measured = ColumnSizes(backend, norms), point
+        self.lengths = xp.maximum(self._lengths(), math.sqrt(backend.tiny))
+
+    def _lengths(self) -> Array:
+        """Those at which each coordinate has the largest one's effect, or a Newton step's."""
+        norms = self.sizes.norms
+        newton = float(self.backend.largest(self.point.gradient / norms))
+        return (self.extent() or newton or 1.0) / norms
+
+    def _from_matrix(self) -> Array:
+        host = self.backend.to_host
+        sizes = host(self.coordinate_sizes()) if self._measured else np.abs(host(self.point.x))
+        sizes = np.where(sizes > 0, sizes, host(self.lengths)).astype(float)
+        self._matrix = self.point.hessian(sizes)
+        # With no curvature, take that which would cancel the gradient over the coordinate's size.
+        squares = np.abs(self._matrix.diagonal())
+        squares = np.where(squares > 0, squares, np.abs(host(self.point.gradient)) / sizes)
+        usable = (squares > self.backend.tiny) & (squares < self.backend.huge)
+        return self.backend.asarray(np.where(usable, np.sqrt(squares), host(self.sizes.norms)))
 
     def restrict(self, block: Block) -> SmoothBlock:
         return FunctionBlock(self, block)
@@ -143,16 +137,21 @@ class FunctionBlock(SmoothBlock):
         return self.block.take(self.smooth.gradient())
 
     def hessian(self, row_weights: Array | None, intercept_shift: float) -> Hessian:
-        backend, block, point = self.smooth.backend, self.block, self.smooth.point
+        smooth, backend, block = self.smooth, self.smooth.backend, self.block
+        point, lengths = smooth.point, smooth.lengths
+        if (matrix := smooth.matrix()) is not None:
+            whole = DenseHessian(backend, backend.asarray(matrix), semidefinite=False)
+            return whole if block.coordinates is None else whole.restrict(block.coordinates)
 
         def product(v: Array) -> Array:
-            return block.take(point.hessian_product(block.put(backend.xp.zeros_like(point.x), v)))
+            padded = block.put(backend.xp.zeros_like(point.x), v)
+            return block.take(point.hessian_product(padded, lengths))
 
-        diagonal = backend.full(block.size, point.typical_curvature)
+        diagonal = block.take(smooth.sizes.norms) ** 2
         return ProductHessian(backend, product, diagonal, self.gradient_cost, semidefinite=False)
 
     def typical_curvature(self) -> float:
-        return self.smooth.point.typical_curvature
+        return 1.0
 
     def line(self, d: Array, intercept_step: float) -> Line:
         return FunctionLine(self.smooth, self.block, d)
@@ -181,9 +180,7 @@ class FunctionLine(Line):
         return float(self._smooth.backend.dot(change, self._d))
 
     def noise(self) -> float:
-        # A value near zero may be the difference of terms as large as the value at the origin.
-        smooth = self._smooth
-        return 32 * smooth.backend.eps * (abs(self._start.value) + abs(smooth.null_value))
+        return self._smooth.value_noise(self._start.value)
 
     def accept(self, alpha: float, y: Array) -> None:
         self._smooth.point = self._at(alpha, y)

@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import array_api_compat
+import numpy as np
+
 from .. import _checks
 from .._backend import Array, backend_of, namespace
 from .._pairs import from_pairs, is_complex, to_pairs
@@ -24,10 +27,29 @@ class Boundary:
         self.problem, self.x0, model = problem, x0, problem.smooth
         self._shape: tuple[int, ...] | None = None
         self._is_complex = self._has_intercept = False
+        # For a function of JAX's arrays: the start, whose library the answer is to have.
+        self._like: Array = None
+        if isinstance(model, SmoothFunction) and array_api_compat.is_jax_array(x0):
+            model = self._on_host(model)
         if isinstance(model, LinearModel) and model._shapes:
             self._flatten(model, model._shapes.domain)
         if is_complex(x0) or (isinstance(model, LinearModel) and model._real):
             self._embed(model)
+
+    def _on_host(self, function: SmoothFunction) -> SmoothFunction:
+        """JAX compiles each operation for each new shape, so only the user's code runs in it."""
+        self._like, self.x0 = self.x0, np.asarray(self.x0)
+
+        def moved(call: Any) -> Any:
+            return call and (lambda *vectors: call(*map(self._as_given, vectors)))
+
+        parts = function.value, function.gradient, function.hessian_product
+        function = SmoothFunction(function.n, *map(moved, parts))
+        self.problem = Problem(function, self.problem.penalty)
+        return function
+
+    def _as_given(self, x: Array) -> Array:
+        return namespace(self._like).asarray(x, device=array_api_compat.device(self._like))
 
     def _flatten(self, model: LinearModel, shape: tuple[int, ...]) -> None:
         if model._outputs > 1:
@@ -65,7 +87,7 @@ class Boundary:
         return replace(options, callback=lambda state: callback(self.restored(state)))
 
     def restored(self, point: _Point) -> _Point:
-        if not (self._is_complex or self._shape):
+        if not (self._is_complex or self._shape or self._like is not None):
             return point
         x, intercept = point.x, point.intercept
         with backend_of(x).running():
@@ -73,7 +95,7 @@ class Boundary:
                 x, intercept = self._complex_parts(from_pairs(x), intercept)
             if self._shape:
                 x = namespace(x).reshape(x, self._shape)
-        return replace(point, x=x, intercept=intercept)
+        return replace(point, x=x if self._like is None else self._as_given(x), intercept=intercept)
 
     def _complex_parts(self, z: Array, intercept: Array) -> tuple[Array, Array]:
         if not self._has_intercept:

@@ -9,6 +9,7 @@ condition. So it also finishes the runs whose models Algorithm 1's shift hides.
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from .._smooth.linear import LinearSmooth
 from ..subsolvers._cg import truncated_cg
 
 # In multiples of tol, the step that passes.
-_SMALL_STEP = 10.0
+SMALL_STEP = 10.0
 # Rounding excuses a step of up to this fraction of a coordinate's size.
 _MOST_ROUNDING = 1e-3
 # In flops, what a factorisation may cost beyond thirty products.
@@ -34,12 +35,76 @@ _MOST_CG_ITERATIONS = 1000
 _PRODUCTS_PER_ITERATION, _CALLS_PER_ITERATION = 10, 1000
 
 
-def newton_step(iterate: Iterate, run: Run) -> NewtonStep | None:
-    """The step at this point, not yet computed; or ``None`` where it is no part of the test."""
-    smooth, term = iterate.smooth, iterate.term
-    is_convex = isinstance(smooth, LinearSmooth) and smooth.convex and not iterate.separable.concave
-    applies = is_convex and iterate.tolerance.atol is None and term.has_no_kink
-    return NewtonStep(iterate, run) if applies else None
+class FaceStep(ABC):
+    """Newton's step on the coordinates that no bound holds. Nothing is computed until needed."""
+
+    def __init__(self, iterate: Iterate, run: Run) -> None:
+        self._iterate, self._backend, self._run = iterate, iterate.backend, run
+        self._x, self._units = self._host(iterate.x), self._host(iterate.smooth.sizes.units)
+        self._ridges = self._host(iterate.term.convexity + iterate.separable.ridge + 0 * iterate.x)
+
+    @abstractmethod
+    def is_small(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def is_direct(self) -> bool:
+        """Whether the step comes from a factorisation."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """The cost of a direct step, in iterations of the default method."""
+
+    @abstractmethod
+    def _ray(self) -> Ray: ...
+
+    @cached_property
+    def ray(self) -> Ray:
+        return self._ray()
+
+    def _host(self, x: Array) -> HostArray:
+        return self._backend.to_host(x).astype(float)
+
+    def _ray_along(self, step: HostArray) -> Ray:
+        """Projected onto the box if that descends, or else as far as the first bound."""
+        model, backend, d = self._model, self._backend, np.zeros(len(self._x))
+        d[self._face] = step
+        view, ahead = self._iterate.view(None), model.centre + backend.asarray(d)
+        inside = model.term.project(ahead)
+        projected = Ray(view, model, inside)
+        blocked = (self._host(inside) != self._host(ahead)) & (self._host(inside) != self._x)
+        if not blocked.any() or (projected.slope < 0 and projected.change(1.0) < 0):
+            return projected
+        # Just past the first bound, so that the projection lands on it exactly.
+        alpha = 1.000001 * np.min((self._host(inside) - self._x)[blocked] / d[blocked])
+        return Ray(view, model, model.term.project(model.centre + backend.asarray(alpha * d)))
+
+    def _gains_nothing(self) -> bool:
+        """Where curvature comes and goes, a long step proves nothing unless the objective falls."""
+        least = 1e-3 * self._iterate.tolerance.tol * abs(self._iterate.objective) + self.ray.noise
+        return not any(self.ray.change(alpha) < -least for alpha in (1.0, 0.1, 0.01))
+
+    @cached_property
+    def _model(self) -> Subproblem:
+        return Subproblem(self._iterate.view(None), Choice(), self._run, Effort(), None)
+
+    @cached_property
+    def _face(self) -> HostArray:
+        """The coordinates that no bound holds, and that the objective depends on."""
+        model, backend = self._model, self._backend
+        free = model.term.face(model.centre, model.start_violation, model.centre).free
+        matters = backend.to_host(self._iterate.smooth.sizes.varies) | (self._ridges * self._x != 0)
+        return np.flatnonzero(backend.to_host(free) & matters)
+
+    @cached_property
+    def _gradient(self) -> HostArray:
+        return self._host(self._model.start_violation)[self._face]
+
+    @cached_property
+    def _hessian(self) -> Hessian:
+        whole = self._iterate.view(None).smooth.hessian(None, 0.0)
+        return whole if len(self._face) == whole.size else whole.restrict(self._face)
 
 
 class _Step(NamedTuple):
@@ -49,17 +114,13 @@ class _Step(NamedTuple):
     rounding: HostArray
 
 
-class NewtonStep:
-    def __init__(self, iterate: Iterate, run: Run) -> None:
-        assert isinstance(iterate.smooth, LinearSmooth)
-        self._iterate, self._backend, self._rows = iterate, iterate.backend, iterate.smooth.fit
-        self._matrix = iterate.smooth.matrix
-        self._run = run
-        self._x, self._units = self._host(iterate.x), self._host(iterate.smooth.sizes.units)
-        self._ridges = self._host(iterate.term.convexity + iterate.separable.ridge + 0 * iterate.x)
+class NewtonStep(FaceStep):
+    """For a convex linear model."""
 
-    def _host(self, x: Array) -> HostArray:
-        return self._backend.to_host(x).astype(float)
+    def __init__(self, iterate: Iterate, run: Run) -> None:
+        super().__init__(iterate, run)
+        assert isinstance(iterate.smooth, LinearSmooth)
+        self._rows, self._matrix = iterate.smooth.fit, iterate.smooth.matrix
 
     @cached_property
     def _sizes(self) -> HostArray:
@@ -84,59 +145,23 @@ class NewtonStep:
             if iterate.kkt().whole(iterate).is_near_minimiser(ridges, sizes):
                 return True
         (d, rounding), sizes = self._step, self._sizes[self._face]
-        if (
-            np.abs(d) <= _SMALL_STEP * tol * sizes + np.minimum(rounding, _MOST_ROUNDING * sizes)
-        ).all():
+        allowed = SMALL_STEP * tol * sizes + np.minimum(rounding, _MOST_ROUNDING * sizes)
+        if (np.abs(d) <= allowed).all():
             return True
-        if self._rows.samples.loss.is_strictly_convex:
-            return False
-        # Where curvature comes and goes, a long step proves nothing unless the objective falls.
-        least = 1e-3 * tol * abs(iterate.objective) + self.ray.noise
-        return not any(self.ray.change(alpha) < -least for alpha in (1.0, 0.1, 0.01))
+        return not self._rows.samples.loss.is_strictly_convex and self._gains_nothing()
 
-    @cached_property
+    @property
     def is_direct(self) -> bool:
-        """Whether the step comes from a factorisation."""
         return self._can_form or self._can_decompose
 
     @property
     def cost(self) -> float:
-        """The cost of a direct step, in iterations of the default method."""
         iteration = _PRODUCTS_PER_ITERATION * self._hessian.product_cost
         iteration += _CALLS_PER_ITERATION * self._backend.costs.call
         return min(self._forming_cost, self._svd_cost) / iteration
 
-    @cached_property
-    def ray(self) -> Ray:
-        """Along the step: projected onto the box if that descends, or else as far as the first."""
-        model, backend, d = self._model, self._backend, np.zeros(len(self._x))
-        d[self._face] = self._step.d
-        view, ahead = self._iterate.view(None), model.centre + backend.asarray(d)
-        inside = model.term.project(ahead)
-        projected = Ray(view, model, inside)
-        blocked = (self._host(inside) != self._host(ahead)) & (self._host(inside) != self._x)
-        if not blocked.any() or (projected.slope < 0 and projected.change(1.0) < 0):
-            return projected
-        # Just past the first bound, so that the projection lands on it exactly.
-        alpha = 1.000001 * np.min((self._host(inside) - self._x)[blocked] / d[blocked])
-        return Ray(view, model, model.term.project(model.centre + backend.asarray(alpha * d)))
-
-    @cached_property
-    def _model(self) -> Subproblem:
-        return Subproblem(self._iterate.view(None), Choice(), self._run, Effort(), None)
-
-    @cached_property
-    def _face(self) -> HostArray:
-        """The coordinates that no bound holds, and that the objective depends on."""
-        model, backend = self._model, self._backend
-        free = model.term.face(model.centre, model.start_violation, model.centre).free
-        matters = backend.to_host(self._iterate.smooth.sizes.varies) | (self._ridges * self._x != 0)
-        return np.flatnonzero(backend.to_host(free) & matters)
-
-    @cached_property
-    def _hessian(self) -> Hessian:
-        whole = self._iterate.view(None).smooth.hessian(None, 0.0)
-        return whole if len(self._face) == whole.size else whole.restrict(self._face)
+    def _ray(self) -> Ray:
+        return self._ray_along(self._step.d)
 
     def _affords(self, seconds: float) -> bool:
         allowed = self._backend.costs.flop * _AFFORDABLE + 30 * self._hessian.product_cost
@@ -172,10 +197,6 @@ class NewtonStep:
         if self._can_form and not (is_wide and self._can_decompose):
             return self._by_normal_equations()
         return self._by_svd() if self._can_decompose else self._by_products()
-
-    @cached_property
-    def _gradient(self) -> HostArray:
-        return self._host(self._model.start_violation)[self._face]
 
     @cached_property
     def _noise(self) -> tuple[float, float]:

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from .._point.iterate import Iterate
 from .._run import Run
-from .newton_step import NewtonStep, newton_step
-from .termination import Monitor, Termination
+from .newton_step import FaceStep
+from .termination import Monitor, Termination, newton_step
 
 # Newton's method converges in far fewer steps, or not at all.
 _MOST_STEPS = 50
@@ -24,15 +24,18 @@ class Polishing:
         # The checks since a step was last taken for being slow.
         self._waited = 0
 
-    def next_step(self, iterate: Iterate, termination: Termination) -> NewtonStep | None:
+    def next_step(self, iterate: Iterate, termination: Termination) -> FaceStep | None:
         """After a check that did not end the run: the step to take in place of the method's."""
         if not self.steps_left:
             return None
+        if iterate.smooth.is_small and not iterate.smooth.has_rows:
+            # A small function's Hessian is at hand, so every step comes from its trust region.
+            return termination.large_step or newton_step(iterate, self._run)
         step = termination.large_step or self._step_if_slow(iterate, termination.monitor)
         self.steps_left -= step is not None
         return step
 
-    def _step_if_slow(self, iterate: Iterate, monitor: Monitor) -> NewtonStep | None:
+    def _step_if_slow(self, iterate: Iterate, monitor: Monitor) -> FaceStep | None:
         slow = _SLOW_QUADRATIC if iterate.smooth.quadratic else _SLOW_OTHER
         if not (monitor.failures or monitor.checks > slow):
             return None

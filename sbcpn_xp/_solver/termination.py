@@ -16,7 +16,9 @@ import math
 from .._backend import HostArray
 from .._point.iterate import Iterate
 from .._run import Run
-from .newton_step import NewtonStep, newton_step
+from .._smooth.function import FunctionSmooth
+from .function_step import FunctionStep
+from .newton_step import FaceStep, NewtonStep
 from .result import Status
 from .separation import separating_columns
 
@@ -100,7 +102,7 @@ class Termination:
         self._next_search = _FIRST_SEARCH if is_newton else 0
         self._retest_below = math.inf
         # Newton's step, if the last check found it too large.
-        self.large_step: NewtonStep | None = None
+        self.large_step: FaceStep | None = None
         # The separating columns, if the last search found any.
         self.diverging: HostArray | None = None
 
@@ -155,6 +157,16 @@ class Termination:
             return "converged"
         self.large_step, self._retest_below = step, _RETEST * residual
         return None
+
+
+def newton_step(iterate: Iterate, run: Run) -> FaceStep | None:
+    """The step at this point, not yet computed; or ``None`` where it is no part of the test."""
+    if iterate.tolerance.atol is not None or not iterate.term.has_no_kink:
+        return None
+    if isinstance(iterate.smooth, FunctionSmooth):
+        return FunctionStep(iterate, run)
+    is_convex = iterate.smooth.convex and not iterate.separable.concave
+    return NewtonStep(iterate, run) if is_convex else None
 
 
 def _has_small_residual(iterate: Iterate) -> bool:
