@@ -185,7 +185,8 @@ class Weighted(_Sized):
 class Cyclic(_Sized):
     """Every group once in each cycle, in a new random order.
 
-    The blocks are fixed runs of consecutive groups if ``contiguous``, and else drawn anew.
+    The blocks are fixed runs of consecutive groups if ``contiguous``, and else drawn anew. A block
+    that is zero and optimal when a cycle starts sits that cycle out.
     """
 
     contiguous: bool = True
@@ -193,10 +194,19 @@ class Cyclic(_Sized):
     def blocks(self, context: Context) -> _Blocks:
         count, sizes, rng = context.n_groups, context.sizes, context.rng
         fixed = self._cut(np.arange(count), sizes) if self.contiguous else None
-        while fixed:
-            yield from (fixed[i] for i in rng.permutation(len(fixed)))
+        starts = [block[0] for block in fixed or []]
         while True:
-            yield from self._cut(rng.permutation(count), sizes)
+            # The stopping test needs this gradient once a cycle anyway.
+            is_candidate = ~(context._iterate.kkt().scores <= 0)
+            if not is_candidate.any():  # An intercept may still have to move.
+                is_candidate[0] = True
+            if fixed:
+                order = rng.permutation(len(fixed))
+                is_due = np.logical_or.reduceat(is_candidate, starts)
+                yield from (fixed[i] for i in order[is_due[order]])
+            else:
+                blocks = self._cut(rng.permutation(count), sizes)
+                yield from (block for block in blocks if is_candidate[block].any())
 
 
 def _largest_first(scores: HostArray, count: int) -> HostArray:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from sbcpn_xp import Method, sampling, solve
+from sbcpn_xp import LinearModel, Method, Problem, losses, penalties, sampling, solve
 from sbcpn_xp._optimality import Tolerance
 from sbcpn_xp._run import Run
 from sbcpn_xp._solver import setup
@@ -47,7 +47,7 @@ def test_weighted_follows_its_probabilities():
 
 @pytest.mark.parametrize("contiguous", [False, True])
 def test_a_cycle_visits_each_coordinate_once_in_a_new_order(contiguous):
-    blocks, _ = draw(sampling.Cyclic(6, contiguous), 12)
+    blocks, _ = draw(sampling.Cyclic(6, contiguous), 12, "none")
     cycles = [list(itertools.chain(*blocks[i : i + 4])) for i in (0, 4, 8)]
     assert all(sorted(cycle) == list(range(20)) for cycle in cycles) and cycles[0] != cycles[1]
     assert all((np.diff(block) == 1).all() for block in blocks) == contiguous
@@ -110,8 +110,19 @@ def test_work_is_proportional_to_the_block(sampler, monkeypatch):
 
     spy(SparseMatrix, "rmatvec", whole_products)
     spy(type(problem.smooth.loss), "derivative", lengths)
-    history = solve(problem, Method(sampler), max_iter=150).history
+    # Fewer than a cycle's blocks, also without those that are zero and optimal.
+    history = solve(problem, Method(sampler), max_iter=60).history
     # Only the start and the end look at all rows.
     assert whole_products.count(2000) <= 2 and lengths.count(2000) <= 3 and np.median(lengths) < 100
     skipped = history["step_size"][1:] == 0
-    assert 0 < skipped.sum() < 150 and not history["inner_iterations"][1:][skipped].any()
+    assert skipped.any() or isinstance(sampler, sampling.Cyclic)
+    assert not skipped.all() and not history["inner_iterations"][1:][skipped].any()
+
+
+@pytest.mark.parametrize("contiguous", [True, False])
+def test_cyclic_skips_blocks_that_are_zero_and_optimal(contiguous):
+    b = np.r_[np.full(10, 3.0), np.full(990, 0.01)]
+    A = np.eye(1000) + 0.7 * np.eye(1000, k=1)
+    problem = Problem(LinearModel(A, b, losses.Squared(), reduction="sum"), penalties.GroupL2(1, 5))
+    result = solve(problem, Method(sampling.Cyclic(5, contiguous)))
+    assert result.n_iter < 100 and np.allclose(result.x, solve(problem).x, atol=1e-5)

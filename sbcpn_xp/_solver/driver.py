@@ -133,20 +133,20 @@ def _loop(
     method = options.method
     blocks = method.sampler._drawn(context)
     polishing = Polishing(run, enabled=method == setup.DEFAULT_METHOD)
-    # Since the last KKT check: the coordinates visited, and whether an inner solve has failed.
-    unchecked, failed = 0, False
-    alpha = 1.0
+    # Since the last KKT check: the coordinates visited, and whether a step has moved or an inner
+    # solve has failed.
+    unchecked, moved, failed = 0, True, False
     while history.iteration != options.max_iter:
         # 1. Draw a block.
         groups = next(blocks)
         # 2. Test the full gradient when it comes free, or else once for each n coordinates.
         newton = None
-        if (iterate.has_full_gradient and alpha > 0) or unchecked >= iterate.term.groups.n:
+        if (iterate.has_full_gradient and moved) or unchecked >= iterate.term.groups.n:
             status = _checked(iterate, termination, failed, polishing.steps_left > 0)
             history.measured(iterate.objective, iterate.kkt().stationarity.residual)
             if status:
                 return status
-            unchecked, failed = 0, False
+            unchecked, moved, failed = 0, False, False
             newton = polishing.next_step(iterate, termination)
         if run.out_of_time():
             return "time_limit"
@@ -160,6 +160,7 @@ def _loop(
                 return "line_search_failed"
             alpha = run.last.step_size
         unchecked += view.block.size
+        moved |= alpha > 0
         failed |= effort.failed
         # 4. Report.
         history.add(iterate.objective, view.block.size, alpha, effort.iterations)
