@@ -7,8 +7,10 @@ import scipy.sparse
 import scipy.stats
 from sklearn.linear_model import MultiTaskElasticNet, TweedieRegressor
 
-from sbcpn_xp import ConvergenceWarning
+from sbcpn_xp import ConvergenceWarning, solve_path
 from sbcpn_xp.estimators import SparseClassifier, SparseRegressor, SparseRegressorCV, _dispersion
+
+from . import problems
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((400, 6))
@@ -41,6 +43,15 @@ def test_the_row_elastic_net_agrees_with_scikit_learn(l1_ratio, store):
     ours = SparseRegressor(penalty="row_elastic_net", alpha=0.3, l1_ratio=l1_ratio).fit(store(X), Y)
     theirs = MultiTaskElasticNet(0.3, l1_ratio=l1_ratio, tol=1e-12).fit(X, Y)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-7)
+
+
+def test_paths_of_the_row_elastic_net_take_the_group_lassos_solver():
+    spec = problems.make_joint("Squared", "elastic_rows", intercept=True)
+    spec.settings["weights"] = 1 + np.arange(12) / 4
+    path = solve_path(problems.build(spec), n_lams=20)
+    assert {result.solver for result in path.results} == {"group_lasso"}
+    spec.settings["lam"] = path.lams[-1]
+    problems.assert_optimal(spec, path.results[-1])
 
 
 def minus_log_likelihood(y, z, dispersion, weights=1.0):

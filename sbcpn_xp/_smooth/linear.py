@@ -44,6 +44,11 @@ class LinearSmooth(Smooth):
         # The norm of the predictions after the last step, and its peak since they were exact.
         self.reach = self.peak = 0.0
         self._fit_null_model(origin)
+        if loss.convex and not (loss.is_robust or loss.is_strictly_convex or samples.may_diverge):
+            # A loss that does not say that it flattens may show it, by the curvature that it lacks.
+            parts = self.fit.curvatures, self.fit.safe_curvatures
+            curvature, safe = self.backend.fetch(*map(self.backend.sum, parts))
+            self.robust = curvature < 0.9 * safe
 
     def _fit_null_model(self, origin: Array) -> None:
         """The derivatives' norm at ``x = 0`` is a scale for the tolerance, if it can be trusted."""

@@ -162,7 +162,7 @@ class Term(ABC):
         return None
 
     def radii(self) -> HostArray | None:
-        """For a plain sum of the groups' norms, the factor of each."""
+        """For a sum of the groups' norms and at most a ridge, the factor of each norm."""
         return None
 
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._backend import Array
+from .._backend import Array, HostArray
 from .base import Face, Jacobian, Term
 from .groups import Block
 
@@ -28,6 +28,9 @@ class RidgedTerm(Term):
     @property
     def kinkless(self) -> Array:
         return self._norms.kinkless
+
+    def radii(self) -> HostArray | None:
+        return self._norms.radii()
 
     def value(self, x: Array) -> Array:
         return self._norms.value(x) + self.backend.dot(x, self.convexity * x) / 2

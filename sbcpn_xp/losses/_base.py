@@ -6,6 +6,7 @@ numerically from those formulas, so that a user's loss takes the same routes as 
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -119,7 +120,12 @@ class Loss(ABC):
     def _safe_curvature(self, z: Array, b: Array) -> Array:
         """A nonnegative curvature for where the second derivative makes steps too long."""
         xp, bound = namespace(z), self.curvature_bound
-        return xp.abs(self.second_derivative(z, b)) if bound is None else xp.full_like(z, bound)
+        if bound is not None:
+            return xp.full_like(z, bound)
+        # Where the loss is least at z = b, the secant to that point is the weight of IRLS.
+        has_secant = (self.derivative(b, b) == 0) & (z != b)
+        secants = self.derivative(z, b) / xp.where(has_secant, z - b, math.inf)
+        return xp.maximum(xp.abs(self.second_derivative(z, b)), xp.where(has_secant, secants, 0.0))
 
     def _blend_weights(self, z: Array, b: Array, blend: Array) -> Array:
         """Each row's weight on the safe curvature, when the solver asks for ``blend``."""

@@ -10,7 +10,7 @@ is smooth and convex in ``s``, and is minimised by projected Newton steps.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,13 @@ class Model:
     linear: HostArray
     labels: HostArray
     radii: HostArray
+    # For an elastic net, what each unit of lam adds to the diagonal of Q.
+    convexity: HostArray | None = None
+
+    def at(self, lam: float) -> Model:
+        if self.convexity is None:
+            return self
+        return replace(self, gram=_HOST.add_diagonal(self.gram.copy(), lam * self.convexity))
 
     def norms(self, rows: HostArray) -> HostArray:
         return np.sqrt(np.bincount(self.labels, np.vecdot(rows, rows), len(self.radii)))
@@ -87,7 +94,7 @@ def follow(
         (earlier, before), (latest, last) = recent[0], recent[-1]
         steps = (now - latest) / (latest - earlier) if abs(latest - earlier) > 1e-3 * now else 0.0
         norms = np.maximum(last + min(max(steps, 0.0), 2.0) * (last - before), 0.0)
-        fit = _minimiser(model, norms / (now * model.radii), now, seeds, tol)
+        fit = _minimiser(model.at(now), norms / (now * model.radii), now, seeds, tol)
         if fit is None:
             break
         x = np.zeros_like(x)

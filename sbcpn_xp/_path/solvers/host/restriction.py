@@ -80,6 +80,8 @@ def by_group_lasso(segment: Segment) -> Candidates | None:
         linear = start.gradient.reshape(x.shape) - gram @ x
         gram = _HOST.add_diagonal(gram, problems.ridge)
         model = group_lasso.Model(gram, linear, groups.labels[::outputs], radii)
+        if working.term.has_ridge:
+            model.convexity = (working.term.convexity + np.zeros(x.size))[::outputs]
         limits = _GOAL * problems.tolerance.tol, segment.largest_support / outputs
         found = group_lasso.follow(model, x, segment.start.last.lam, lams, *limits)
         return np.reshape(found, (-1, len(start.x))), start.intercepts
