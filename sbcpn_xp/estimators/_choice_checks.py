@@ -173,10 +173,10 @@ def one_error_rule(search: Search, null: HostArray) -> str | None:
 def units_of_columns(search: Search, names: HostArray) -> str | None:
     """Columns of large values go almost unpenalised, so where rows are few they overfit."""
     task, (m, n) = search.task, search.task.data.shape
-    spreads, used = task.spreads, search.folds.path[search.place].any(axis=0)
-    if task.is_large or n < _CROWDED * m or not used.any():
+    spreads = task.spreads
+    if task.is_large or n < _CROWDED * m:
         return None
-    largest, least = (spreads * used).argmax(), np.where(spreads > 0, spreads, np.inf).argmin()
+    largest, least = spreads.argmax(), np.where(spreads > 0, spreads, np.inf).argmin()
     if spreads[largest] < OTHER_UNITS * max(spreads[least], min(0.5, spreads[largest] / 100)):
         return None
     settings = replace(search.settings, alphas=None, min_ratio=None, progress=False)

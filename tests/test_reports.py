@@ -1,0 +1,105 @@
+"""Summaries and plots say what the model is, in the user's own names."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import special
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from sbcpn_xp import plotting
+from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+RNG = np.random.default_rng(0)
+NUMBERS, CODES = RNG.standard_normal((300, 12)), RNG.integers(0, 6, 300)
+NOISE = RNG.standard_normal(300) / 10
+
+
+def test_a_summary_has_one_line_for_each_effect():
+    grades = pd.Categorical.from_codes(CODES // 2, ["low", "middle", "high"], ordered=True)
+    X = pd.DataFrame(
+        {"smoker": np.where(CODES % 2, "yes", "no"), "grade": grades, "age": NUMBERS[:, 0]}
+    )
+    y = pd.Series(7 + 20 * (CODES % 2) + 3 * (CODES // 2) + NUMBERS[:, 0], name="cost")
+    text = SparseRegressor(penalty="l2", alpha=1e-9).fit(X, y).summary()
+    head, table = text.split("\n\ncost\n")
+    assert "numbers   age" in head and "levels    smoker (2), grade (3)" in head
+    rows = [line.split()[:2] for line in table.splitlines()[1:]]
+    expected = {
+        "(intercept)": 7,
+        "smoker=yes": 20,
+        "grade=low": 0,
+        "grade=middle": 3,
+        "grade=high": 6,
+        "age": 1,
+    }
+    assert [(name, round(float(value), 3)) for name, value in rows] == list(expected.items())
+
+
+def test_the_held_out_measure_stands_beside_the_null_models():
+    y = NUMBERS[:, 0] + NOISE
+    fit = SparseRegressorCV(penalty="l2").fit(NUMBERS, y)
+    parts = y.reshape(5, -1)
+    null = np.mean((parts - (y.sum() - parts.sum(axis=1, keepdims=True)) / 240) ** 2)
+    error = 2 * fit.cv_losses_.mean(axis=1).min()
+    assert f"mean squared error {error:.5g} (" in fit.summary()
+    assert f"null model {null:.5g}" in fit.summary()
+
+
+def test_a_summary_is_short_for_many_outputs_and_columns():
+    Y = pd.DataFrame(NUMBERS @ RNG.standard_normal((12, 83))).add_prefix("gene ")
+    text = SparseRegressor(alpha=1e-3).fit(NUMBERS, Y).summary()
+    assert len(text.splitlines()) < 100 and "gene 7\n" in text and "70 more" in text
+    wide = SparseRegressor(penalty="l2").fit(RNG.standard_normal((300, 500)), NOISE)
+    assert len(wide.summary().splitlines()) < 80
+
+
+def test_wide_characters_keep_the_table_straight():
+    X = pd.DataFrame(NUMBERS[:, :2], columns=["年齢", "size"])
+    lines = SparseRegressor(alpha=0).fit(X, NUMBERS[:, :2] @ [2, 1]).summary().splitlines()
+    assert lines[-2].index("2") + 2 == lines[-1].index("1")
+
+
+def test_names_in_a_legend_stay_text():
+    names = ["cost_$_per_$", "$25k-$50k", "_BMI", "Возраст", "very long name " * 9 + "end"]
+    X = pd.DataFrame(NUMBERS[:, :5], columns=names)
+    figure = Figure(layout="constrained")
+    ax = plotting.plot_path(
+        SparseRegressorCV().fit(X, X @ [5, 4, 3, 2, 1] + NOISE), ax=figure.subplots()
+    )
+    figure.savefig(io.BytesIO())
+    texts = ax.get_legend().get_texts()
+    assert [text.get_text() for text in texts[:4]] == names[:4] and texts[4].get_text().endswith(
+        "end"
+    )
+    assert not any(text.get_parse_math() for text in texts) and ax.get_position().width > 0.5
+
+
+def test_a_path_labels_the_chosen_models_terms():
+    fit = SparseRegressorCV(select="1se").fit(NUMBERS, NUMBERS[:, 4] + 9 * NOISE)
+    legend = plotting.plot_path(fit, ax=Figure().subplots()).get_legend()
+    assert [text.get_text() for text in legend.get_texts()][:-2] == ["x4"]
+
+
+def test_plots_of_outputs_with_their_own_alphas():
+    Y = pd.DataFrame({"cost": 1e3 * (NUMBERS[:, 0] + NOISE), "days": NUMBERS[:, 1] + NOISE})
+    fit = SparseRegressorCV(alpha_per_output=True).fit(NUMBERS, Y)
+    for plot, label in (plotting.plot_path, "days: x1"), (plotting.plot_cv, "days"):
+        texts = plot(fit, ax=Figure().subplots()).get_legend().get_texts()
+        assert label in [text.get_text() for text in texts]
+
+
+def test_counts_get_deviance_residuals():
+    y = RNG.poisson(np.exp(NUMBERS[:, 0]))
+    model = make_pipeline(StandardScaler(), SparseRegressor("poisson", alpha=0.01)).fit(NUMBERS, y)
+    ax, mean = (
+        plotting.plot_residuals(model, NUMBERS, y, ax=Figure().subplots()),
+        model.predict(NUMBERS),
+    )
+    expected = np.sign(y - mean) * np.sqrt(2 * special.kl_div(y, mean))
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], expected, atol=1e-7)
+    assert ax.get_ylabel() == "deviance residual"
