@@ -92,10 +92,18 @@ def _rows(seeds: int, relax: bool) -> Iterator[dict[str, Any]]:
         blends, costs = [], []
         for shape, seed in ((shape, seed) for shape in SHAPES for seed in range(seeds)):
             data, folds = _data(family, shape, seed), np.arange(shape[0]) % 10
+            if family == "cox":  # glmnet's error also holds any difference in the folds' events.
+                folds[np.argsort(data["y"][:, 1], kind="stable")] = folds.copy()
             plain = clone(FAMILIES[family][0]).set_params(cv=PredefinedSplit(folds))
-            alphas = plain.set_params(min_ratio=0.05 if shape[0] < shape[1] else 0.005).fit(**data).alphas_
+            alphas = (
+                plain.set_params(min_ratio=0.05 if shape[0] < shape[1] else 0.005)
+                .fit(**data)
+                .alphas_
+            )
             theirs = _glmnet(family, data | {"alphas": alphas, "folds": folds + 1}, relax)
-            for rule, alpha, blend in zip(steps, *np.reshape(theirs or [], (-1, 2)).T, strict=False):
+            for rule, alpha, blend in zip(
+                steps, *np.reshape(theirs or [], (-1, 2)).T, strict=False
+            ):
                 ours = clone(plain).set_params(select=rule, relax=relax)
                 costs.append(_seconds(ours, data) / _seconds(plain, data))
                 places = (np.abs(alphas - value).argmin() for value in (ours.alpha_, alpha))

@@ -15,7 +15,7 @@ from scipy.special import chdtrc
 from .._backend import HostArray
 from ._curve import Curve
 from ._messages import listed
-from ._score_test import ScoreTest
+from ._score_test import ScoreTest, score_test
 from ._search import Search
 from ._splits import Splitter
 
@@ -137,9 +137,25 @@ def _looks_ordered(search: Search, strata: HostArray | None) -> bool:
     return False
 
 
+def _has_uneven_columns(search: Search) -> bool:
+    """Whether some column's mean differs between the folds, by an analysis of variance."""
+    task, folds = search.task, search.folds.held_out
+    members = np.zeros((len(folds) + 1, task.data.shape[0]), task.data.backend.precision)
+    members[-1] = task.shares > 0
+    for row, fold in zip(members, folds, strict=False):
+        row[fold.rows] = 1
+    counts = members.sum(axis=1)
+    means = task.data.rmatvec(members / counts[:, None])
+    scores = (means[:-1] - means[-1]) / np.where(task.spreads > 0, task.spreads, np.inf)
+    largest = (counts[:-1] @ np.square(scores)).max()
+    return bool(chdtrc(max(len(folds) - 1, 1), largest) < _ORDERED / len(task.spreads))
+
+
 def order_of_rows(search: Search, splitter: Splitter) -> str | None:
     """Folds that follow a sorted file ask the model to extrapolate, and differ from each other."""
-    if not _looks_ordered(search, splitter.strata):
+    # Among many rows some column always drifts, and a second search would cost too much.
+    is_uneven = not search.task.is_large and _has_uneven_columns(search)
+    if not (is_uneven or _looks_ordered(search, splitter.strata)):
         return None
     settings = replace(search.settings, progress=False)
     mixed = Search(search.task, search.penalty, splitter.splits(shuffle=True), settings)
@@ -167,6 +183,23 @@ def one_error_rule(search: Search, null: HostArray) -> str | None:
         f'select="1se" gives up {min(lost / gain, 1):.0%} of what the best model clearly gains '
         "over the null model, since the folds' losses differ widely. "
         'Pass select="best" to keep those effects.'
+    )
+
+
+def empty_model(search: Search, names: HostArray) -> str | None:
+    """No coefficient is kept, although a column explains far more than noise would."""
+    task, x = search.task, search.folds.path[search.place]
+    if x.any() or search.is_cut or not search.grid.is_default:
+        return None
+    z = task.predictions(x, search.folds.intercepts[search.place])
+    test = score_test(task, search.penalty, x, z)
+    statistics = test.statistics.max(axis=0)
+    if statistics.max() < 2 * test.critical:
+        return None
+    remedy = 'Pass select="best"' if search.settings.select == "1se" else "Look for outlying rows"
+    return (
+        f"The chosen model is empty, although {names[statistics.argmax()]!r} alone has an effect "
+        f"of {statistics.max():.0f} standard errors. {remedy}, or try another loss."
     )
 
 

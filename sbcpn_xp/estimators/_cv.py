@@ -184,7 +184,7 @@ class CrossValidated(SparseEstimator):
                 return text
         if self._may_have_units and not search.is_cut:
             text = self._dropped_for_units(task) or checks.units_of_columns(search, names)
-        return text or checks.one_error_rule(search, null)
+        return text or checks.one_error_rule(search, null) or checks.empty_model(search, names)
 
 
 def _measure(task: Task) -> str:
