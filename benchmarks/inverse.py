@@ -105,9 +105,8 @@ def main() -> None:
     rows = common.report("inverse", (_row(*case, options.cap) for case in cases), options.out)
     for label in GAPS:
         ratios = [ratio for row in rows if (ratio := row[f"ratio, {label}"])]
-        print(
-            f"to {label}: geometric mean {statistics.geometric_mean(ratios):.2f}, worst {max(ratios):.2f}"
-        )
+        mean = statistics.geometric_mean(ratios)
+        print(f"to {label}: geometric mean {mean:.2f}, worst {max(ratios):.2f}")
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from ._smooth.modulus import rows_on_pairs, samples_on_pairs
 from .losses import Loss
 from .losses._samples import Samples
 from .operators._base import Matrix
-from .operators._complex import on_pairs
+from .operators._complex import has_real_domain, on_pairs
 from .operators._convert import as_matrix
 from .operators._outputs import OutputsMatrix
 from .operators._shaped import FlatLinop, flattened, is_linop, is_shaped, shapes_of
@@ -47,6 +47,8 @@ class LinearModel:
 
     # For complex data, the same model on real pairs. It is the one that is solved.
     _real: LinearModel | None = None
+    # False also where an operator takes real vectors to complex data.
+    _has_complex_x = False
 
     def __init__(
         self,
@@ -84,11 +86,17 @@ class LinearModel:
 
     def _read(self, A: Any, b: Array, loss: Loss, weights: Any, offset: Any) -> None:
         self._matrix = as_matrix(A, backend_of(b))
+        self._check_is_flat(b, self.shape[0])
         backend, mean = self._matrix.backend, self._reduction == "mean"
         with backend.running():
             self._b = checked_targets(backend, loss, b, self.shape[0])
             self._samples = samples_of(backend, loss, self._b, weights, offset, mean)
             self._norms = self._column_norms()
+
+    def _check_is_flat(self, b: Array, rows: int) -> None:
+        if b.ndim > 1 and b.shape[0] != rows == math.prod(b.shape):
+            own = f"the operator's shape {self._shapes.range}, or " if self._shapes else ""
+            raise ValueError(f"b has shape {tuple(b.shape)}; pass {own}{rows} values: b.ravel().")
 
     def _embed(self, A: Any, b: Array, loss: Loss, weights: Any, offset: Any) -> None:
         """Make ``_real``, with two rows for each, and the intercept as its last two columns."""
@@ -97,7 +105,9 @@ class LinearModel:
                 "With complex data, ridge cannot be combined with an intercept. "
                 "Use penalties.SquaredL2 or penalties.ElasticNet instead."
             )
-        A = on_pairs(A, self._intercept)
+        self._has_complex_x = self._intercept or not has_real_domain(A, b)
+        A = on_pairs(A, self._intercept, real_x=not self._has_complex_x)
+        self._check_is_flat(b, A.shape[0] // 2)
         b, weights, offset = rows_on_pairs(loss, b, weights, offset, A.shape[0] // 2)
         settings: Any = {"ridge": self._ridge, "reduction": self._reduction, "offset": offset}
         real = LinearModel(A, b, loss, weights=weights, **settings)
@@ -164,7 +174,7 @@ class LinearModel:
     @property
     def shape(self) -> tuple[int, int]:
         m, n = self._matrix.shape
-        return (m // 2, n // 2 - self._intercept) if self._real else (m, n)
+        return m // 2 if self._real else m, n // 2 - self._intercept if self._has_complex_x else n
 
     @property
     def n(self) -> int:

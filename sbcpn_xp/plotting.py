@@ -11,6 +11,7 @@ import numpy as np
 from . import _checks
 from ._backend import HostArray, HostBackend
 from ._labels import add_legend
+from ._pairs import is_complex
 from ._path import PathResult
 from ._solver.result import Result
 
@@ -112,7 +113,8 @@ def plot_path(path: PathResult | Any, *, names: Sequence[str] | None = None, ax:
     times their columns' spreads.
     """
     if isinstance(path, PathResult):
-        ax, coefficients = _axes(ax), HostBackend().asarray(path.coefficients).swapaxes(1, -1)
+        solutions = abs(path.coefficients) if is_complex(path.coefficients) else path.coefficients
+        ax, coefficients = _axes(ax), HostBackend().asarray(solutions).swapaxes(1, -1)
         names = None if names is None else _each_output(names, coefficients, None)
         coefficients = coefficients.reshape(len(path.lams), -1)
         lines = _draw_path(ax, path.lams, coefficients, np.abs(coefficients).max(axis=0), names)

@@ -17,6 +17,7 @@ from sbcpn_xp import (
     losses,
     operators,
     penalties,
+    plotting,
     sampling,
     solve,
     solve_path,
@@ -206,6 +207,10 @@ def test_complex_paths_pickles_and_callbacks(loss):
     assert np.isclose(path.lams[0], lambda_max(problem)) and abs(path.coefficients[0]).max() < 1e-6
     last = solve(Problem(model, penalties.L1(path.lams[-1])), callback=states.append)
     assert np.allclose(path.coefficients[-1], last.x, atol=1e-5) and last.x.any()
+    assert (
+        max(line.get_ydata().max() for line in plotting.plot_path(path).lines)
+        == abs(path.coefficients).max()
+    )
     assert np.allclose(states[-1].x, last.x) and "intercept" in repr(last)
 
 
@@ -357,3 +362,38 @@ def test_a_penalty_that_is_not_separable_is_solved_on_the_full_block(name, sampl
     assert np.allclose(solve(squares(X, b, Coupled()), Method(sampler)).x, x, atol=1e-4)
     with pytest.raises(ValueError, match="separable"):
         solve(squares(X, b, Coupled()), Method(subsolver=subsolvers.SSN()))
+
+
+@pytest.mark.parametrize("threshold", [lambda step: step, lambda step: 0.2, lambda step: step / 20])
+def test_a_prox_that_contradicts_its_value_is_reported(threshold):
+    class Mistaken(penalties.Penalty):
+        def value(self, x):
+            return 0.2 * abs(x).sum()
+
+        def prox(self, v, step):
+            return v - np.clip(v, -threshold(step), threshold(step))
+
+    with pytest.warns(UserWarning) as caught:
+        solve(squares(A.real, B.real, Mistaken()), max_iter=20)
+    assert "prox does not minimise" in str(caught[0].message)
+
+
+def test_mistakes_with_images_are_named():
+    pylops = pytest.importorskip("pylops")
+    op, b = pylops.Identity((4, 3)), np.ones((4, 3))
+    with pytest.raises(ValueError, match=r"shape \(4, 3\), or 12 values"):
+        squares(op, b.T)
+    with pytest.raises(ValueError, match="ravel"):
+        squares(np.eye(12), b)
+    with pytest.raises(ValueError, match=r"GroupL2\(lam, 3\)"):
+        solve(squares(op, b, penalties.RowL2(1.0)))
+
+
+@pytest.mark.parametrize("loss", [losses.Squared(), losses.Huber(100.0)])
+def test_a_real_image_from_complex_data(loss):
+    fourier = pytest.importorskip("pylops").signalprocessing.FFT2D
+    for op in fourier((16, 16), real=True), fourier((16, 16)).toreal(forw=False):
+        model = LinearModel(op, op @ (IMAGE - 0.3), loss, reduction="sum")
+        x = solve(Problem(model, penalties.L1(0.1, positive=True))).x
+        assert x.dtype == float and np.allclose(x, 0.6 * IMAGE, atol=1e-5)
+        assert model.shape == op.shape and operators.check_adjoint(op) < 1e-14

@@ -95,7 +95,7 @@ class Point:
         else:
             rows = [backend.to_host(self.hessian_product(backend.asarray(e), None)) for e in units]
         matrix = np.array(rows, dtype=float)
-        return np.asarray(matrix + matrix.T) / 2
+        return np.asarray((matrix + matrix.T) / 2)
 
     def _column(self, gradient: HostArray, unit: HostArray, length: float) -> HostArray:
         """By central differences, with a step that clears rounding but sees a straight line."""

@@ -12,6 +12,7 @@ from .. import _checks
 from .._backend import Array, backend_of, namespace
 from .._pairs import from_pairs, is_complex, to_pairs
 from .._problem import LinearModel, Problem, SmoothFunction
+from ..penalties import RowElasticNet, RowL2
 from ..penalties._moduli import on_pairs
 from .result import Result, State
 from .setup import Options
@@ -33,7 +34,10 @@ class Boundary:
             model = self._on_host(model)
         if isinstance(model, LinearModel) and model._shapes:
             self._flatten(model, model._shapes.domain)
-        if is_complex(x0) or (isinstance(model, LinearModel) and model._real):
+        real = model._real if isinstance(model, LinearModel) else None
+        if real and isinstance(model, LinearModel) and not model._has_complex_x:
+            self.problem = Problem(real, problem.penalty)
+        elif real or is_complex(x0):
             self._embed(model)
 
     def _on_host(self, function: SmoothFunction) -> SmoothFunction:
@@ -60,6 +64,12 @@ class Boundary:
             with backend_of(x0).running():
                 self.x0 = namespace(x0).reshape(x0, (-1,))
         self._shape = shape if is_shaped or model._has_shaped_data else None
+        penalty = self.problem.penalty
+        if self._shape and shape[0] != model.n and isinstance(penalty, RowL2 | RowElasticNet):
+            raise ValueError(
+                f"{type(penalty).__name__} joins outputs, not the rows of an image. For those, "
+                f"use penalties.GroupL2(lam, {model.n // shape[0]})."
+            )
 
     def _embed(self, model: LinearModel | SmoothFunction) -> None:
         self._is_complex = True

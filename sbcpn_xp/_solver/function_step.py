@@ -80,7 +80,7 @@ class FunctionStep(FaceStep):
     @cached_property
     def _face_matrix(self) -> HostArray:
         assert self._matrix is not None
-        return np.asarray(self._matrix + np.diag(self._ridges))[np.ix_(self._face, self._face)]
+        return np.asarray((self._matrix + np.diag(self._ridges))[np.ix_(self._face, self._face)])
 
     def _by_eigenvectors(self) -> HostArray:
         """Newton's step, without the directions in which the gradient is only rounding."""

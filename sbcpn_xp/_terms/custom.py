@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -21,6 +22,8 @@ from .groups import Block, Groups, LabelledGroups
 # The sizes of the trial points, and their steps. A ball couples only points outside it, and a norm
 # only those that its step neither clears nor leaves as they are.
 _TRIALS = ((1.0, 1.0), (1e3, 1.0), (1.0, 1e3), (1e6, 1.0), (1.0, 1e6), (1e-6, 1e-6), (1e12, 1.0))
+# A sound prox may well fail so far from the points that it is meant for.
+_OUT_OF_RANGE = ArithmeticError, ValueError, RuntimeError, AssertionError
 
 
 class CustomTerm(Term):
@@ -41,14 +44,38 @@ class CustomTerm(Term):
         # Any point of the domain will do for the coordinates outside a block.
         self._filler = self.backend.full(groups.n)
         self._filler = self.project(self._filler)
+        if self._prox_contradicts_value():
+            warnings.warn(
+                "The penalty's prox does not minimise value(x) + sum((x - v)**2 / (2 * step)), so "
+                "the answer may be wrong. Check that it uses step, and the same lam as value.",
+                stacklevel=2,
+            )
         if self._couples_coordinates():
             self.groups = LabelledGroups(self.backend, np.zeros(groups.n, int), 1)
+
+    def _prox_contradicts_value(self) -> bool:
+        rng = np.random.default_rng(0)
+        for scale, length in _TRIALS[:3]:
+            v = self.backend.asarray(scale * rng.standard_normal(self.groups.n))
+            with contextlib.suppress(*_OUT_OF_RANGE):
+                if self._is_beaten(v, 0.3 * length):  # Not 1, so that a forgotten step shows.
+                    return True
+        return False
+
+    def _is_beaten(self, v: Array, step: float) -> bool:
+        """Whether a nearby point does clearly better than the prox, on the prox's own objective."""
+        backend, x = self.backend, self.prox(v, step)
+        points = x, x + 0.1 * (v - x), x - 0.1 * (v - x), self.prox(v, 1.5 * step)
+        distances = [backend.norm(point - v) ** 2 / (2 * step) for point in points]
+        own, *others = (float(self.value(p)) + d for p, d in zip(points, distances, strict=True))
+        # An inner iteration of the user's may leave a few percent.
+        allowed = 0.03 * distances[0] + math.sqrt(backend.eps) * abs(own)
+        return any(other < own - allowed for other in others)
 
     def _couples_coordinates(self) -> bool:
         rng = np.random.default_rng(0)
         for scale, length in _TRIALS:
-            # A separable prox may well fail this far from where it is meant for.
-            with contextlib.suppress(ArithmeticError, ValueError, RuntimeError, AssertionError):
+            with contextlib.suppress(*_OUT_OF_RANGE):
                 if self._mixes_badly(rng, scale, length):
                     return True
         return False

@@ -10,7 +10,7 @@ from .._backend import Array, backend_of
 from .._backend.foreign import ComplexResult
 from .._pairs import is_complex
 from ._base import Operator, adjoint_gap
-from ._complex import PairsOperator
+from ._complex import PairsOperator, has_real_domain
 from ._shaped import FlatLinop, is_linop
 from ._wrapped import WrappedMatrix
 
@@ -31,6 +31,8 @@ def check_adjoint(operator: Operator, like: Array | None = None) -> float:
 
     with backend.running():
         try:
+            if has_real_domain(operator, backend.full(1)):
+                return gap(PairsOperator(operator, False, real_x=True))
             return gap(PairsOperator(operator, False) if is_complex(operator) else operator)
         except ComplexResult:
             return gap(PairsOperator(operator, False))

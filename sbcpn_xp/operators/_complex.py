@@ -20,13 +20,13 @@ from ._base import Operator
 from ._convert import checked_shape, is_operator
 
 
-def on_pairs(A: Any, intercept: bool) -> Any:
+def on_pairs(A: Any, intercept: bool, real_x: bool = False) -> Any:
     """A real array, sparse matrix or operator, on the device that holds ``A``."""
     A = unwrapped(A)
     if is_dask(A):
         raise TypeError("A is a Dask array, and the problem is complex. Pass A.compute().")
     if is_operator(A):
-        return PairsOperator(A, intercept)
+        return PairsOperator(A, intercept, real_x)
     A = A if is_sparse(A) else _checks.numeric_array("A", A)
     m, n = checked_shape(A.shape)
     backend = backend_of(A)
@@ -34,6 +34,22 @@ def on_pairs(A: Any, intercept: bool) -> Any:
         require_room((2 * m, 2 * n), backend.precision, 4 * A.size)
     with backend.running():
         return _sparse(A, intercept, backend) if is_sparse(A) else _dense(A, intercept, backend)
+
+
+def has_real_domain(A: Any, b: Array) -> bool:
+    """Whether it is an operator from real vectors to complex ones, as a real FFT is."""
+    if not is_operator(A):
+        return False
+    backend, (m, n) = backend_of(b), checked_shape(getattr(A, "shape", None))
+    with backend.running():
+        if not (is_complex(A) or is_complex(_flat_product(A.matvec, backend.full(n, 1.0)))):
+            return False
+        u = from_pairs(backend.asarray(np.random.default_rng(0).standard_normal(2 * m)))
+        try:
+            image = to_pairs(_flat_product(A.rmatvec, u))
+        except NotImplementedError:  # The test of the adjoint names this.
+            return False
+        return backend.count(image[0::2]) > 0 == backend.count(image[1::2])
 
 
 def _dense(A: Array, intercept: bool, backend: Backend) -> Array:
@@ -57,31 +73,47 @@ def _sparse(A: Any, intercept: bool, backend: Backend) -> Any:
 
 
 class PairsOperator(Operator):
-    def __init__(self, A: Any, intercept: bool) -> None:
+    """With ``real_x``, only the rows are pairs."""
+
+    def __init__(self, A: Any, intercept: bool, real_x: bool = False) -> None:
         m, n = checked_shape(getattr(A, "shape", None))
-        self._A, self._intercept, self.shape = A, intercept, (2 * m, 2 * (n + intercept))
+        self._A, self._intercept, self._real_x = A, intercept, real_x
+        self.shape = 2 * m, n if real_x else 2 * (n + intercept)
         declared = np.dtype(getattr(A, "dtype", None))
         self.dtype = "float32" if declared in (np.float32, np.complex64) else "float64"
         # A real operator may drop imaginary parts without a word, so it gets each part apart,
         # until a complex result shows that its declared type is only a default.
-        self._takes_complex = declared.kind == "c"
+        self._takes_complex = declared.kind == "c" or real_x
 
     def _applied(self, product: Callable[[Array], Array], pairs: Array) -> Array:
         xp = namespace(pairs)
         if self._takes_complex:
-            return xp.reshape(xp.asarray(product(from_pairs(pairs))), (-1,))
+            return _flat_product(product, from_pairs(pairs))
         real, imaginary = (
-            xp.reshape(xp.asarray(product(xp.asarray(pairs[k::2], copy=True)), copy=True), (-1,))
+            xp.asarray(_flat_product(product, xp.asarray(pairs[k::2], copy=True)), copy=True)
             for k in (0, 1)
         )
         self._takes_complex = is_complex(real)
         return real + 1j * imaginary
 
     def matvec(self, x: Array) -> Array:
+        if self._real_x:
+            return to_pairs(_flat_product(self._A.matvec, x))
         if not self._intercept:
             return to_pairs(self._applied(self._A.matvec, x))
         return to_pairs(self._applied(self._A.matvec, x[:-2]) + from_pairs(x[-2:]))
 
     def rmatvec(self, u: Array) -> Array:
         xp, v = namespace(u), to_pairs(self._applied(self._A.rmatvec, u))
+        if self._real_x:
+            return v[::2]
         return xp.concat([v, xp.sum(xp.reshape(u, (-1, 2)), axis=0)]) if self._intercept else v
+
+
+def _flat_product(product: Callable[[Array], Array], v: Array) -> Array:
+    xp = namespace(v)
+    try:
+        return xp.reshape(xp.asarray(product(v)), (-1,))
+    except TypeError as error:
+        error.add_note("The problem is complex. Give each factor of A dtype=complex.")
+        raise

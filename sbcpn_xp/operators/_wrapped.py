@@ -54,7 +54,9 @@ class WrappedMatrix(Matrix):
         try:
             v = self.rmatvec(u)
         except NotImplementedError:
-            raise TypeError("A has no rmatvec. Give it one, which computes A.T @ u.") from None
+            raise TypeError(
+                "A has no rmatvec. Give it one, which computes A.conj().T @ u."
+            ) from None
         if (gap := adjoint_gap(self.backend, x, z, u, v)) > _MOST_GAP[self.backend.precision]:
             raise ValueError(
                 f"A.rmatvec is not the transpose of A.matvec (relative gap {gap:.1e}), conjugated "

@@ -39,7 +39,8 @@ def _check_has_moduli(penalty: Penalty) -> None:
     if getattr(penalty, "positive", False) or any(bound is not None for bound in bounds):
         raise ValueError(
             f"{name} has bounds, but x is complex, and complex numbers have no order. For a real "
-            "x, pass real data: stack the real and imaginary parts of the rows of A and b."
+            "x, pass a PyLops operator's toreal(forw=False), or stack the real and imaginary "
+            "parts of the rows of A and b."
         )
     if not isinstance(penalty, L1 | ElasticNet | SquaredL2 | GroupL2 | RowL2 | RowElasticNet):
         raise ValueError(
