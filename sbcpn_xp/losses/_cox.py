@@ -77,6 +77,13 @@ def _events(b: Array) -> Array:
     return b[:, 1 if b.shape[1] == 2 else 2]
 
 
+def _pieces(backend: Backend, table: Array) -> list[slice]:
+    """Of a table's rows. On the host, a few at a time stay in the cache through all passes."""
+    count, most = table.shape[0], 2 * backend.costs.cached_entries
+    height = max(most // table.shape[1], 1) if most else count
+    return [slice(start, min(start + height, count)) for start in range(0, count, height)]
+
+
 @dataclass(eq=False, kw_only=True)
 class SurvivalSamples(Samples):
     """The targets are the events' marks. The user's weights are ``unit`` times these."""
@@ -89,14 +96,29 @@ class SurvivalSamples(Samples):
         return Events(self.order, self.weight_vector, self.unit)
 
     def at(self, z: Array) -> PartialLikelihood:
-        return PartialLikelihood(self, z)
+        batch = PartialLikelihood(self, z)
+        if z.ndim == 1 or len(parts := _pieces(self.backend, z)) < 3:
+            return batch
+        # A large batch keeps what a check of its points reads, and none of the running sums.
+        tables = [self.backend.xp.empty_like(z) for _ in range(3)]
+        for part in parts:
+            samples = self if self.weight_vector.ndim == 1 else self.of(part)
+            fit = PartialLikelihood(samples, z[part, :])
+            for table, found in zip(
+                tables, (fit.values, fit.derivatives, fit.curvatures), strict=True
+            ):
+                table[part, :] = found
+        batch.values, batch.derivatives, batch.curvatures = tables
+        return batch
 
     def least_value(self) -> Array:
         return self.events.least_value()
 
     def in_fastest_order(self, columns: Array) -> tuple[Samples, Array]:
+        for part in _pieces(self.backend, columns):
+            columns[part, :] = self.order.sort(columns[part, :])
         samples = self._mapped(self.backend, self.order.sort)
-        return replace(samples, order=self.order.for_sorted_rows()), self.order.sort(columns)
+        return replace(samples, order=self.order.for_sorted_rows()), columns
 
     def to(self, backend: Backend) -> SurvivalSamples:
         order = self.order
@@ -110,9 +132,9 @@ class PartialLikelihood(RowLosses):
 
     samples: SurvivalSamples
 
-    def __init__(self, samples: SurvivalSamples, z: Array) -> None:
-        super().__init__(samples, z)
-        self.risks = RiskSets(samples.events, z)
+    @cached_property
+    def risks(self) -> RiskSets:
+        return RiskSets(self.samples.events, self.z)
 
     @cached_property
     def values(self) -> Array:
@@ -131,13 +153,9 @@ class PartialLikelihood(RowLosses):
         return self.curvatures
 
     def row_coupling(self, columns: Array) -> Array:
-        backend, (count, m) = self.samples.backend, columns.shape
-        height = (
-            max(4 * backend.costs.cached_entries // m, 1) if backend.costs.free_syncs else count
-        )
-        # On the host, a few columns at a time stay in the cache through all passes.
-        parts = (columns[j : min(j + height, count), :] for j in range(0, count, height))
-        return backend.xp.concat([self.risks.run_means(part) for part in parts])
+        backend = self.samples.backend
+        parts = [self.risks.run_means(columns[part, :]) for part in _pieces(backend, columns)]
+        return backend.xp.concat(parts)
 
     def hessian_product(self, v: Array) -> Array:
         return self.risks.hessian_product(v)

@@ -173,7 +173,10 @@ class Samples:
         return self._mapped(backend, backend.asarray)
 
     def in_fastest_order(self, columns: Array) -> tuple[Samples, Array]:
-        """These samples and some ``columns`` (as rows), in the order that is cheapest to read."""
+        """These samples and some ``columns`` (as rows), in the order that is cheapest to read.
+
+        It may reuse the memory of ``columns``.
+        """
         return self, columns
 
     def least_value(self) -> Array:

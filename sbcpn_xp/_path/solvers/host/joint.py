@@ -22,11 +22,14 @@ _SPARE, _TALL = 10, 50
 # An update is skipped if the curvature along the step differs from the kept one by more than this
 # factor. The step was then too long for one Hessian, or so short that rounding rules.
 _PLAUSIBLE = 10.0
+# About the array calls of a step. A Hessian that costs less is formed anew each time.
+_STEP_CALLS = 200
 
 
 class Joint(Objective):
     """``columns`` are rows here. With several outputs, ``owners`` has each coordinate's column and
-    its output. With one it is ``None``, and each column is a coordinate."""
+    its output. With one it is ``None``, and each column is a coordinate. It may
+    overwrite ``columns``."""
 
     def __init__(
         self, columns: HostArray, owners: tuple[HostArray, HostArray] | None, samples: Samples
@@ -61,7 +64,7 @@ class Joint(Objective):
             self._credit = 0.0
 
     def hessian(self, face: HostArray, blend: float) -> HostArray:
-        is_cheap = self._steps_per_hessian(len(face)) < 1
+        is_cheap = self._forming_cost(len(face)) < _STEP_CALLS * self._samples.backend.costs.call
         if blend or is_cheap or not self._samples.loss.is_strictly_convex:
             self._covered = face[:0]
             return self._formed(face, blend)
@@ -82,15 +85,14 @@ class Joint(Objective):
         self._covered = np.sort(np.argpartition(-sizes, size - 1)[:size])
         self._kept = self._formed(self._covered, 0.0)
         # It is renewed once the corrections that it needed have cost as much as forming it.
-        self._credit = self._steps_per_hessian(size)
-
-    def _steps_per_hessian(self, size: int) -> float:
-        """The cost of forming it, over that of a gradient and a factorisation."""
         costs, (width, rows) = self._samples.backend.costs, self._columns.shape
-        forming = rows * size * (2 * costs.flop * size + 40 * costs.dense_entry)
         passes = 2 * width + 100 * self._samples.outputs
-        step = rows * passes * costs.dense_entry + costs.factor(size) + 150 * costs.call
-        return float(forming / step)
+        step = rows * passes * costs.dense_entry + costs.factor(size) + _STEP_CALLS * costs.call
+        self._credit = self._forming_cost(size) / step
+
+    def _forming_cost(self, size: int) -> float:
+        costs, rows = self._samples.backend.costs, self._columns.shape[1]
+        return float(rows * size * (2 * costs.flop * size + 40 * costs.dense_entry))
 
     def _formed(self, chosen: HostArray, blend: float) -> HostArray:
         columns, outputs = (
