@@ -65,7 +65,7 @@ def _data(family: str, shape: tuple[int, int], seed: int) -> dict[str, Any]:
 
 
 def _glmnet(family: str, arrays: dict[str, Any], relax: bool) -> list[float] | None:
-    """The best lambda and its blend, and those of the one-error rule. ``None`` after two minutes."""
+    """The best lambda and its blend, and those of the one-error rule; ``None`` on a time-out."""
     with tempfile.TemporaryDirectory() as folder:
         for name, array in arrays.items():
             np.savetxt(Path(folder, name), array)

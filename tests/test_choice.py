@@ -121,6 +121,14 @@ def test_a_level_that_a_bounded_loss_loses_is_named():
     SparseRegressor("huber", alpha=0.3).fit(X, y)
 
 
+def test_a_class_that_a_bounded_loss_loses_is_named():
+    rng, X = draw(300, 3)
+    y = np.where(X[:, 0] + rng.standard_normal(300) > 0.8, "ill", "well")
+    with pytest.warns(UserWarning, match="rows of class ill for outliers"):
+        SparseClassifier("biweight").fit(X, y)
+    assert SparseClassifier("squared_hinge").fit(X, y).score(X, y) > 0.78
+
+
 @pytest.mark.parametrize("rows", [2, 3])
 def test_tukey_fits_many_small_levels(rows):
     for seed in range(6):

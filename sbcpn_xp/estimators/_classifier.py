@@ -19,6 +19,7 @@ from . import _placed
 from ._base import SparseEstimator, given_offset
 from ._cv import CrossValidated
 from ._help import explain
+from ._messages import listed, warn
 from ._penalty import by_name
 from ._task import Task
 
@@ -30,6 +31,8 @@ _LOSSES = {
     "geman_mcclure": losses.GemanMcClure(),
     "biweight": losses.Biweight(),
 }
+# A class is lost if less than this share of its own rows is predicted as it.
+_LOST = 0.1
 
 
 def _has_chances(estimator: _Classifier) -> bool:
@@ -90,6 +93,22 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         else:
             raise ValueError(f'class_weight must be "balanced", a mapping or None, not {given!r}.')
         return (factors[places] * (1 if weights is None else weights)).astype(dtype)
+
+    def _check_classes(self, task: Task) -> Self:
+        """A bounded loss can take a whole class for outliers, and so never predict it."""
+        if task.loss.convex:
+            return self
+        x = self.coef_ / np.where(task.factors > 0, task.factors, 1)
+        z = task.predictions(x, self.intercept_)
+        z, is_own = (np.vstack([-a, a]) if len(z) == 1 else a for a in (z, task.targets))
+        weights = (is_own > 0) * task.shares
+        is_found = z.argmax(axis=0) == np.arange(len(z))[:, None]
+        if len(lost := self.classes_[np.vecdot(weights, is_found) < _LOST * weights.sum(axis=1)]):
+            warn(
+                f"The bounded loss has taken the rows of class {listed(lost.tolist())} for "
+                'outliers, and hardly ever predicts it. Use loss="logistic" or "squared_hinge".'
+            )
+        return self
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """The accuracy of the predictions."""
@@ -161,7 +180,7 @@ class SparseClassifier(_Classifier):
         task = self._task(self._opened(X), y, sample_weight, offset)[0]
         penalty = self._penalty(task, self.alpha, default=0.01)
         self._fit_one(task, penalty, self._warm_starts(task))
-        return self
+        return self._check_classes(task)
 
 
 class SparseClassifierCV(_Classifier, CrossValidated):
@@ -206,8 +225,7 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         X, y, sample_weight, groups, offset = paired(X, y, sample_weight, groups, offset)
         X = self._opened(X)
         task, labels = self._task(X, y, sample_weight, offset)
-        self._fit_best(task, X, labels, groups, sample_weight)
-        return self
+        return self._check_classes(self._fit_best(task, X, labels, groups, sample_weight))
 
 
 for _kind in (SparseClassifier, SparseClassifierCV):

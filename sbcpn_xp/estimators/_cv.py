@@ -142,12 +142,11 @@ class CrossValidated(SparseEstimator):
             if not (search.place and search.settings.is_too_many(self.coef_)):
                 break
             search.place -= 1
-        x, c = folds.path, folds.intercepts
+        x, c = search.path()
         if search.blend < 1:
-            x, c = search.blended(task.shares, x, c)
-            own = self.coef_ / np.where(task.factors > 0, task.factors, 1), self.intercept_
-            chosen = search.blended(task.shares, own[0][None], own[1][None], self._tolerance(task))
-            self.coef_, self.intercept_ = chosen[0][0] * task.factors, chosen[1][0]
+            own = self.coef_ / np.where(task.factors > 0, task.factors, 1)
+            own, self.intercept_ = search.blended(own, self.intercept_, self._tolerance(task))
+            self.coef_ = own * task.factors
         self.relax_ = search.blend
         self.coef_path_, self.intercept_path_ = x * task.factors, c.astype(x.dtype)
         self.coef_path_[search.place] = self.coef_

@@ -26,7 +26,7 @@ from ._spreads import medians
 from ._task import Task
 
 # Held-out losses need far less accuracy than coefficients do.
-FOLD_TOLERANCE = 1e-3
+_FOLD_TOLERANCE = 1e-3
 _PATH_TOLERANCES = {"float64": 1e-5, "float32": 1e-3}
 # At the folds' tolerance, objectives that differ by less than this share are the same minimum's.
 _SAME_OBJECTIVE = 1e-5
@@ -103,7 +103,7 @@ class Folds:
 
         self._options, tight = (
             setup.checked_options(None, tol or default, None, max_iter, None, 0, None)
-            for default in (FOLD_TOLERANCE, _PATH_TOLERANCES[task.backend.precision])
+            for default in (_FOLD_TOLERANCE, _PATH_TOLERANCES[task.backend.precision])
         )
         folds = len(self.held_out)
         # On large data the whole data's path is one more fold, so that it shares their passes.
@@ -156,7 +156,7 @@ class Folds:
         self.failures += sum(failures)
         places = np.arange(first, len(self.alphas))
         for fold in range(len(self.held_out)) if self.record.scorer else []:
-            self.record.add_scores(fold, places, *self._with_predictions(fold, places))
+            self.record.add_scores(fold, places, *self.models(fold, places))
         if self.task.score.is_robust and not isinstance(self.task, RobustTask):
             self.record.floors = self.saturated + self._far_losses()
 
@@ -222,10 +222,6 @@ class Folds:
                 x[i, models].flat[nonzeros] = values
         return x, c
 
-    def _with_predictions(self, fit: int, places: HostArray) -> tuple[HostArray, ...]:
-        x, c = self.models(fit, places)
-        return x, c, self.task.predictions(x, c)
-
     def try_single_fits(self, place: int) -> None:
         """Give each fold the single fit's solution instead, where that has the lower objective."""
         task, penalty = self.task, self.penalty._with_lam(float(self.alphas[place]))
@@ -241,7 +237,9 @@ class Folds:
                     improved = True
             if improved:
                 places = np.array([place])
-                self.record.add_models(fold, places, *self._with_predictions(fold, places))
+                models = self.models(fold, places)
+                self.record.add_losses(fold, places, held_out.predictions(*models))
+                self.record.add_scores(fold, places, *models)
 
     def _far_losses(self) -> HostArray:
         """For each fold, what its far rows lose beyond the others, under the whole data's fit.

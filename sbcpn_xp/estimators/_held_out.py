@@ -102,6 +102,23 @@ class Fold:
         """For a stack of a problem's predictions of all rows."""
         return self.scored_losses(self.scored(z), problem)
 
+    def predictions(self, x: HostArray, c: HostArray) -> Array:
+        """The scored ones, on the backend, from a stack of the solver's points for all models.
+
+        The axes are stack, problem and prediction.
+        """
+        task, backend = self.task, self.task.backend
+        rows = np.arange(task.data.shape[0]) if self._couples_rows else self.rows
+        offsets = np.broadcast_to(task.offsets, task.targets.shape)[:, rows]
+        with backend.running():
+            flat = backend.asarray((x * task.factors).reshape(-1, x.shape[-1]))
+            if task.placed.is_at_hand and not self._couples_rows:
+                products = task.placed.rows(rows).matvec(flat)
+            else:
+                products = backend.take_last(task.placed.matvec(flat), backend.index(rows))
+            z = backend.xp.reshape(products, (*c.shape, -1)) + backend.asarray(c[:, :, None])
+            return backend.xp.reshape(z + backend.asarray(offsets), (len(x), task.problems, -1))
+
     def scored(self, z: Array) -> Array:
         """Of a stack of predictions of all rows, those that are scored."""
         return z if self._couples_rows else self.task.backend.take_last(z, self._index)

@@ -43,22 +43,17 @@ class Record:
         at, found = (places, fold, problem), self._folds[fold].scored_losses(z, problem)
         self._losses[at], self._trimmed[at], self._worst_rows[at] = found
 
-    def add_models(
-        self, fold: int, places: HostArray, x: HostArray, c: HostArray, z: HostArray
-    ) -> None:
-        """From the solver's coefficients, intercepts and predictions: all models' at each place."""
-        backend = self._task.backend
-        with backend.running():
-            for problem, part in enumerate(np.split(z, self._task.problems, axis=1)):
-                scored = self._folds[fold].scored(backend.asarray(part.reshape(len(z), -1)))
-                self.add(fold, problem, places, scored)
-        self.add_scores(fold, places, x, c, z)
+    def add_losses(self, fold: int, places: HostArray, z: Array) -> None:
+        """The same for all problems, which are the second axis of ``z``."""
+        with self._task.backend.running():
+            for problem in range(z.shape[1]):
+                self.add(fold, problem, places, z[:, problem, :])
 
-    def add_scores(
-        self, fold: int, places: HostArray, x: HostArray, c: HostArray, z: HostArray
-    ) -> None:
+    def add_scores(self, fold: int, places: HostArray, x: HostArray, c: HostArray) -> None:
+        """From the solver's coefficients and intercepts: all models' at each place."""
         if self.scorer is not None:
-            for place, *model in zip(places.tolist(), x * self._task.factors, c, z, strict=True):
+            models = x * self._task.factors, c, self._task.predictions(x, c)
+            for place, *model in zip(places.tolist(), *models, strict=True):
                 self.scores[place, fold] = self.scorer(self._folds[fold], *model)
 
     def _curve_of(self, losses: HostArray) -> Curve:

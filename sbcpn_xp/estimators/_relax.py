@@ -1,22 +1,29 @@
 """The refits of the relaxed lasso (Meinshausen; Hastie, Tibshirani and Tibshirani).
 
-For each support ``S`` along a path they solve ``min loss(A[:, S] x + c)``, by Newton's method with
-Armijo's line search. Neighbouring supports share their passes over the data, and one Hessian for
-as long as it serves. The systems, of the supports' size, are solved by NumPy on the host.
+For each support ``S`` along a path they solve ``min loss(A[:, S] x + c)``: by the normal equations,
+or by Newton's method with Armijo's line search. Neighbouring supports then share their passes over
+the data, and one Hessian for as long as it serves.
+The systems, of the supports' size, are solved by NumPy on the host.
 """
 
 from __future__ import annotations
+
+import itertools
 
 import numpy as np
 
 from .._backend import Array, HostArray
 from .._cached import cached_property
+from .._path.partition import Partition
+from ..operators._base import StoredMatrix
 from ._task import Task
 
 # The shares of the penalised fit in the blends, as in glmnet.
 BLENDS = 1.0, 0.75, 0.5, 0.25, 0.0
 # A larger support keeps its penalised fit: the refit would cost its cube, and overfit.
 _MOST_REFITTED = 1500
+# The tolerance of the folds' refits. A last step follows the test, and about squares the error.
+LOOSE = 1e-2
 # The supports that go in step, unless one Hessian suits the whole path.
 _TOGETHER = 8
 # With this many rows for each column, that is so.
@@ -35,32 +42,87 @@ _MOST_STEPS, _MOST_HALVINGS, _ARMIJO = 50, 30, 1e-4
 def refits(
     task: Task, weights: HostArray, x: HostArray, c: HostArray, tol: float
 ) -> tuple[HostArray, HostArray]:
-    """For a path of the solver's coefficients and intercepts, whose second axis is the models'.
+    """For paths of the solver's coefficients and intercepts, with a row of ``weights`` for each.
 
-    Where the refit has no minimiser, since it separates the rows, the point stays as it is.
+    Their axes are path, place and model. Where a refit has no minimiser, since it separates the
+    rows, the point stays as it is.
     """
-    x, c, (m, n) = x.copy(), c.copy(), task.data.shape
-    parts = 1 if task.loss.coupling else len(task.targets)
-    for i, models in enumerate(np.split(np.arange(len(task.targets)), parts)):
-        part, supports = task if parts == 1 else task.only(i), x[:, models] != 0
-        sizes = supports.any(axis=1).sum(axis=1)
-        is_new = np.append(True, (supports[1:] != supports[:-1]).any(axis=(1, 2)))
-        fits = (sizes > 0) & (sizes < np.count_nonzero(weights) - 2)
-        fits &= supports.sum(axis=(1, 2)) <= _MOST_REFITTED
-        places, done = np.flatnonzero(is_new & fits), np.zeros(len(x), bool)
-        is_steady = task.loss.is_quadratic or m >= _TALL * min(n, sizes.max())
-        step = max(len(places), 1) if is_steady else _TOGETHER
-        for window in (places[start : start + step] for start in range(0, len(places), step)):
-            at = np.ix_(window, models)
-            with task.backend.running():
-                x[at], c[at], done[window] = _Refit(part, weights, x[at], c[at]).solved(tol)
-            if not done[window[-1]]:  # Larger supports separate the rows too.
-                break
-        for place in np.flatnonzero(~is_new):
-            if done[place - 1]:
-                x[place, models], c[place, models] = x[place - 1, models], c[place - 1, models]
-                done[place] = True
+    x, c, supports = x.copy(), c.copy(), x != 0
+    groups = np.split(np.arange(x.shape[2]), 1 if task.loss.coupling else x.shape[2])
+    union = np.flatnonzero(supports.any(axis=(0, 1, 2)))
+    is_direct = task.loss.is_quadratic and 0 < len(union) <= _MOST_REFITTED
+    with task.backend.running():
+        normal = _NormalEquations(task, weights, union) if is_direct else None
+        for path, models in itertools.product(range(len(x)), groups):
+            own = supports[path][:, models]
+            sizes = own.any(axis=1).sum(axis=1)
+            is_new = np.append(True, (own[1:] != own[:-1]).any(axis=(1, 2)))
+            fits = (sizes > 0) & (sizes < np.count_nonzero(weights[path]) - 2)
+            places = np.flatnonzero(is_new & fits & (own.sum(axis=(1, 2)) <= _MOST_REFITTED))
+            points = x[path], c[path]
+            if normal is not None:
+                normal.refit(path, int(models[0]), places, *points)
+            else:
+                part = task if len(groups) == 1 else task.only(int(models[0]))
+                places = _by_newton(part, weights[path], models, places, *points, tol)
+            # A support that repeats has the same refit.
+            firsts = np.maximum.accumulate(np.where(is_new, np.arange(len(own)), 0))
+            repeats = np.flatnonzero(np.isin(firsts, places))
+            for array in points:
+                array[np.ix_(repeats, models)] = array[np.ix_(firsts[repeats], models)]
     return x, c
+
+
+class _NormalEquations:
+    """For the squared loss, one Gram matrix for each fold serves all supports."""
+
+    def __init__(self, task: Task, weights: HostArray, columns: HostArray) -> None:
+        backend, block = task.backend, task.matrix.columns(columns)
+        assert isinstance(block, StoredMatrix)
+        self._columns, weights = columns, weights / weights.sum(axis=1, keepdims=True)
+        there, partition = backend.asarray(weights), Partition.of(weights)
+        if partition is not None and block.is_at_hand and task.is_large:
+            grams, means = partition.grams(block, there, task.intercept)
+        else:
+            means = block.rmatvec(there)
+            grams = block.grams(there, means if task.intercept else None)
+        self._grams, self._means = backend.to_host(grams), task.intercept * backend.to_host(means)
+        targets = task.targets - task.offsets
+        self._levels = task.intercept * weights @ targets.T
+        self._sides = [
+            backend.to_host(block.rmatvec(backend.asarray(weights * (y - levels[:, None]))))
+            for y, levels in zip(targets, self._levels.T, strict=True)
+        ]
+
+    def refit(self, path: int, model: int, places: HostArray, x: HostArray, c: HostArray) -> None:
+        """Overwrite these places of a path."""
+        for place in places.tolist():
+            used = np.flatnonzero(x[place, model, self._columns])
+            gram = self._grams[path].take(used, axis=0).take(used, axis=1)
+            found = _newton_step(gram, -self._sides[model][path, used])
+            x[place, model, self._columns[used]] = found
+            c[place, model] = self._levels[path, model] - self._means[path, used] @ found
+
+
+def _by_newton(
+    task: Task,
+    weights: HostArray,
+    models: HostArray,
+    places: HostArray,
+    x: HostArray,
+    c: HostArray,
+    tol: float,
+) -> HostArray:
+    """Overwrite these places of a path, and return those that have a refit."""
+    largest = x[:, models].any(axis=1).sum(axis=1).max()
+    step = max(len(places), 1) if task.data.shape[0] >= _TALL * largest else _TOGETHER
+    done = np.zeros(len(x), bool)
+    for window in (places[start : start + step] for start in range(0, len(places), step)):
+        at = np.ix_(window, models)
+        x[at], c[at], done[window] = _Refit(task, weights, x[at], c[at]).solved(tol)
+        if not done[window[-1]]:  # Larger supports separate the rows too.
+            break
+    return np.flatnonzero(done)
 
 
 class _Refit:
@@ -127,6 +189,13 @@ class _Refit:
         free, union = free.reshape(len(x), -1), free.any(axis=0).ravel()
         z = self._predictions(points)
         values, floor = self._values(z), float(self._samples.least_value())
+        if task.loss.convex and len(x) > 1:
+            # The last point is the least shrunk, so its part is often the better start.
+            others = points[-1] * free.reshape(points.shape)
+            other_z = self._predictions(others)
+            is_better = (other_values := self._values(other_z)) < values
+            points[is_better], values[is_better] = others[is_better], other_values[is_better]
+            z = backend.xp.where(backend.asarray(1.0 * is_better[:, None]) > 0, other_z, z)
         shared = self._hessian(z[-1, :], union)
         hessians = [shared[np.ix_(kept[union], kept[union])] for kept in free]
         excess = np.maximum(values - floor, 0.0)
@@ -144,9 +213,8 @@ class _Refit:
                     step = _newton_step(hessians[i], gradient)
                 steps[row, free[i]], decrements[i] = step, -step @ gradient
             steps = steps.reshape(len(going), *points.shape[1:])
-            # 2. A step within the tolerance, or one that is exact, is the last.
+            # 2. A step within the tolerance is the last.
             is_last = decrements[going] <= max(tol * tol, backend.eps) * excess[going]
-            is_last |= task.loss.is_quadratic and tol > 1e-6
             points[going[is_last]] += steps[is_last]
             going, steps = going[~is_last], steps[~is_last]
             if not len(going):

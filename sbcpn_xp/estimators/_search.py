@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import HostArray
+from .._backend import Array, HostArray
 from .._progress import Bar
 from ..penalties import Penalty
 from ._curve import Curve
-from ._folds import FOLD_TOLERANCE, Folds
+from ._folds import Folds
 from ._grid import CLEAR_RISE, Grid
 from ._held_out import Fold
 from ._record import Record, Scorer
-from ._relax import BLENDS, refits
+from ._relax import BLENDS, LOOSE, refits
 from ._splits import Splits
 from ._task import Task
 
@@ -43,6 +43,10 @@ class Settings:
         """Whether the models use more columns than is allowed. A category counts once."""
         most = self.max_features
         return most is not None and len(np.unique(self.sources[x.any(axis=0)])) > most
+
+
+def _blend(share: float, fit: Array, refit: Array) -> Array:
+    return refit + share * (fit - refit)
 
 
 class Search:
@@ -90,14 +94,17 @@ class Search:
         curve = self.curve
         return float(np.nan_to_num(curve.mean[curve.best], nan=np.inf, posinf=np.inf))
 
-    def blended(
-        self, weights: HostArray, x: HostArray, c: HostArray, tol: float = FOLD_TOLERANCE
-    ) -> tuple[HostArray, HostArray]:
-        """The chosen blend of a path with its refits."""
+    def blended(self, x: HostArray, c: HostArray, tol: float) -> tuple[HostArray, HostArray]:
+        """The chosen blend of one fit on all rows with its refit."""
+        free, free_c = refits(self.task, self.task.shares[None], x[None, None], c[None, None], tol)
+        return _blend(self.blend, x, free[0, 0]), _blend(self.blend, c, free_c[0, 0])
+
+    def path(self) -> tuple[HostArray, HostArray]:
+        """The coefficients, in the solver's units, and the intercepts of the chosen blend."""
+        x, c = self.folds.path, self.folds.intercepts
         if self.blend == 1:
             return x, c
-        free, free_c = refits(self.task, weights, x, c, tol)
-        return free + self.blend * (x - free), free_c + self.blend * (c - free_c)
+        return _blend(self.blend, x, self._refitted[0]), _blend(self.blend, c, self._refitted[1])
 
     def _relax(self) -> None:
         """Choose a blend too, from refits within each fold. Ties go to the more penalised."""
@@ -107,13 +114,17 @@ class Search:
             records.append(record := Record(task, folds.held_out, self.settings.scorer))
             record.floors = folds.record.floors
             record.resize(len(places))
+        weights = np.array([*(fold.fitting for fold in folds.held_out), task.shares])
+        fits = [folds.models(fit, places) for fit in range(len(weights))]
+        x, c = (np.array(part) for part in zip(*fits, strict=True))
+        free, free_c = refits(task, weights, x, c, self.settings.tol or LOOSE)
+        self._refitted = free[-1], free_c[-1]
         for fold, held_out in enumerate(folds.held_out):
-            x, c = folds.models(fold, places)
-            free, free_c = refits(task, held_out.fitting, x, c, self.settings.tol or FOLD_TOLERANCE)
-            z, free_z = task.predictions(x, c), task.predictions(free, free_c)
+            ends = (x[fold], free[fold]), (c[fold], free_c[fold])
+            z = held_out.predictions(*(np.concatenate(pair) for pair in ends))
             for blend, record in zip(BLENDS[1:], records[1:], strict=True):
-                ends = (x, free), (c, free_c), (z, free_z)
-                record.add_models(fold, places, *(b + blend * (a - b) for a, b in ends))
+                record.add_losses(fold, places, _blend(blend, z[: len(places)], z[len(places) :]))
+                record.add_scores(fold, places, *(_blend(blend, *pair) for pair in ends))
         curves = [record.curve() for record in records]
         means = np.nan_to_num(np.array([curve.mean for curve in curves]), nan=np.inf, posinf=np.inf)
         best = curves[int(means.min(axis=1).argmin())]
