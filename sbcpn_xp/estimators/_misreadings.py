@@ -132,10 +132,14 @@ def _total_row(columns: list[Column], levels: Levels, y: HostArray) -> str | Non
                     f"{column.name!r} has the level {key!r}, whose rows (from 0: "
                     f"{listed(np.flatnonzero(rows).tolist())}) seem to add up others. Drop them."
                 )
-    for name, values in amounts.items():
-        for row in (len(values) - 1, 0):
-            if _is_sum(values, row):
-                return f"Row {row} (from 0) has the sum of all others in {name}. Drop that total."
+    for row in (len(y) - 1, 0):
+        sums = {name: values[row] for name, values in amounts.items() if _is_sum(values, row)}
+        # One small count may equal the sum of the others by chance.
+        if len(sums) > 1 or any(value % 1 or abs(value) > 100 for value in sums.values()):
+            return (
+                f"Row {row} (from 0) has the sum of all others in {listed(list(sums))}. "
+                "Drop that total."
+            )
     return None
 
 
