@@ -13,13 +13,20 @@ import numpy as np
 
 from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
+from ..operators._base import StoredMatrix
 from .working_set import WorkingSet
 
+# A mean over this many rows is known to a few percent of itself.
 _SAMPLED_ROWS = 4096
+# Rows below this fraction of the mean curvature hold only a few percent of it together.
+_LITTLE_WEIGHT = 0.2
 
 
 class Hessians(ABC):
     """One matrix for each row of ``weights``. Each serves as many consecutive rows of a batch."""
+
+    # Whether they come from the folds' average curvatures.
+    is_pooled = False
 
     def __init__(self, working: WorkingSet, weights: Array, means: Array | None = None) -> None:
         problems = working.problems
@@ -57,18 +64,24 @@ class ByProducts(Hessians):
     """Applied through the columns, and never formed."""
 
     def product(self, v: Array) -> Array:
-        columns, z = self.working.columns, self.working.columns.matvec(v)
-        if self.means is not None:
-            z = z - self.backend.dot(self.spread(self.means, v.shape[0]), v)[:, None]
-        return columns.rmatvec(self.spread(self.weights, v.shape[0]) * z)
+        return self._product(self.working.columns, self.weights, v)
 
     @cached_property
     def diagonal(self) -> Array:
+        return self._diagonal(self.working.columns, self.weights)
+
+    def _product(self, columns: StoredMatrix, weights: Array, v: Array) -> Array:
+        z = columns.matvec(v)
+        if self.means is not None:
+            z = z - self.backend.dot(self.spread(self.means, v.shape[0]), v)[:, None]
+        return columns.rmatvec(self.spread(weights, v.shape[0]) * z)
+
+    def _diagonal(self, columns: StoredMatrix, weights: Array) -> Array:
         xp = self.backend.xp
-        squares = self.working.columns.column_squares(xp.abs(self.weights))
+        squares = columns.column_squares(xp.abs(weights))
         if self.means is None:
             return squares
-        centred = squares - self.totals * self.means * self.means
+        centred = squares - self.backend.sum(weights)[:, None] * self.means * self.means
         return xp.maximum(centred, 16 * self.backend.eps * squares)  # The difference's rounding.
 
     def roots(self) -> Array:
@@ -76,6 +89,39 @@ class ByProducts(Hessians):
         rows = self.working.columns.dense()[None, :, :]
         rows = rows if self.means is None else rows - self.means[:, None, :]
         return self.backend.xp.sqrt(self.weights)[:, :, None] * rows
+
+
+class Thinned(ByProducts):
+    """For sparse wide data and nonnegative weights. Rows of little weight add only a diagonal.
+
+    Late in a classifier's path most rows are fitted with confidence, and have next to no
+    curvature. Their diagonal stays, since a rare column may have no other rows.
+    """
+
+    def __init__(self, working: WorkingSet, weights: Array) -> None:
+        backend, xp, columns = (
+            working.problems.backend,
+            working.problems.backend.xp,
+            working.columns,
+        )
+        largest = xp.max(weights, axis=0)
+        is_kept = largest > _LITTLE_WEIGHT * xp.mean(largest)
+        kept = backend.where_true(is_kept)
+        self._columns, self._kept = (
+            columns.rows(kept),
+            backend.take_last(weights, backend.index(kept)),
+        )
+        self._rest = columns.column_squares(xp.where(is_kept, 0.0, weights))
+        # Centred by their own means, the kept rows stay semidefinite.
+        means = self._columns.rmatvec(self._kept) / backend.sum(self._kept)[:, None]
+        super().__init__(working, weights, means)
+
+    def product(self, v: Array) -> Array:
+        return self._product(self._columns, self._kept, v) + self._rest * v
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self._diagonal(self._columns, self._kept) + self._rest
 
 
 class Formed(Hessians):
@@ -86,6 +132,7 @@ class Formed(Hessians):
         if pools and problems.partition and is_costly and weights.shape[0] == problems.count:
             self.matrices, means = problems.partition.grams(columns, weights, problems.intercept)
             super().__init__(working, weights, means)
+            self.is_pooled = True
         else:
             super().__init__(working, weights)
             self.matrices = columns.grams(weights, self.means)
@@ -137,19 +184,16 @@ class HessianCache:
         """Those kept, if the mean relative change of a weight is within ``distance``; else new."""
         kept = self._kept
         is_like = kept and kept.working is working and kept.weights.shape == weights.shape
+        is_like = is_like and (self.pools or not (kept and kept.is_pooled))
         if kept and is_like and _relative_change(kept, weights) <= distance:
             return kept
         self._kept = hessians_for(working, weights, self.pools)
         return self._kept
 
-    def stop_pooling(self) -> None:
-        self.pools, self._kept = False, None
-
 
 def _relative_change(hessians: Hessians, weights: Array) -> float:
     """Small weights count as much as large ones: their rows may have all the leverage."""
     backend, xp = hessians.backend, hessians.backend.xp
-    # A sample of the rows tells it well enough.
     stride = max(weights.shape[1] // _SAMPLED_ROWS, 1)
     old, new = hessians.weights[:, ::stride], weights[:, ::stride]
     sizes = xp.abs(old) + xp.abs(new)

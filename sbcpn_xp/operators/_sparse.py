@@ -53,8 +53,13 @@ class SparseMatrix(StoredMatrix):
         )
 
     def _each(self, product: Map, v: Array) -> Array:
-        transposed = self.backend.transposed
-        return product(v) if v.ndim == 1 else transposed(product(transposed(v)))
+        backend = self.backend
+        if v.ndim == 1:
+            return product(v)
+        # SciPy's kernel for several vectors takes as long for two as four single products do.
+        if backend.costs.free_syncs and 1 < v.shape[0] < 4:
+            return backend.xp.stack([product(row) for row in v])
+        return backend.transposed(product(backend.transposed(v)))
 
     def matvec(self, x: Array) -> Array:
         return self._each(self._products[0], x)

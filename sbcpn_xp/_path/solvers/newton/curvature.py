@@ -7,26 +7,28 @@ rows' curvatures stay near.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...._backend import Array, HostArray
 from ...._linalg import FIRST_BLEND, adapted_blend
 from ....losses._samples import RowLosses
 from ...batch import Batch
-from ...hessians import ByProducts, HessianCache, Hessians, hessians_for
+from ...hessians import ByProducts, HessianCache, Hessians, Thinned, hessians_for
+from ...working_set import WorkingSet
 from .systems import Adjustment, Systems
 
 # The array calls that a row's own Hessian may cost at each step. Costlier ones are shared.
 _OWN_HESSIAN_CALLS = 150
 # The products with a batch that forming a shared Hessian may cost: CG takes about as many.
-_FORMING_PRODUCTS = 100
+# Thinned products are cheaper, and on text CG needs fewer.
+_FORMING_PRODUCTS, _THINNED_PRODUCTS = 100, 35
 # The relative change in the curvatures that a kept Hessian survives: in a new segment, where it
 # is about that between the segment's own lams; and after a slow step, or if it is cheap.
 _NEAR, _VERY_NEAR = 0.05, 0.01
-# A step that leaves this fraction of the error is slow. The second keeps the logarithm from 0.
-_SLOW_RATE, _SLOWEST_RATE = 0.5, 0.95
-# The steps that remain even with new Hessians.
-_STEPS_AFTER_RENEWAL = 2
+# A step that leaves this fraction of the error is slow, and asks for new Hessians.
+_SLOW_RATE = 0.5
 # Some blend always stays, so that rows on a loss's flat parts keep the Hessian regular.
 _LEAST_BLEND = 1e-4
 # The steps for which a row's model leaves out negative curvature, after it has misled one.
@@ -70,28 +72,17 @@ class CurvatureRule:
             self._last.inherit(earlier)
         return self._last
 
-    def learn(
-        self, batch: Batch, cut: HostArray, failed: HostArray, before: HostArray, errors: HostArray
-    ) -> None:
+    def learn(self, cut: HostArray, failed: HostArray, rate: float) -> None:
         """From the rows whose line search ``cut`` the step, or whose inner solve ``failed``; and
-        from the unfinished rows' ``errors``, after the step and ``before`` it.
+        from the fraction of its error that a typical unfinished row has kept.
         """
         misled = cut | failed
         self._caution = np.where(misled, _CAUTIOUS_STEPS, np.maximum(self._caution - 1, 0))
         self._blends = np.maximum(adapted_blend(self._blends, cut), _LEAST_BLEND)
-        if self._gram is not None or self._is_cheap:
-            return
-        # The steps that these rows still need at this rate, against what new Hessians would cost.
-        rates = np.minimum(errors / before, _SLOWEST_RATE)
-        steps_left = np.sum(np.log(np.maximum(errors, 1)) / -np.log(rates)) / batch.count
-        columns = batch.working.columns
-        renewal = self._problems * columns.gram_cost(columns.shape[1])
-        is_slow = steps_left > _STEPS_AFTER_RENEWAL + renewal / (
-            2 * columns.stack_cost(batch.count)
-        )
-        self._is_stale = bool(is_slow or misled.any() or np.median(rates) > _SLOW_RATE)
-        if self._is_stale and self._cache.pools and batch.problems.partition and self._steps > 1:
-            self._cache.stop_pooling()  # The folds' curvatures differ too much.
+        self._is_stale = bool(rate > _SLOW_RATE or misled.any())
+        # A first step may be slow for its start's sake; a later one shows that the folds differ.
+        if self._is_stale and self._steps > 1 and self._gram is None:
+            self._cache.pools = False
 
     def must_stay(self, going: HostArray) -> HostArray:
         """The rows to keep in the batch. Problems that share Hessians need equally many."""
@@ -109,16 +100,26 @@ class CurvatureRule:
     def _hessians(self, batch: Batch, rows: RowLosses) -> tuple[Hessians, Adjustment]:
         working, columns, everyone = batch.working, batch.working.columns, np.arange(batch.count)
         forming = columns.gram_cost(columns.shape[1]) / columns.stack_cost(batch.count)
-        # A dense ridge problem needs the formed matrix for its eigenvectors.
-        by_products = forming > _FORMING_PRODUCTS and not (batch.term.smooth and columns.is_dense)
-        if self._is_cheap or by_products:
-            kind = hessians_for if self._is_cheap else ByProducts
-            hessians = kind(working, self._weights(batch, rows, everyone))
+        m, n = batch.problems.matrix.shape
+        is_text_like = m < n and not columns.is_dense
+        own: Callable[[WorkingSet, Array], Hessians] | None = None
+        if self._is_cheap:
+            own = hessians_for
+        elif (
+            is_text_like
+            and columns.is_at_hand
+            and self._loss.convex
+            and forming > _THINNED_PRODUCTS
+        ):
+            own = Thinned
+        elif forming > _FORMING_PRODUCTS and not (batch.term.smooth and columns.is_dense):
+            own = ByProducts  # But a dense ridge problem needs a matrix, for its eigenvectors.
+        if own:
+            hessians = own(working, self._weights(batch, rows, everyone))
             return hessians, Adjustment.none(hessians, batch.count)
         if self._last and self._adjustment and not self._is_stale:
             return self._last.hessians, self._adjustment
         distance = _VERY_NEAR if self._last or batch.problems.has_cheap_gram else _NEAR
-        m, n = batch.problems.matrix.shape
         if self._problems == 1 and batch.count > 2 and m < n:
             return self._rescaled(batch, rows, distance)
         middles = everyone[batch.length // 2 :: batch.length]
@@ -130,8 +131,8 @@ class CurvatureRule:
     ) -> tuple[Hessians, Adjustment]:
         """The middle Hessian, scaled to each row's diagonal as interpolated from three of them.
 
-        A sparse wide matrix has nearly orthogonal columns, whose few rows change their curvature
-        together. On correlated columns the scaling would spoil the small eigenvalues.
+        That saves steps on wide data. On tall data, whose columns are often collinear, the
+        scaling would spoil the small eigenvalues.
         """
         backend, xp = batch.backend, batch.backend.xp
         chosen = np.array([0, batch.count // 2, batch.count - 1])

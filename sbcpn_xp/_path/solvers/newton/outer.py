@@ -18,7 +18,7 @@ import numpy as np
 from ...._backend import Array, HostArray
 from ...._optimality import Stationarity
 from ...batch import Batch, Points
-from ...hessians import Hessians
+from ...hessians import Formed, Hessians
 from ...sequential import same_signs
 from ..base import BACKTRACK, Candidates, Segment
 from .active_set import MOST_ROUNDS, minimise
@@ -30,8 +30,9 @@ MOST_STEPS = 30
 _MOST_TRIALS = 7
 # A point is done at this fraction of the tolerance, which leaves room to refit its intercept.
 _DONE = 0.8
-# The fraction of its error that an inner solve may leave, where the model is not exact.
-_FORCING = 0.01
+# The fraction of its error that an inner solve may leave, where the model is not exact. It is
+# larger where each inner iteration costs as much as a gradient.
+_FORCING, _FORCING_BY_PRODUCTS = 0.01, 0.1
 # In units of tol times the derivatives' norm, an intercept's gradient that the KKT check can
 # remove without moving the other gradients past their tolerance.
 _NEARLY_FITTED = 10
@@ -63,7 +64,8 @@ def solve(segment: Segment) -> Candidates:
     steps, rounds = 0, 0.0
     while True:
         test, errors, before = _tested(batch, points, systems.adjustment)
-        found = minimise(systems, test, errors, 0.0 if is_exact else _FORCING)
+        forcing = _FORCING if isinstance(systems.hessians, Formed) else _FORCING_BY_PRODUCTS
+        found = minimise(systems, test, errors, 0.0 if is_exact else forcing)
         if is_exact:
             points, errors = points.moved(systems.hessians, found.y), found.errors
         else:
@@ -77,7 +79,7 @@ def solve(segment: Segment) -> Candidates:
         is_spent = steps >= MOST_STEPS or rounds > 4 * MOST_ROUNDS or segment.run.out_of_time()
         if is_exact or is_spent or not going.any():
             break
-        rule.learn(batch, cut, found.failed, before[going], errors[going])
+        rule.learn(cut, found.failed, float(np.median((errors / before)[going])))
         # Rows that are done leave, once they are enough to repay the copies.
         stays = rule.must_stay(going)
         if 4 * np.count_nonzero(~stays) >= len(stays):
@@ -169,8 +171,10 @@ def _line_search(
     if gram is None and adjustment.means is not None:
         intercept_step = -points.intercept_gradient / xp.abs(adjustment.totals)
         intercept_step = intercept_step - backend.dot(adjustment.means, y - x)[:, None]
-    # With all columns and the best intercepts, the last gradient also serves the KKT check.
-    refit = batch.working.is_whole and not is_predictor and batch.samples.loss.is_strictly_convex
+    # With the best intercepts the errors are those of the KKT check, and on all columns the last
+    # gradient serves it too. A device saves the launches unless it gains that product.
+    refit = not is_predictor and batch.problems.samples.loss.is_strictly_convex
+    refit = refit and (batch.working.is_whole or backend.costs.free_syncs)
     for trials in range(1, _MOST_TRIALS + 2):
         if gram is None:
             trial = batch.at(y, points.intercepts + intercept_step, refit)
