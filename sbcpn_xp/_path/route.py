@@ -32,6 +32,8 @@ from .warm_start import PathPoint
 _HOMOTOPY_SUPPORT = 700
 # The columns up to which an inverse for each lam is cheap: for one output, and for several.
 _GROUP_COLUMNS, _MULTI_TASK_COLUMNS = 300, 1000
+# From this ratio of the support to the rows on, faces are ill conditioned and change quickly.
+_CROWDED = 0.25
 # The array calls that one predictor-corrector step may cost: about those of a batched step.
 _STEP_CALLS = 600
 # Past this support, even a Hessian that serves several lams costs more than their products.
@@ -165,14 +167,16 @@ class Route:
         problems = self._problems
         if not problems.backend.costs.free_syncs or problems.term.smooth:
             return True
-        has_groups, fill = problems.term.groups.joined, support / problems.matrix.shape[0]
+        has_groups = problems.term.groups.joined
+        is_crowded = support > _CROWDED * problems.matrix.shape[0]
         # A concave penalty jumps between branches. With few rows for each coordinate, a loss
         # with flat parts changes its Hessian at every step.
-        is_rough = not problems.samples.loss.is_strictly_convex and fill > 0.25
-        if problems.separable.concave or is_rough:
+        if problems.separable.concave or (
+            is_crowded and not problems.samples.loss.is_strictly_convex
+        ):
             return has_groups and support < _GROUP_COLUMNS
-        # Many groups on a face about as wide as tall need more steps than a batch can save.
-        return not (has_groups and support > _GROUP_COLUMNS and fill > 0.6)
+        # Many groups on a crowded face need more rounds than a batch can save.
+        return not (has_groups and is_crowded and support > 0.8 * _GROUP_COLUMNS)
 
     def _spare(self, solver: PathSolver) -> float:
         problems = self._problems
