@@ -134,16 +134,14 @@ class HostBackend(SparseBackend):
         return sums
 
     def bin_sums(self, bins: Array, values: Array, count: int) -> Array:
+        if bins.dtype == np.int32:  # bincount would first widen them, and check their range.
+            return _summed((bins,), values, (count,)).astype(self.dtype, copy=False)
         return np.bincount(bins, values, count).astype(self.dtype, copy=False)
 
     def contingency(
         self, rows: Array, columns: Array, weights: Array, shape: tuple[int, int]
     ) -> Array:
-        # SciPy sums a COO matrix's repeated entries in one pass, in half the time of a bincount.
-        # The sums are long, so they are taken in double precision.
-        table = copy.copy(_empty_coo(shape))
-        table.coords, table.data = (rows, columns), weights.astype(float, copy=False)
-        return table.toarray().astype(self.dtype, copy=False)
+        return _summed((rows, columns), weights, shape).astype(self.dtype, copy=False)
 
     def add_diagonal(self, matrix: Array, value: Array) -> Array:
         matrix.flat[:: len(matrix) + 1] += value
@@ -255,8 +253,18 @@ class HostBackend(SparseBackend):
             yield _sharing(scipy.sparse.csr_array, *arrays, chunk.shape).toarray(out=chunk)
 
 
+def _summed(places: tuple[Array, ...], values: Array, shape: tuple[int, ...]) -> Array:
+    """SciPy sums a COO matrix's repeated entries in one pass, in half the time of a bincount.
+
+    The sums are long, so they are taken in double precision.
+    """
+    table = copy.copy(_empty_coo(shape))
+    table.coords, table.data = places, values.astype(float, copy=False)
+    return table.toarray()
+
+
 @functools.lru_cache(256)
-def _empty_coo(shape: tuple[int, int]) -> Any:
+def _empty_coo(shape: tuple[int, ...]) -> Any:
     """To copy from, since SciPy's constructor takes as long as summing 30,000 entries."""
     return scipy.sparse.coo_array(shape)
 

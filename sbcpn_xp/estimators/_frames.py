@@ -120,6 +120,12 @@ class Column:
                 codes = np.where(codes < 0, np.intp(len(keys)), codes)
                 keys.append(None)
             return keys, codes
+        if series.implementation.is_polars() and (
+            self.dtype == nw.String or self.has_category_type
+        ):
+            found = native.unique(maintain_order=True)
+            numbered = native.replace_strict(found, list(range(len(found))), return_dtype=int)
+            return found.to_list(), numbered.to_numpy()
         values = series.to_list()
         for i in series.is_null().to_numpy().nonzero()[0]:
             values[i] = None

@@ -18,8 +18,7 @@ from ..penalties import L1, Penalty, SquaredL2
 _RIDGE = 1e-10
 # Up to this many columns, a Gram matrix costs less than the solver's products.
 _MOST_FORMED = 300
-# Up to this many, so does a table's, which is about as cheap to form as to factor. Its rare levels
-# also make the solver's problems ill-conditioned.
+# Up to this many, so does a table's, whose rare levels cost the solver hundreds of products.
 _MOST_FORMED_CHEAPLY = 2000
 
 
@@ -40,7 +39,8 @@ class WeightedFits:
     def least_squares(self, weights: HostArray) -> tuple[HostArray, HostArray]:
         matrix, backend = self.matrix, self.matrix.backend
         n = matrix.shape[1]
-        is_cheap = matrix.gram_cost(n) < 4 * backend.costs.factor(n)
+        limit = max(4 * backend.costs.factor(n), 200 * matrix.product_cost)
+        is_cheap = not matrix.is_dense and matrix.gram_cost(n) < limit
         if n > (_MOST_FORMED_CHEAPLY if is_cheap else _MOST_FORMED):
             return self._as_batch(SquaredL2(1.0), 1e-4, weights / _RIDGE, None)
         shares = weights / weights.sum(axis=1, keepdims=True)
