@@ -99,9 +99,10 @@ class Duality:
         loss = self.rows.samples.loss
         if loss.is_strictly_convex and not loss.is_quadratic:
             # These losses are differences of larger terms. Coupled ones start from the top score.
-            z = xp.abs(self.rows.z)
-            z = z if self.rows.samples.elementwise else z + backend.max(z)[..., None]
-            sizes = sizes + backend.dot(self.rows.curvatures, 1 + z)[..., None]
+            z, curvatures = xp.abs(self.rows.z), self.rows.curvatures
+            shift = 1 if self.rows.samples.elementwise else 1 + backend.max(z)
+            terms = backend.dot(curvatures, z) + shift * backend.sum(curvatures)
+            sizes = sizes + terms[..., None]
         if self._has_intercept:
             intercepts = self.sizes.intercept * backend.sum(xp.abs(self.intercepts))[..., None]
             sizes = sizes + self.derivative_norm * intercepts

@@ -185,7 +185,9 @@ class Route:
         if problems.term.groups.joined:
             return 2.0
         # The others compute on the support, so short columns cost next to nothing.
-        return min(max(600 * problems.samples.outputs / problems.matrix.shape[0], 2.0), 9.0)
+        # Steps that couple the rows cost more, and so do the points that a missing column spoils.
+        entries = 2400 if problems.samples.loss.coupling == "rows" else 600
+        return min(max(entries * problems.samples.outputs / problems.matrix.shape[0], 2.0), 9.0)
 
     def _length(self, solver: PathSolver, last: PathPoint, lams: HostArray) -> int:
         """How many of ``lams`` make a segment; 0 if block Newton is faster for the first."""

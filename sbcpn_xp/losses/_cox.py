@@ -114,11 +114,11 @@ class SurvivalSamples(Samples):
     def least_value(self) -> Array:
         return self.events.least_value()
 
-    def in_fastest_order(self, columns: Array) -> tuple[Samples, Array]:
+    def for_path_solver(self, columns: Array) -> tuple[Samples, Array]:
         for part in _pieces(self.backend, columns):
             columns[part, :] = self.order.sort(columns[part, :])
         samples = self._mapped(self.backend, self.order.sort)
-        return replace(samples, order=self.order.for_sorted_rows()), columns
+        return replace(samples, order=self.order.for_path_solver()), columns
 
     def to(self, backend: Backend) -> SurvivalSamples:
         order = self.order

@@ -78,10 +78,13 @@ class Intervals:
 
 
 class RunningSums:
-    """All sets share one unit, which is the largest score."""
+    """All sets share one unit, which is the largest score.
 
-    def __init__(self, intervals: Intervals, weights: Array, z: Array) -> None:
-        self._intervals, self._backend = intervals, intervals.backend
+    Unless they are ``exact``, a set's sum has the rounding error of all the rows' sum.
+    """
+
+    def __init__(self, intervals: Intervals, weights: Array, z: Array, exact: bool) -> None:
+        self._intervals, self._backend, self._is_exact = intervals, intervals.backend, exact
         self.levels = self._backend.max(z)[..., None]
         self._risks = weights * self._backend.xp.exp(z - self.levels)
 
@@ -111,7 +114,7 @@ class RunningSums:
         """
         xp = self._backend.xp
         v = xp.astype(v, xp.float64, copy=False)
-        if not exactly:
+        if not (exactly and self._is_exact):
             return v[None, ...]
         large = 4 * self._backend.sum(xp.abs(v))[..., None]
         coarse = (v + large) - large

@@ -40,6 +40,9 @@ class TimeOrder:
     it, and then those with its own events.
     """
 
+    # Whether small risk sets keep all their digits after large ones.
+    is_exact = True
+
     def __init__(self, backend: Backend, b: HostArray, efron: bool) -> None:
         self.backend, self.b, self.efron = backend, b, efron
         starts, stops, happened = on_one_axis(b)
@@ -61,8 +64,10 @@ class TimeOrder:
         self.of_first_in_run = Gather(backend, firsts[runs], len(rows))
         self.by_run = backend.segment_sums(runs, len(times)) if self.is_tied else lambda v: v
 
-    def for_sorted_rows(self) -> TimeOrder:
+    def for_path_solver(self) -> TimeOrder:
+        """For rows that are sorted already, and for points that something else will certify."""
         other = copy.copy(self)
+        other.is_exact = False
         other.sort = other.unsort = Gather(self.backend, np.arange(len(self.b)), len(self.b))
         return other
 
@@ -112,7 +117,9 @@ class RiskSets:
         if events.counted is not None:  # A row that does not count must not set a unit.
             z = backend.xp.where(events.counted, z, backend.min(z)[..., None])
         self._z = z
-        self._sums: RunningSums | TreeSums = RunningSums(order.intervals, events.weights, z)
+        self._sums: RunningSums | TreeSums = RunningSums(
+            order.intervals, events.weights, z, order.is_exact
+        )
         self._risks = self._over_risk_sets(None) + events.padding
         if backend.count(self._risks < events.least_risk):
             self._sums = TreeSums(order.intervals, events.weights, z, order.sets_per_run)

@@ -172,10 +172,10 @@ class Samples:
     def to(self, backend: Backend) -> Self:
         return self._mapped(backend, backend.asarray)
 
-    def in_fastest_order(self, columns: Array) -> tuple[Samples, Array]:
-        """These samples and some ``columns`` (as rows), in the order that is cheapest to read.
+    def for_path_solver(self, columns: Array) -> tuple[Samples, Array]:
+        """These samples and some ``columns`` (as rows), in the form that is cheapest to evaluate.
 
-        It may reuse the memory of ``columns``.
+        That may reorder the rows, lose some last digits, and reuse the memory of ``columns``.
         """
         return self, columns
 

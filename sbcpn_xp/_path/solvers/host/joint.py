@@ -34,7 +34,7 @@ class Joint(Objective):
     def __init__(
         self, columns: HostArray, owners: tuple[HostArray, HostArray] | None, samples: Samples
     ) -> None:
-        self._samples, self._columns = samples.in_fastest_order(columns)
+        self._samples, self._columns = samples.for_path_solver(columns)
         self._owners = owners
         # Each coordinate's place in the table of coefficients, which has a row for each output.
         size = len(columns)
