@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 from .random_frames import check_frame
 from .random_inverse import check_function, check_inverse, drawn
+from .random_models import Case, check_model
 from .random_problems import (
     Recipe,
     check,
@@ -60,6 +61,18 @@ def attempt_inverse(seed):
     return recipe, result.status, True, time.perf_counter() - start
 
 
+def attempt_model(seed):
+    """Cross-validation on a table with a known truth."""
+    case, start = Case.drawn(seed), time.perf_counter()
+    recipe = SimpleNamespace(**vars(case), method="models")
+    try:
+        is_right, warned = check_model(seed)
+    except Exception as error:
+        return recipe, f"FAILED {error!r:.200}", False, 0.0
+    status = ("right" if is_right else "wrong") + ("-and-warned" if warned else "")
+    return recipe, status, False, time.perf_counter() - start
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20_000)
@@ -67,10 +80,11 @@ def main():
     parser.add_argument("--paths", action="store_true", help="paths, batched and one by one")
     parser.add_argument("--frames", action="store_true", help="estimators on raw frames")
     parser.add_argument("--inverse", action="store_true", help="operators, complex data, functions")
+    parser.add_argument("--models", action="store_true", help="the models that CV chooses")
     parser.add_argument("--processes", type=int)
     options = parser.parse_args()
     task = attempt_path if options.paths else attempt_frame if options.frames else attempt
-    task = attempt_inverse if options.inverse else task
+    task = attempt_inverse if options.inverse else attempt_model if options.models else task
     os.environ["OMP_NUM_THREADS"] = "1"
     counts, slowest = collections.Counter(), 0.0
     seeds = range(options.first, options.first + options.count)

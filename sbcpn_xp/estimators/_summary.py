@@ -20,7 +20,8 @@ _WIDTH = 100
 def summary(estimator: Any) -> str:
     outputs = getattr(estimator, "_outputs", None)
     facts = _reading(estimator) | _fit(estimator) | ({} if outputs else _choice(estimator))
-    title = f"{type(estimator).__name__}: loss {estimator.loss}, penalty {estimator.penalty}"
+    loss, penalty = (_named(part) for part in (estimator.loss, estimator.penalty))
+    title = f"{type(estimator).__name__}: loss {loss}, penalty {penalty}"
     lines, headings = [title, *_facts(facts)], _headings(estimator)
     shown = headings[:_MOST_MODELS]
     for i, heading in enumerate(shown):
@@ -31,6 +32,11 @@ def summary(estimator: Any) -> str:
     if others := [one_line(heading) for heading in headings[_MOST_MODELS:]]:
         lines += ["", f"coef_ also has {listed(others)}."]
     return Text("\n".join(lines))
+
+
+def _named(part: Any) -> str:
+    """A user's class without a text of its own goes by its name, not its address."""
+    return type(part).__name__ if " object at 0x" in str(part) else str(part)
 
 
 def _facts(facts: dict[str, str]) -> list[str]:
