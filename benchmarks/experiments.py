@@ -34,9 +34,11 @@ class Row:
     shows_reference: bool = True
 
 
-def _student_t(n: int, seed: int) -> Case:
+def _student_t(n: int, seed: int, stored: bool = False) -> Case:
     data = datasets.student_t_recovery(n, seed=seed)
     A = cases.Cosines(2 * n, columns=data.A.columns)
+    if stored:  # A block then costs less than all columns, as the paper's comparison supposes.
+        A = np.stack([A @ unit for unit in np.eye(n)]).T
     return Case(
         "", A, data.b, "student_t", lam=data.problem.penalty.lam, nu=0.25, mean=False, atol=1e-4
     )
@@ -59,6 +61,9 @@ def student_t(_folder: Path | None, quick: bool) -> Iterator[Row]:
     ):
         runs = {f"size {size}": method(sampler(size)) for size in sizes}
         yield Row(title, lambda seed: _student_t(n, seed), method(Full()), runs)
+    runs = {f"cyclic, {size}": method(Cyclic(size)) for size in large[:2]}
+    runs |= {f"top-k, {size}": method(TopK(size)) for size in (small[-1], large[0])}
+    yield Row("stored matrix", lambda seed: _student_t(n, seed, True), method(Full()), runs, 3)
 
 
 def _text(folder: Path | None, name: str) -> tuple[Any, Any]:
@@ -119,10 +124,8 @@ def groups(folder: Path | None, _quick: bool) -> Iterator[Row]:
         "SBCPNM, adaptive model": Method(Cyclic(5), subsolver=subsolvers.SSN()),
         "VM, adaptive model": vm,
     }
-    cycle = -(-A.shape[1] // 5)
-    yield Row(
-        "groups of 5, cyclic", lambda _: case, methods.ipnm(), runs, 1, cycle, shows_reference=False
-    )
+    # Once zero blocks are skipped, a cycle has a few dozen iterations.
+    yield Row("groups of 5, cyclic", lambda _: case, methods.ipnm(), runs, 1, 250, False)
 
 
 FIGURES = {"figure1": student_t, "figure2": rcv1, "figure3": news, "figure4": groups}

@@ -43,6 +43,8 @@ def _curve(
     observe(np.zeros(len(best)), 0)
     limits = {"atol": case.atol, "max_time": options.cap, "backend": options.backend}
     result = solve(ours.problem(case), method, seed=seed, callback=callback, **limits)
+    if points[-1][0] != result.n_iter:
+        observe(HostBackend().asarray(result.x), result.n_iter)
     curve = dict(zip(("iteration", "residual", "distance"), np.array(points).T, strict=True))
     return curve | {"time": result.history["time"][curve["iteration"].astype(int)]}
 
@@ -63,9 +65,10 @@ def _average(curves: list[dict[str, Any]]) -> dict[str, list[float]]:
     return mean
 
 
-def _order(curve: dict[str, Any]) -> float:
+def _order(curve: dict[str, Any], every: int) -> float:
     """The slope of each log distance against the one before, over the last four points."""
-    logs = np.log(np.maximum(curve["distance"][-4:], 1e-16))
+    distances = curve["distance"][curve["iteration"] % every == 0]
+    logs = np.log(np.maximum(distances[-4:], 1e-16))
     return float(np.polyfit(logs[:-1], logs[1:], 1)[0]) if len(logs) == 4 else np.nan
 
 
@@ -91,7 +94,7 @@ def _run(
             "iterations": int(np.median([c["iteration"][-1] for c in trials])),
             "residual": float(np.median([c["residual"][-1] for c in trials])),
             # Single steps on random blocks vary too much to have an order.
-            "order": float(np.median([_order(c) for c in trials]))
+            "order": float(np.median([_order(c, row.every) for c in trials]))
             if row.every > 1 or isinstance(runs[name].sampler, Full | TopK)
             else "",
         }
