@@ -113,10 +113,11 @@ def test_conjugate_gradients_go_on_across_callbacks():
 
 
 def test_columns_of_unlike_sizes_are_still_preconditioned():
+    """The condition is 1e12. Some 200 of the products go to phasing the preconditioner in."""
     sizes = 10 ** np.random.default_rng(1).uniform(-3, 3, 3000)
     op, b = Counted(3000, lambda x: sizes * x), np.random.default_rng(1).standard_normal(3000)
     x = solve(squares(op, b, penalties.L1(0.5, sizes))).x
-    assert np.allclose(sizes * x, b - np.clip(b, -0.5, 0.5), atol=1e-5) and op.products < 300
+    assert np.allclose(sizes * x, b - np.clip(b, -0.5, 0.5), atol=1e-5) and op.products < 430
 
 
 @pytest.mark.parametrize("n", [100, 10**4, 2**20])
@@ -397,3 +398,17 @@ def test_a_real_image_from_complex_data(loss):
         x = solve(Problem(model, penalties.L1(0.1, positive=True))).x
         assert x.dtype == float and np.allclose(x, 0.6 * IMAGE, atol=1e-5)
         assert model.shape == op.shape and operators.check_adjoint(op) < 1e-14
+
+
+def test_the_preconditioner_does_not_ruin_early_iterates():
+    """Deblurring in a basis of sums and differences, with hardly any penalty."""
+    signal = np.random.default_rng(0).uniform(0, 1, 64).repeat(31)
+
+    def haar(v):
+        return (v.reshape(-1, 2) @ [[1, 1], [1, -1]]).ravel() / np.sqrt(2)
+
+    op = Counted(len(signal), lambda x: blur(4)(haar(x)), lambda u: haar(blur(4)(u)))
+    problem = squares(op, blur(4)(signal), penalties.L1(1e-6))
+    x = solve(problem, callback=lambda _: op.products >= 200).x
+    plain = fista(blur(4), blur(4)(signal), 1e-6, 100)
+    assert np.linalg.norm(haar(x) - signal) < 1.1 * np.linalg.norm(plain - signal)

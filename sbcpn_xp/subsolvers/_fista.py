@@ -72,6 +72,7 @@ def accelerated(
     scheme: Scheme = LONG_STEPS,
     continuation: Continuation = Continuation(),  # noqa: B008
     pause_at: int | None = None,
+    metric: Array = None,
 ) -> Progress:
     """Every decision is made on the device, so that only the checks sync.
 
@@ -80,7 +81,8 @@ def accelerated(
     """
     backend, known, term = subproblem.backend, subproblem.run.state(_Known), subproblem.term
     xp, dot, choose, tiny = backend.xp, backend.dot, backend.choose, backend.tiny
-    metric, inverse_metric = subproblem.metric, 1 / subproblem.metric
+    metric = subproblem.metric if metric is None else metric
+    inverse_metric = 1 / metric
     every = max(backend.costs.check_every, _LEAST_CHECK_INTERVAL)
     patience, factor = Patience(subproblem, 100), continuation.factor
     curvature, zero, one = (backend.full((), v) for v in (known.curvature, 0.0, 1.0))

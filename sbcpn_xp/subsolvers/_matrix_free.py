@@ -22,6 +22,8 @@ from ._fista import Continuation, accelerated
 _SETTLED = 0.002
 # Newton's method by factorisations takes about this many products for each free coordinate.
 _PRODUCTS_PER_COORDINATE = 4
+# The steps over which the preconditioner is phased in, as set on deblurring in wavelet bases.
+_PHASE_IN = 100
 
 
 @dataclass
@@ -41,7 +43,9 @@ class Phase:
         # Factoring then costs no more than has been spent, so it at most doubles the time.
         is_amortised = _PRODUCTS_PER_COORDINATE * free <= self.spent
         self.settled = is_amortised and free**2 <= backend.costs.factor_entries
-        if term.structured and not (self.settled or term.smooth):
+        # Early on, a support that fills the rows hardly changes either, but is far from right.
+        may_settle = 2 * free <= subproblem.rank or self.spent >= _PHASE_IN
+        if may_settle and term.structured and not (self.settled or term.smooth):
             self.settled = backend.count(before != after) <= _SETTLED * free
         subproblem.effort.wants_working_set = self.settled or not subproblem.is_exact
 
@@ -54,8 +58,25 @@ def first_order(subproblem: Subproblem, phase: Phase, limit: int) -> Progress:
     steps = max(2, phase.spent // 8) if subproblem.is_exact else max(10, phase.spent // 2)
     start = Progress.at_centre(subproblem)
     return accelerated(
-        subproblem, start, limit, continuation=continuation(subproblem), pause_at=steps
+        subproblem,
+        start,
+        limit,
+        continuation=continuation(subproblem),
+        pause_at=steps,
+        metric=_metric(subproblem, phase.spent),
     )
+
+
+def _metric(subproblem: Subproblem, spent: int) -> Array:
+    """The diagonal preconditioner, phased in from a constant.
+
+    While the residual is large, long steps on weak columns would fill them with entries that
+    nearly cancel in the data. A weak penalty removes those only slowly, and they ruin an image.
+    """
+    if spent >= _PHASE_IN:
+        return subproblem.metric
+    largest = subproblem.backend.max(subproblem.metric)
+    return largest * (subproblem.metric / largest) ** ((spent / _PHASE_IN) ** 2)
 
 
 def _resumed_cg(subproblem: Subproblem, phase: Phase, steps: int) -> Progress:
