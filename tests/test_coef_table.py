@@ -150,6 +150,18 @@ def test_other_matrices_give_the_same(sparse_place, family, form):
         np.testing.assert_allclose(found["std_error"], EXPECTED[family, kind], rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("family", "clustered"), [("cox", False), ("cox", True), ("squared", True)]
+)
+def test_a_level_that_one_row_decides_is_not_called_certain(family, clustered):
+    d = table()
+    d.loc[(d.event * (d.stop == 4)).idxmax(), "kind"] = "d"
+    model, data = fitted(family, d)
+    found = model.coef_table(**data, clusters=d.id if clustered else None)
+    assert "decide the estimates of kind=d," in str(found)
+    assert found["std_error"][-1] == model.coef_table(**data, cov="model")["std_error"][-1]
+
+
 def test_rows_without_weight_do_not_count():
     d = table()
     more = pd.concat([d, d[:30].assign(w=0.0, size=1e3, id=99, kind="_")], ignore_index=True)
@@ -203,7 +215,10 @@ def test_separation_is_refused_with_its_column():
 def test_bad_requests_and_other_data_are_refused():
     model, data = fitted("poisson", d := table())
     for change, reason in (
-        ({"sample_weight": None}, "that fit had"),
+        ({"sample_weight": None}, "weights summed to 240"),
+        ({"sample_weight": 2 * d.w}, "weights summed to 240"),
+        ({"offset": None}, "fit had an offset"),
+        ({name: pd.concat([part, part]) for name, part in data.items()}, "fit had 120 rows"),
         ({"y": d["count"][::-1]}, "that fit had"),
         ({"X": d[["x", "w"]]}, "data of fit"),
         ({"cov": "HC0"}, "cov must be"),

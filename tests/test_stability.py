@@ -129,6 +129,12 @@ def test_a_category_counts_once_and_a_frame_stays_one(library, penalty):
     assert type(selector.transform(X)) is type(X) and pipeline.score(X, y) > 0.9
 
 
+def test_a_frame_in_different_units_is_warned_of():
+    X, y = frame()
+    with pytest.warns(UserWarning, match="units decide.*'x9'.*standardize=True"):
+        StabilitySelector(SparseRegressor(), n_pairs=1).fit(X.assign(x9=100 * X.x9), y)
+
+
 def test_free_columns_and_groups_count_as_they_are_penalised():
     X, z, _ = planted()
     weights = np.r_[np.inf, np.ones(49), np.zeros(10)]

@@ -62,6 +62,7 @@ class SparseEstimator(ReadsData):
     _output_names: list[str] | None = None
     _spreads: HostArray | None = None
     _training_rows: int | None = None
+    _training_weight: float | None = None
     # Held-out rows and their scores, while a scorer looks at them.
     _known_scores: tuple[Any, HostArray] | None = None
 
@@ -229,6 +230,7 @@ class SparseEstimator(ReadsData):
         self.converged_ = all(result.converged for result in results)
         self._spreads, self._training_rows = task.scales, task.data.shape[0]
         self._ratio = ratio_name(task.loss)
+        self._training_weight = task.total_weight
         self._had_offset = task.offset is not None and bool(task.offset.any())
 
     def _solved(

@@ -114,18 +114,20 @@ def coef_table(
         _check_minimiser(information, kept, dispersion)
         estimates = information.on_columns(x, c, kept)
 
+        is_lone = np.zeros(len(estimates), bool)
         if clusters is not None:
             numbers, count = _cluster_numbers(clusters, is_counted)
             # R's defaults: coxph corrects nothing, and vcovCL more for lm than for glm.
             factor = 1.0 if task.loss.coupling else count / (count - 1)
             factor *= (rows - 1) / degrees if task.loss.is_quadratic else 1.0
-            variances = factor * information.sandwich_variances(kept, numbers)
+            variances, is_lone = information.sandwich_variances(kept, numbers, dispersion)
+            variances = variances * np.where(is_lone, 1.0, factor)
             kind, degrees = f"sandwich errors for {count} clusters", count - 1
         elif cov == "model":
             variances, kind = information.model_variances(kept, dispersion), "model-based errors"
             kind += "" if task.loss.unit_dispersion else f", dispersion {dispersion:.6g}"
         elif task.loss.coupling:
-            variances = information.sandwich_variances(kept, None)
+            variances, is_lone = information.sandwich_variances(kept, None, dispersion)
             kind = "sandwich errors by score residuals"
             if np.shape(data["y"])[1:] == (3,):
                 notes.append("Rows count as independent. If a subject has several, pass clusters=.")
@@ -142,12 +144,19 @@ def coef_table(
     places = np.append([True] * task.intercept, np.isin(candidates, kept)).astype(bool)
     labels = [*["(intercept)"] * task.intercept, *names[candidates]]
     table = _wald_table(labels, places, estimates, variances, None if is_normal else degrees, level)
+    if lone := table["name"][places][is_lone].tolist():
+        unit = "row" if clusters is None else "cluster"
+        notes.append(
+            f"One or two {unit}s decide the estimates of {listed(lone, 30)}, which the sandwich "
+            "cannot measure. Their errors are model-based."
+        )
     if baselines:
         notes.insert(0, f"Baselines: {listed(names[baselines].tolist(), 30)}.")
+    constant = "constant" if data.get("strata") is None else "constant within the strata"
     if aliased := names[np.setdiff1d(candidates, kept)].tolist():
         notes.append(
             f"Aliased: {listed(aliased, 30)}. The columns before them span them, or they are "
-            "constant, so they have no estimate of their own, and the others take their part."
+            f"{constant}, so they have no estimate of their own, and the others take their part."
         )
         warn(notes[-1])
     tests = "z tests" if is_normal else f"t tests on {degrees} degrees of freedom"
@@ -188,10 +197,8 @@ def _training_task(estimator: Any, data: dict[str, Any]) -> tuple[Task, Penalty]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # fit has given them.
         twin, task = twin_task(estimator, data, **settings)
-    if len(task.targets) > 1 or twin.coef_names_.tolist() != estimator.coef_names_.tolist():
-        raise ValueError(
-            "X and y must be the data of fit, but their columns or levels differ from those."
-        )
+    if difference := _difference(estimator, twin, task):
+        raise ValueError(f"coef_table needs the data of fit, but {difference}.")
     if not estimator.converged_:
         options = setup.checked_options(None, estimator._tolerance(task), None, None, None, 0, None)
         result = solve_silently(task.problem(penalty), options)
@@ -203,6 +210,25 @@ def _training_task(estimator: Any, data: dict[str, Any]) -> tuple[Task, Penalty]
             )
         raise ValueError("The fit did not converge. Fit again with a larger max_iter or tol.")
     return task, penalty
+
+
+def _difference(estimator: Any, twin: Any, task: Task) -> str | None:
+    """What plainly differs from the data of ``fit``. Older pickles know less of that."""
+    rows, weight = estimator._training_rows, estimator._training_weight
+    if len(task.targets) > 1 or twin.coef_names_.tolist() != estimator.coef_names_.tolist():
+        return "these columns or levels differ from those"
+    if rows not in (None, task.data.shape[0]):
+        return f"fit had {rows} rows, and this has {task.data.shape[0]}"
+    if weight is not None and not math.isclose(weight, task.total_weight, rel_tol=1e-6):
+        return (
+            f"its weights summed to {weight:.6g}, and these sum to {task.total_weight:.6g}. Pass "
+            "the sample_weight that fit had"
+        )
+    if estimator._had_offset and task.offset is None:
+        return "fit had an offset. Pass offset= here too"
+    if getattr(estimator, "_labels", None) is not None and twin._labels is None:
+        return "fit had strata. Pass strata= here too"
+    return None
 
 
 def _check_no_penalty(penalty: Penalty, n: int) -> None:
@@ -247,8 +273,7 @@ def _information(task: Task, penalty: Penalty, x: HostArray, c: float) -> Inform
     backend, model = task.backend.with_precision("float64"), task.problem(penalty).smooth
     matrix, samples, _ = model._parts(backend)  # type: ignore[union-attr]
     z = samples.shifted(matrix.matvec(backend.asarray(x))) + c
-    total = matrix.shape[0] if task.weights is None else float(task.weights.sum(dtype=float))
-    return Information(matrix, samples.at(z), task.intercept, total)
+    return Information(matrix, samples.at(z), task.intercept, task.total_weight)
 
 
 def _check_minimiser(information: Information, kept: HostArray, dispersion: float) -> None:

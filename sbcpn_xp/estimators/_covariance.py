@@ -25,6 +25,9 @@ from ..operators._base import Matrix
 _ALIASED = 1e-11
 # A row whose leverage is this near 1 is fitted exactly, so its residual tells nothing.
 _EXACT = 1e-8
+# A cluster decides a coefficient if it makes this share of its model-based variance. In a contrast
+# of two clusters, the smaller makes at least half.
+_DECIDING = 0.45
 
 
 @dataclass
@@ -182,12 +185,34 @@ class Information:
         variances = self._sums_of_squares(scores * image for image in self._influences(kept))
         return variances, backend.count(room <= _EXACT)
 
-    def sandwich_variances(self, kept: HostArray, clusters: HostArray | None) -> HostArray:
-        """With no correction for the sample's size. ``clusters`` are numbers from 0."""
-        scores = map(self.rows.scores, self._influences(kept))
-        if clusters is not None:
-            scores = map(self.backend.segment_sums(clusters, int(clusters.max()) + 1), scores)
-        return self._sums_of_squares(scores)
+    def sandwich_variances(
+        self, kept: HostArray, clusters: HostArray | None, dispersion: float
+    ) -> tuple[HostArray, HostArray]:
+        """With no correction for the sample's size. ``clusters`` are numbers from 0.
+
+        A cluster that decides a coefficient is fitted exactly, so its score shows nothing. Such a
+        coefficient gets the model's variance. With the variances comes a mask of those.
+        """
+        backend, figures = self.backend, []
+        sums = (
+            backend.copy
+            if clusters is None
+            else backend.segment_sums(clusters, int(clusters.max()) + 1)
+        )
+        for influences in self._influences(kept):
+            scores = sums(self.rows.scores(influences))
+            if self.loss.coupling:
+                weights = self.rows.gram_weights
+                centre = backend.dot(influences, weights) / backend.sum(weights)
+                parts = sums((influences - centre[:, None]) * self.rows.hessian_product(influences))
+            else:
+                parts = sums(influences * influences * self._weights)
+            largest = backend.max(parts) / backend.sum(parts)
+            figures.append(backend.xp.stack([backend.dot(scores, scores), largest]))
+        variances, shares = backend.to_host(backend.xp.concat(figures, axis=1))
+        by_model = self.model_variances(kept, dispersion)
+        is_lone = (shares > _DECIDING) & (variances < by_model / 2)
+        return np.where(is_lone, by_model, variances), is_lone
 
 
 def _is_definite(matrix: HostArray) -> bool:

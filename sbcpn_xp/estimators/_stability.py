@@ -28,6 +28,7 @@ from .._solver.result import ConvergenceWarning
 from ..penalties import GroupL2, Penalty
 from . import _frames, _placed, _strata
 from ._base import SparseEstimator
+from ._choice_checks import OTHER_UNITS
 from ._halves import complementary_pairs, picks
 from ._messages import counted, warn
 from ._penalty import _with_weights, penalty_of
@@ -114,6 +115,9 @@ class StabilitySelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):  # ty
         penalty = penalty_of(model, 1.0, 1.0, np.ravel(model.l1_ratio)[0].item(), task.factors)
         units, is_free = _units(penalty, model._sources)
 
+        if model._may_have_units and (text := _different_units(model, task.spreads * (units >= 0))):
+            warn(text)
+
         count = int(units.max()) + 1
         allowed = math.sqrt(false_picks * count * (2 * threshold - 1))
         most = min(max(math.floor(allowed + 1e-9), 1), count)
@@ -171,6 +175,7 @@ class StabilitySelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):  # ty
     def _leaders(self) -> HostArray:
         """The selected columns and the next best, in descending order of frequency."""
         count = int(self.get_support().sum()) + _RUNNERS_UP
+        count = min(count, max(int(np.count_nonzero(self.frequencies_)), 1))
         return np.argsort(-self.frequencies_, kind="stable")[:count]
 
     def summary(self) -> str:
@@ -189,6 +194,9 @@ class StabilitySelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):  # ty
             + "  selected" * bool(selected[j])
             for j in leaders
         ]
+        if others := len(selected) - len(leaders):
+            highest = np.delete(self.frequencies_, leaders).max()
+            lines.append(f"and {others} more, at {highest:.2f}" + " or less" * bool(highest))
         advice = ""
         if not selected.any():
             advice = (
@@ -208,6 +216,21 @@ def _seed(random_state: Any) -> Any:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return random_state
     return _checks.integer("random_state", random_state, 0)
+
+
+def _different_units(model: Any, spreads: HostArray) -> str | None:
+    """A warning's text, if some columns' units alone would have them picked first."""
+    by_column = np.zeros(model.n_features_in_)
+    np.maximum.at(by_column, model._sources, spreads)
+    large, small = by_column.argmax(), np.where(by_column > 0, by_column, np.inf).argmin()
+    if by_column[large] <= OTHER_UNITS * by_column[small]:
+        return None
+    names = model._column_labels
+    return (
+        f"The columns' units decide what is picked, so bound_ does not hold: the spread of "
+        f"{names[large]!r} is {by_column[large]:.3g}, and that of {names[small]!r} "
+        f"{by_column[small]:.3g}. Give the estimator standardize=True."
+    )
 
 
 def _units(penalty: Penalty, sources: HostArray) -> tuple[HostArray, HostArray]:

@@ -65,6 +65,11 @@ class Task:
         return shares_of(self.weights, self.data.shape[0])
 
     @property
+    def total_weight(self) -> float:
+        rows = self.data.shape[0]
+        return float(rows if self.weights is None else self.weights.sum(dtype=float))
+
+    @property
     def scored_shares(self) -> HostArray:
         """The same, with 0 for rows that cross-validation does not score."""
         return self.shares
@@ -178,8 +183,7 @@ class Task:
 
     def problem(self, penalty: Penalty, index: int = 0, shares: HostArray | None = None) -> Problem:
         """``shares`` are a fold's part of the task's own."""
-        total = len(self.shares) if self.weights is None else self.weights.sum(dtype=float)
-        weights = self.weights if shares is None else total * shares
+        weights = self.weights if shares is None else self.total_weight * shares
         return Problem(self.model(self.b(index), self.loss, weights, "mean"), penalty)
 
     def model(self, b: HostArray, loss: Loss, weights: HostArray | None, how: str) -> LinearModel:
