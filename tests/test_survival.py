@@ -87,6 +87,29 @@ def test_strata_and_intervals_that_make_no_sense_are_refused():
         SparseCox().fit(X, Y[:, [1, 0, 2]])
 
 
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_a_column_that_is_constant_within_strata_is_held_at_zero(precision):
+    frame = pd.DataFrame(X + 100).assign(beds=B[:, 3] * 0.7 + 3).astype(precision)
+    frame = frame.rename(columns=str)
+    fit = SparseCox(alpha=0).fit(frame, Y, strata=SITE)
+    assert fit.converged_ and fit.coef_[4] == 0 and "no effect beds" in fit.summary()
+    np.testing.assert_allclose(
+        fit.coef_[:4], SparseCox(alpha=0).fit(X, Y, strata=SITE).coef_, atol=1e-3
+    )
+    with pytest.raises(ValueError, match=r"strata=X\['beds'\]"):
+        SparseCox().fit(frame, Y, strata="beds")
+
+
+def test_cross_validation_asks_for_the_subjects_of_split_rows():
+    middles, subjects = Y[:, :2].mean(axis=1), np.arange(150).repeat(2)
+    split = np.c_[Y[:, 0], middles, 0 * middles, middles, Y[:, 1:]].reshape(-1, 3)
+    with pytest.warns(UserWarning, match="subject as groups"):
+        SparseCoxCV(shuffle=True).fit(X[subjects], split)
+    with warnings.catch_warnings(action="error"):
+        SparseCoxCV(shuffle=True).fit(X[subjects], split, groups=subjects)
+        SparseCoxCV(shuffle=True).fit(X, Y)
+
+
 def test_held_out_losses_are_what_the_folds_add_to_the_likelihood():
     alphas, splits = [0.3, 0.03, 0.003], list(KFold(3).split(X))
     with warnings.catch_warnings(action="ignore", category=UserWarning):

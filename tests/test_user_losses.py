@@ -158,3 +158,39 @@ def test_estimators_predict_through_the_link(kind):
     options = {"select": "1se"} if kind is SparseRegressorCV else {}
     own, stated = (kind(loss, **options).fit(X, y).predict(X) for loss in (Counts(), "poisson"))
     np.testing.assert_allclose(own, stated, 1e-5)
+
+
+def test_formulas_that_disagree_are_named():
+    class Slip(Counts):
+        def derivative(self, z, b):
+            return np.exp(z) + b
+
+    class Twice(Counts):
+        def second_derivative(self, z, b):
+            return 2 * np.exp(z)
+
+    class Halved(losses.Poisson):
+        def value(self, z, b):
+            return super().value(z / 2, b)
+
+        def derivative(self, z, b):
+            return super().derivative(z / 2, b) / 2
+
+    X, y = counts(3)
+    with pytest.warns(UserWarning, match="Slip.derivative is not"):
+        LinearModel(X, y, Slip())
+    with pytest.warns(UserWarning, match="Halved inherits an inverse_link"):
+        LinearModel(X, y, Halved())
+    with warnings.catch_warnings(action="error"):
+        fit = SparseRegressor(Twice(), alpha=0).fit(X, y)
+    with pytest.warns(UserWarning, match="Twice.second_derivative is not"):
+        fit.coef_table(X, y)
+
+
+@pytest.mark.parametrize("name", problems.ALL_LOSSES)
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_formulas_that_agree_are_not(name, precision):
+    spec = problems.make(name)
+    loss = FormulasOnly(problems.loss_of(spec))
+    for unit in (1,) if name in ("Logistic", "SquaredHinge", "Binomial") else (1e-6, 1, 1e6):
+        assert loss._inconsistency((unit * spec.b).astype(precision), for_inference=True) is None

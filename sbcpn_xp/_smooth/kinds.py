@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,8 @@ def checked_targets(backend: Backend, loss: Loss, b: Array, rows: int) -> Array:
     columns = b.shape[1] if len(b.shape) == 2 and b.shape[1] > 1 else None
     b = _checks.table("b", b, rows, columns, "row of A", backend)
     loss.check_targets(b)
+    if text := loss._inconsistency(b):
+        warnings.warn(text, stacklevel=4)
     return backend.copy(b)
 
 

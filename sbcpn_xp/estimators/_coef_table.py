@@ -98,6 +98,8 @@ def coef_table(
     x, c = np.ravel(estimator.coef_).astype(float), float(np.ravel(estimator.intercept_)[0])
     candidates, baselines = _contrasts(estimator, task)
     names, notes = estimator.coef_names_, []
+    if text := task.loss._inconsistency(task.backend.asarray(task.b(0)), for_inference=True):
+        warnings.warn(text, stacklevel=3)
 
     with task.backend.running():
         information = _information(task, penalty, x, c)

@@ -18,7 +18,7 @@ from ._coef_table import CoefTable, coef_table
 from ._concordance import concordance
 from ._cv import CrossValidated
 from ._help import explain
-from ._messages import warn
+from ._messages import listed, warn
 from ._task import Task
 
 
@@ -45,6 +45,27 @@ def _ranked(y: HostArray, strata: HostArray | None) -> HostArray:
         return np.column_stack([ranks, y[:, -1]])
     starts = [np.full(len(y), -1)] if y.shape[1] == 2 else []
     return np.column_stack([*starts, ranks, y[:, -1], strata])
+
+
+def _idle_columns(task: Task) -> HostArray | None:
+    """Those that vary, but within no risk set. The baseline hazards take up their effect.
+
+    They are orthogonal to the range of the loss's Hessian, which a few random vectors show.
+    """
+    host, m = task.data.backend, task.data.shape[0]
+    with host.running():
+        rows = task.samples(host, task.loss).at(host.full(m))
+        probes = rows.hessian_product(host.asarray(np.random.default_rng(0).normal(size=(3, m))))
+        found = np.abs(task.data.rmatvec(probes)).max(axis=0)
+        # What a product would be if its terms did not cancel. Rounding leaves a fraction of it.
+        sizes = np.sqrt(task.data.column_squares(np.square(probes).max(axis=0)))
+    idle: HostArray = (found <= max(10 * host.eps, 1e-11) * sizes) & (task.spreads > 0)
+    return idle if idle.any() else None
+
+
+def _has_split_subjects(y: HostArray) -> bool:
+    """Whether many rows start just where the row before them stops, as a subject's rows do."""
+    return y.shape[1] == 3 and bool(np.mean(y[1:, 0] == y[:-1, 1]) > 0.1)
 
 
 class SurvivalCurve:
@@ -86,9 +107,28 @@ class _Cox(SparseEstimator):
 
     def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any = None) -> Task:
         X, y, weights = self._validated(X, _times_and_events(y), sample_weight, multi_output=True)
+        if strata is not None and np.isscalar(strata):
+            raise ValueError(
+                f"strata is {strata!r}; pass a label for each row. For a column of a frame, pass "
+                f"strata=X[{strata!r}]."
+            )
         self._labels, numbers = (None, None) if strata is None else _strata.numbered(strata, len(y))
         self._times, b = y[:, -2], _ranked(y, numbers).astype(X.dtype)
-        return self._plain_task(X, y[:, -1:].T.astype(X.dtype), weights, offset, Cox(self.ties), b)
+        task = self._plain_task(X, y[:, -1:].T.astype(X.dtype), weights, offset, Cox(self.ties), b)
+        task.idle = _idle_columns(task) if b.shape[1] > 2 else None
+        self._survival_facts = self._described(y, task.idle)
+        return task
+
+    def _described(self, y: HostArray, idle: HostArray | None) -> dict[str, str]:
+        """Lines of the summary."""
+        events = f"{np.count_nonzero(y[:, -1]):,}, with {self.ties.title()}'s rule for ties"
+        facts = {"events": events + ", in rows at risk on (start, stop]" * (y.shape[1] == 3)}
+        if self._labels is not None:
+            facts["strata"] = f"{len(self._labels):,}: {listed(list(map(str, self._labels)))}"
+        if idle is not None:
+            names = listed(self.coef_names_[idle].tolist())
+            facts["no effect"] = f"{names}, the same for all rows at risk at one time"
+        return facts
 
     def _fit_baseline(self, task: Task, z: HostArray, weights: HostArray) -> None:
         """Each stratum's cumulative hazard at a score of 0, by Breslow's or Efron's estimator."""
@@ -313,6 +353,16 @@ class SparseCoxCV(_Cox, CrossValidated):
         X, y, sample_weight, groups, offset, strata = given
         X = self._opened(X)
         task = self._task(X, y, sample_weight, offset, strata)
+        if (
+            groups is None
+            and not np.iterable(self.cv)
+            and _has_split_subjects(_times_and_events(y))
+        ):
+            warn(
+                "Many rows start where the row before them stops, so subjects seem to have several "
+                "rows. Folds that part them choose too small an alpha. Pass each row's subject as "
+                "groups."
+            )
         is_structured = getattr(getattr(y, "dtype", None), "names", None)
         self._fit_best(task, X, y if is_structured else _times_and_events(y), groups, sample_weight)
         self.coef_path_, self.intercept_path_ = self.coef_path_[:, 0], self.intercept_path_[:, 0]

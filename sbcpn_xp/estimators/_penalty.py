@@ -45,6 +45,8 @@ _ROW_LABELS = "To keep groups of rows together in cross-validation, pass fit(X, 
 
 
 def by_name(kind: str, name: object, known: dict[str, Any]) -> Any:
+    if isinstance(name, type):
+        raise ValueError(f"{kind} is the class {name.__name__}; pass an instance of it.")
     if not isinstance(name, str) or name not in known:
         raise ValueError(f"{kind} must be one of {', '.join(known)}, or an object; got {name!r}.")
     return known[name]

@@ -64,6 +64,7 @@ def _reading(estimator: Any) -> dict[str, str]:
     data = [counted(rows, "row")] if rows else []
     data += [counted(len(labels), "column"), *["standardised"] * bool(estimator.standardize)]
     facts = {"data": ", ".join(data + ["with an offset"] * estimator._had_offset)}
+    facts |= getattr(estimator, "_survival_facts", {})
     if encoding.names is not None or encoding.levels is not None:
         columns = list(zip(labels, encoding.levels or [None] * len(labels), strict=True))
         facts["numbers"] = listed([name for name, known in columns if known is None], 30)

@@ -44,6 +44,8 @@ class Task:
     standardize: bool
     # The solver's ``b``, if all models are one problem.
     joint: HostArray | None = None
+    # The columns that vary but have no effect on the loss, if any. They are held at zero.
+    idle: HostArray | None = None
 
     @property
     def problems(self) -> int:
@@ -89,14 +91,14 @@ class Task:
     @cached_property
     def factors(self) -> HostArray:
         """What turns the solver's coefficients into the data's."""
-        if not self.standardize:
-            return np.ones(len(self.spreads), self.backend.precision)
-        factors: HostArray = 1 / np.where(self.scales > 0, self.scales, np.inf)
+        factors = np.ones(len(self.spreads)) if self.idle is None else 1.0 - self.idle
+        if self.standardize:
+            factors /= np.where(self.scales > 0, self.scales, np.inf)
         return factors.astype(self.backend.precision)
 
     @cached_property
     def matrix(self) -> Matrix:
-        if not self.standardize:
+        if not self.standardize and self.idle is None:
             return self.placed
         return ScaledMatrix(self.placed, self.backend.asarray(self.factors))
 

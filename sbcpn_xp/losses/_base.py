@@ -131,6 +131,29 @@ class Loss(ABC):
         """Each row's weight on the safe curvature, when the solver asks for ``blend``."""
         return blend
 
+    def _inconsistency(self, b: Array, for_inference: bool = False) -> str | None:
+        """What is wrong with a user's formulas. A fit can do with a rough second derivative."""
+        kind, name = type(self), type(self).__name__
+        if self._broadcasts:  # They are a built-in loss's.
+            return None
+        if not _probing.is_derivative(self.value, self.derivative, b):
+            return (
+                f"{name}.derivative is not the derivative of its value in z. Correct one of them."
+            )
+        if for_inference and not _probing.is_derivative(self.derivative, self.second_derivative, b):
+            return (
+                f"{name}.second_derivative is not the derivative of {name}.derivative, so the "
+                "standard errors are wrong. Correct it."
+            )
+        owner = next(k for k in kind.__mro__ if "inverse_link" in vars(k))
+        is_inherited = issubclass(owner, StatedLoss) and owner._broadcasts
+        if is_inherited and not _probing.is_inverse_link(self.inverse_link, self.derivative, b):
+            return (
+                f"{name} inherits an inverse_link that does not suit its own formulas, and "
+                "estimators predict by it. Define inverse_link."
+            )
+        return None
+
     def _samples(self, backend: Backend, b: Array, weights: Array, unit: float) -> Samples:
         """The rows for checked targets. The user's weights are ``unit`` times ``weights``."""
         outputs = 1 if b.ndim == 1 else b.shape[1]

@@ -46,7 +46,7 @@ class Cox(CoupledLoss):
             (events != 0) & (events != 1),
             f"The targets' {'third' if has_starts else 'second'} column must be 1 for an event "
             "and 0 for a censored row",
-            "Put the times first, and recode the events.",
+            "Put the times first. For a status of 1 or 2, as in R, subtract 1.",
         )
         if has_starts:
             remedy = "Put the starts first, and drop rows that are never at risk."

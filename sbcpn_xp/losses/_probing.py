@@ -1,6 +1,7 @@
 """The facts about a user's loss that are found numerically, from its three formulas.
 
-Both depend on the target alone, so each distinct target is probed once.
+They depend on the target alone, so each distinct target is probed once. So do the checks that the
+formulas agree with each other.
 """
 
 from __future__ import annotations
@@ -97,3 +98,38 @@ def least_values(value: Formula, derivative: Formula, second: Formula, b: Array)
             z, least = np.where(falls, z + steps, z), np.where(falls, trial, least)
             step_sizes = np.where(falls, np.minimum(2 * step_sizes, 1.0), step_sizes / 4)
     return backend.asarray(least[places])
+
+
+def is_derivative(function: Formula, derivative: Formula, b: Array) -> bool:
+    """Whether difference quotients lie between the derivatives at their ends, as they must.
+
+    A kink or an overflow may spoil a few, so a tenth of the probes may fail.
+    """
+    backend, targets, _ = _distinct(b)
+    targets = targets[np.linspace(0, len(targets) - 1, min(len(targets), 10)).astype(int), None]
+    offsets = np.linspace(-2.1, 2.3, 10)
+    middles = np.hstack([0 * targets + offsets, targets + offsets])
+    # As the float type holds them, or the quotients would have the wrong denominators.
+    z = np.stack([middles - 0.01, middles, middles + 0.01]).astype(backend.precision).astype(float)
+    try:
+        values, stated = (_on_host(f, backend, z, targets) for f in (function, derivative))
+    except Exception:  # A loss may refuse predictions that no fit would reach.
+        return True
+    with backend.running():
+        quotients = (values[2] - values[0]) / (z[2] - z[0])
+        # A formula may cancel terms of the size of the target, or of 1.
+        rounding = 1e4 * backend.eps * (np.abs(values).max(axis=0) + np.abs(targets) + 1)
+        slack = 0.01 * np.abs(stated).max(axis=0) + rounding
+        is_off = (quotients < stated.min(axis=0) - slack) | (quotients > stated.max(axis=0) + slack)
+    return bool(is_off.mean() <= 0.1)
+
+
+def is_inverse_link(inverse_link: Callable[[Array], Array], derivative: Formula, b: Array) -> bool:
+    """Whether a target that equals the prediction has no derivative."""
+    backend, z = _distinct(b)[0], np.array([-1.3, 0.4, 1.1])
+    try:
+        means = _on_host(lambda z, _: inverse_link(z), backend, z, z)
+        here, beside = (np.abs(_on_host(derivative, backend, z + k, means)) for k in (0, 1))
+    except Exception:
+        return True
+    return not (here > 0.01 * beside).all()
