@@ -187,3 +187,31 @@ def test_a_continued_path_keeps_its_gram_matrices(work):
     for part in np.split(lams[12:], 6):
         assert sum(len(found.problems) for found in batch.solve(part)) == 10
     assert (work(*X.shape) == before).all()
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_wide_ridge_cv_in_the_row_space_has_the_closed_forms_answers(outputs, work):
+    rng, alphas = np.random.default_rng(0), np.geomspace(30, 0.01, 6)
+    X = rng.standard_normal((40, 400)) * rng.lognormal(size=400) + 3
+    X[1] = X[0]
+    Y = X[:, :outputs] + rng.standard_normal((40, outputs))
+    cv = SparseRegressorCV(penalty="l2", alphas=alphas, cv=FOLDS, standardize=True, tol=1e-7)
+    cv.fit(X, Y.squeeze())
+
+    def fit(rows, alpha):
+        B, centred = (
+            (X[rows] - X[rows].mean(axis=0)) / X.std(axis=0),
+            Y[rows] - Y[rows].mean(axis=0),
+        )
+        dual = np.linalg.solve(B @ B.T + len(rows) * alpha * np.eye(len(rows)), centred)
+        x = B.T @ dual / X.std(axis=0)[:, None]
+        return x, Y[rows].mean(axis=0) - X[rows].mean(axis=0) @ x
+
+    train, test = next(FOLDS.split(X))
+    for i, alpha in enumerate(alphas):
+        expected = fit(np.arange(40), alpha)[0].T
+        np.testing.assert_allclose(cv.coef_path_[i].reshape(outputs, -1), expected, atol=1e-6)
+        x, c = fit(train, alpha)
+        held_out = np.square(X[test] @ x + c - Y[test]).sum() / (2 * len(test))
+        assert cv.cv_losses_[i, 0] == pytest.approx(held_out, rel=1e-6)
+    assert work(*X.shape)[1] < 80 * outputs

@@ -16,8 +16,9 @@ from sbcpn_xp import (
     solve_path,
 )
 from sbcpn_xp._path import route
+from sbcpn_xp._path.engine import BatchedPath
 from sbcpn_xp._path.solvers.host import restriction
-from sbcpn_xp.estimators import SparseCoxCV
+from sbcpn_xp.estimators import SparseCoxCV, SparseRegressorCV
 
 L1, GROUPS = penalties.L1(1.0), penalties.GroupL2(1.0, 4)
 
@@ -123,3 +124,12 @@ def test_an_unpenalised_column_that_separates_does_not_run_on():
     with pytest.warns(ConvergenceWarning, match="no minimiser"):
         fit = SparseCoxCV(penalty_weights=[0] + [1] * 7).fit(X, y)
     assert -100 < fit.coef_path_[..., 0].min() < -10 and 0.5 < fit.coef_[1] < 1.2
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+def test_a_column_that_a_fold_lacks_keeps_a_ridge_cv_batched(loss, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.standard_normal((100, 10)), np.eye(100)[:, :3]]
+    y = rng.poisson(np.exp(X[:, 0] / 2 + X[:, 10]))
+    monkeypatch.delattr(BatchedPath, "_by_block_newton")
+    assert SparseRegressorCV(loss, penalty="l2", shuffle=False).fit(X, y).converged_

@@ -20,6 +20,8 @@ from .working_set import WorkingSet
 _SAMPLED_ROWS = 4096
 # Rows below this fraction of the mean curvature hold only a few percent of it together.
 _LITTLE_WEIGHT = 0.2
+# Larger faces are solved by CG, which needs only products.
+_LARGEST_FACTORED = 1000
 
 
 class Hessians(ABC):
@@ -136,6 +138,11 @@ class Formed(Hessians):
         else:
             super().__init__(working, weights)
             self.matrices = columns.grams(weights, self.means)
+            if working.term.smooth and self.count > 1:
+                # They were centred together, which leaves rounding in a fold's empty columns.
+                # Without a kink to hold those at zero, it would fail the KKT check.
+                used = self.backend.floats(columns.column_squares(weights * weights) > 0)
+                self.matrices *= used[:, :, None] * used[:, None, :]
 
     def product_cost(self, rows: int) -> float:
         costs = self.backend.costs
@@ -152,16 +159,25 @@ class Formed(Hessians):
         return self.backend.xp.abs(self.backend.xp.linalg.diagonal(self.matrices))
 
 
-def hessians_for(working: WorkingSet, weights: Array, pools: bool = True) -> Hessians:
-    """Formed, if the matrices fit and a product with one costs at most two with the columns."""
+def _is_worth_forming(working: WorkingSet, count: int, for_entries: bool = False) -> bool:
+    """``for_entries`` says that the solver reads the matrices, and does not just multiply."""
     (m, size), problems = working.columns.shape, working.problems
+    costs = problems.backend.costs
     # Folds that share their passes may take half as much memory as their columns do.
-    room = max(problems.backend.costs.factor_entries, bool(problems.partition) * m * size // 2)
+    room = max(costs.factor_entries, bool(problems.partition) * m * size // 2)
     # A ridge's systems are solved by eigenvectors, on the matrix's shorter side. The 300 lets
     # small faces be factored whatever the shape.
     widest = m if working.term.smooth else 2 * m + 300
-    fits = weights.shape[0] * size**2 <= room and size <= widest
-    return Formed(working, weights, pools) if fits else ByProducts(working, weights)
+    is_slower = costs.dense_entry * size**2 > 2 * working.columns.product_cost
+    by_products = (
+        is_slower and size > _LARGEST_FACTORED and not (for_entries or working.term.smooth)
+    )
+    return count * size**2 <= room and size <= widest and not by_products
+
+
+def hessians_for(working: WorkingSet, weights: Array, pools: bool = True) -> Hessians:
+    is_formed = _is_worth_forming(working, weights.shape[0])
+    return Formed(working, weights, pools) if is_formed else ByProducts(working, weights)
 
 
 class HessianCache:
@@ -172,21 +188,24 @@ class HessianCache:
         # Whether folds may take their Hessians from one set of curvatures, averaged over them.
         self.pools = True
 
-    def gram(self, working: WorkingSet) -> Hessians:
+    def gram(self, working: WorkingSet, for_entries: bool = False) -> Hessians:
         """A quadratic loss's own."""
-        if self._kept is None or self._kept.working is not working:
-            weights = working.problems.samples.weight_vector
-            self._kept = None  # Freed first.
-            self._kept = hessians_for(working, weights if weights.ndim == 2 else weights[None, :])
+        kept, weights = self._kept, working.problems.samples.weight_vector
+        if kept and kept.working is working and (isinstance(kept, Formed) or not for_entries):
+            return kept
+        self._kept = kept = None  # Freed first.
+        weights = weights if weights.ndim == 2 else weights[None, :]
+        is_formed = _is_worth_forming(working, weights.shape[0], for_entries)
+        self._kept = Formed(working, weights, True) if is_formed else ByProducts(working, weights)
         return self._kept
 
     def near(self, working: WorkingSet, weights: Array, distance: float) -> Hessians:
         """Those kept, if the mean relative change of a weight is within ``distance``; else new."""
         kept = self._kept
-        is_like = kept and kept.working is working and kept.weights.shape == weights.shape
-        is_like = is_like and (self.pools or not (kept and kept.is_pooled))
-        if kept and is_like and _relative_change(kept, weights) <= distance:
-            return kept
+        if kept and kept.working is working and kept.weights.shape == weights.shape:
+            is_trusted = self.pools or not kept.is_pooled
+            if is_trusted and _relative_change(kept, weights) <= distance:
+                return kept
         self._kept = hessians_for(working, weights, self.pools)
         return self._kept
 

@@ -189,12 +189,17 @@ class Route:
         entries = 2400 if problems.samples.loss.coupling == "rows" else 600
         return min(max(entries * problems.samples.outputs / problems.matrix.shape[0], 2.0), 9.0)
 
+    def _ignores_span(self, solver: PathSolver) -> bool:
+        """Whether neither screening nor the warm start limits a segment."""
+        problems = self._problems
+        if solver.is_sequential:
+            return problems.is_narrow
+        return problems.term.smooth and problems.is_quadratic
+
     def _length(self, solver: PathSolver, last: PathPoint, lams: HostArray) -> int:
         """How many of ``lams`` make a segment; 0 if block Newton is faster for the first."""
-        problems, span = self._problems, self._backoffs[solver].span
-        is_ridge_regression = problems.term.smooth and problems.is_quadratic
-        if problems.is_narrow if solver.is_sequential else is_ridge_regression:
-            span = math.inf  # Neither screening nor the warm start limits it.
+        problems = self._problems
+        span = math.inf if self._ignores_span(solver) else self._backoffs[solver].span
         # The span counts from the last point, unless that is zero and its lam lies below.
         is_behind = last.lam > lams[0] or (last.lam > 0 and len(last.support))
         distances = np.abs(np.log(lams / (last.lam if is_behind else lams[0])))
@@ -228,6 +233,7 @@ class Route:
             gives_up = failed and 2 * certified < choice.length
         else:
             is_shortest = backoff.span <= _SHORTEST_SPAN or choice.length == 1
+            is_shortest = is_shortest or self._ignores_span(solver)
             gives_up = (failed or effort > _FUTILE) and is_shortest
         if gives_up or self._tries >= _MOST_TRIES:
             self.pause(3**backoff.failures, solver)

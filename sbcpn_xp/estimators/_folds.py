@@ -10,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import threadpool_limits
 
-from .._backend import HostArray
+from .._backend import Array, HostArray
 from .._backend.threads import thread_count
 from .._path import ProblemBatch, Solutions
 from .._progress import Bar
@@ -21,6 +21,7 @@ from ._held_out import folds_of
 from ._pilot import PilotPath
 from ._record import Record, Scorer, resized
 from ._robust import RobustTask
+from ._row_space import in_row_space
 from ._splits import Splits
 from ._spreads import medians
 from ._task import Task
@@ -108,9 +109,10 @@ class Folds:
         folds = len(self.held_out)
         # On large data the whole data's path is one more fold, so that it shares their passes.
         weights = chain((fold.fitting for fold in self.held_out), [task.shares] * task.is_large)
-        self._paths = [_Paths(task, penalty, weights, 0, self._options, self.pilot)]
+        solved, self._basis = in_row_space(task, penalty)
+        self._paths = [_Paths(solved, penalty, weights, 0, self._options, self.pilot)]
         if not task.is_large:
-            self._paths.append(_Paths(task, penalty, None, folds, tight, self.pilot))
+            self._paths.append(_Paths(solved, penalty, None, folds, tight, self.pilot))
 
         (m, n), models = task.data.shape, len(task.targets)
         self.alphas, self.failures = np.empty(0), 0
@@ -183,7 +185,7 @@ class Folds:
     def _record(self, found: Solutions, fits: HostArray, places: HostArray) -> None:
         task, whole = self.task, len(self.held_out)
         if self._keeps_models or fits[-1] == whole:
-            x, c = task.on_host(found.coefficients(), found.intercepts)
+            x, c = task.on_host(self._coefficients(found), found.intercepts)
         objectives = None if self.is_convex else found.objectives()
         # The rows of each problem follow one another.
         bounds = [0, *(np.flatnonzero(np.diff(found.problems)) + 1).tolist(), len(fits)]
@@ -205,6 +207,12 @@ class Folds:
                 self._objectives[at, fit, problem] = objectives[rows]
             for i in range(rows.start, rows.stop) if self._keeps_models else []:
                 self._keep(int(places[i]), fit, problem, x[i], c[i])
+
+    def _coefficients(self, found: Solutions) -> Array:
+        x, basis = found.coefficients(), self._basis
+        if basis is None:
+            return x
+        return x @ basis if self.task.outputs == 1 else basis.T @ x
 
     def _keep(self, place: int, fold: int, problem: int, x: HostArray, c: HostArray) -> None:
         nonzeros = np.flatnonzero(x)

@@ -169,7 +169,7 @@ def _grams(segment: Segment) -> HostArray | None:
     # Of a wide set's Gram matrix only the support's rows are ever needed.
     if is_near and m <= size and (m * size <= _MOST_DENSE or 4 * m <= size):
         return None
-    if not isinstance(gram := segment.hessians.gram(working), Formed):
+    if not isinstance(gram := segment.hessians.gram(working, for_entries=True), Formed):
         return None
     matrices = problems.backend.to_host(gram.matrices).astype(float, copy=False)
     return np.broadcast_to(matrices, (problems.count, size, size))

@@ -118,7 +118,9 @@ class Systems:
             return None
         spectral = self._spectral = self._spectral or Spectral(hessians)
         marked, ridges = self.backend.asarray(rows[:, None]), self.backend.min(self._added)[:, None]
-        return lambda rhs: marked * spectral.solve(ridges, rhs)
+        # An empty column has no scale to excuse the eigenvectors' rounding, so it is solved apart.
+        is_empty, where = batch.sizes.norms == 0, self.backend.xp.where
+        return lambda rhs: marked * where(is_empty, rhs / ridges, spectral.solve(ridges, rhs))
 
     def _by_factors(self, face: Face, rows: HostArray) -> Map | None:
         """A factor for each row or one sweep for all, unless CG is cheaper than both."""
