@@ -20,6 +20,7 @@ from sbcpn_xp.estimators import (
     SparseRegressorCV,
     StabilitySelector,
     _halves,
+    _lockstep,
 )
 from sbcpn_xp.plotting import plot_stability
 
@@ -91,6 +92,30 @@ def test_planted_columns_are_found_within_the_bound(kind):
     assert selector.get_support(indices=True).tolist() == [0, 1, 2]
     assert selector.bound_ <= 1 and selector.frequencies_.sum() <= 5 + 1e-9
     assert not hasattr(model, "n_features_in_")
+
+
+@pytest.mark.parametrize("case", ["plain", "saturated", "copies", "weighted"])
+def test_short_lassos_in_lockstep_pick_as_the_engine_does(monkeypatch, case):
+    X, z, rng = planted(16 if case == "saturated" else 50, 200)
+    y, data, settings = z + rng.standard_normal(len(z)), {}, {"standardize": True}
+    if case == "copies":
+        X[:, 9], X[:, 10], X[:, 11] = X[:, 0], 1.0, -X[:, 1]
+    if case == "weighted":
+        data = {"sample_weight": rng.integers(0, 4, 50), "offset": X[:, 0]}
+        settings = {"fit_intercept": False, "penalty_weights": rng.uniform(0.5, 2, 200)}
+    selector = StabilitySelector(SparseRegressor(tol=1e-7, **settings), n_pairs=10)
+    with monkeypatch.context() as patch:
+        patch.setattr(_halves, "ProblemBatch", None)
+        found = selector.fit(X, y, **data).frequencies_
+    # Where nothing is certified, the engine does the work.
+    monkeypatch.setattr(_lockstep, "_MOST_STEPS", 0)
+    expected = selector.fit(X, y, **data).frequencies_
+    assert found.sum() > 4
+    if case == "copies":  # Either may stand for both.
+        for frequencies in found, expected:
+            frequencies[[0, 1]] += frequencies[[9, 11]]
+            frequencies[[9, 11]] = 0
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def test_paths_stop_at_their_count_of_columns(monkeypatch):

@@ -11,7 +11,9 @@ from .._backend import HostArray
 from .._path import ProblemBatch, Solutions, default_ratio
 from .._problem import Problem
 from .._solver import setup
-from ..penalties import Penalty
+from ..losses import Squared
+from ..penalties import L1, Penalty
+from ._lockstep import last_supports
 from ._robust import RobustTask, at_scale
 from ._task import Task
 
@@ -21,7 +23,9 @@ _PER_DECADE = 24
 _AHEAD = 12
 # Only the support is read, as for a fold.
 _TOLERANCE = 1e-3
-# The most entries of the halves' weights that are held at once.
+# Up to this many rows, products with all columns cost less than the engine's calls.
+_SHORT = 300
+# The most entries of the halves' weights, or of their coefficients, that are held at once.
 _MOST_WEIGHTS = 2**24
 
 
@@ -82,21 +86,47 @@ def picks(
     ratio = default_ratio(True) if m < 2 * n else 1e-6
     fractions = np.geomspace(1, ratio, 1 + round(-_PER_DECADE * np.log10(ratio)))
     counts, failures = np.zeros(units.max() + 1, int), 0
-    step = max(_MOST_WEIGHTS // (m * task.problems), 1)
+    step = max(_MOST_WEIGHTS // (max(m, n) * task.problems), 1)
     for some in np.split(halves, range(step, len(halves), step)):
         weights = some * shares
         weights = weights[weights.any(axis=1)]
-        weights = (weights / weights.sum(axis=1, keepdims=True)).repeat(task.problems, axis=0)
-        targets = None if task.problems == 1 else np.tile(task.targets, (len(some), 1))
-        supports = _Supports(task, units, len(weights), len(fractions), most)
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        if (lasso := _short_lasso(task, penalty, units, most)) is not None:
+            with task.backend.running():
+                settings = task.intercept, fractions, most, options.tolerance.tol
+                supports, is_certified = last_supports(*lasso, weights, *settings)
+            counts += supports[is_certified].sum(axis=0)
+            if not len(weights := weights[~is_certified]):
+                continue
+        targets = None if task.problems == 1 else np.tile(task.targets, (len(weights), 1))
+        weights = weights.repeat(task.problems, axis=0)
+        found = _Supports(task, units, len(weights), len(fractions), most)
         with task.backend.running():
             paths = ProblemBatch(
                 problem, task.backend, options, 0.0, targets=targets, weights=weights
             )
             alphas = (paths.lambda_max() or 1.0) * fractions
-            failures += sum(_follow(paths, batch, alphas, supports) for batch in paths.batches)
-        counts += supports.counts()
+            failures += sum(_follow(paths, batch, alphas, found) for batch in paths.batches)
+        counts += found.counts()
     return counts, failures
+
+
+def _short_lasso(
+    task: Task, penalty: Penalty, units: HostArray, most: int
+) -> tuple[HostArray, HostArray] | None:
+    """The matrix and the targets, if this is a lasso on a few dense rows of the host."""
+    (m, n), host = task.data.shape, task.data.backend
+    is_short = m <= min(n, _SHORT) and most < n and m * n <= host.costs.factor_entries
+    is_here = task.data.is_dense and task.placed is task.data and task.placed.is_at_hand
+    if not (is_short and is_here and type(task.loss) is Squared and len(task.targets) == 1):
+        return None
+    if type(penalty) is not L1 or not np.array_equal(units, np.arange(n)):
+        return None
+    thresholds = penalty._term(host, n).thresholds()
+    if thresholds is None or (thresholds[0] != thresholds[1]).any():
+        return None
+    A = task.data.dense() * (task.factors / thresholds[0]).astype(float)
+    return np.ascontiguousarray(A), (task.targets - task.offsets)[0].astype(float)
 
 
 def _follow(paths: ProblemBatch, batch: range, alphas: HostArray, supports: _Supports) -> int:
