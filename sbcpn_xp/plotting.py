@@ -195,6 +195,10 @@ def plot_cv(estimator: Any, *, ax: Any = None) -> Any:
     counts = None if path is None else np.count_nonzero(path.reshape(len(alphas), -1), axis=1)
     _strength_axis(ax, "alpha", alphas, counts)
     ax.set_ylabel("held-out loss" if estimator.scoring is None else "held-out score")
+    if estimator.scoring is None and (measure := estimator._held_out):
+        factor, floor = measure["factor"], measure["floor"]
+        scales = (lambda loss: factor * (loss - floor)), (lambda value: value / factor + floor)
+        ax.secondary_yaxis("right", functions=scales).set_ylabel(measure["name"])
     ax.legend()
     return ax
 

@@ -14,7 +14,7 @@ from sklearn import datasets
 from sklearn.feature_selection import SelectFromModel
 
 from sbcpn_xp import LinearModel, Problem, losses, solve
-from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV
+from sbcpn_xp.estimators import SparseClassifier, SparseRegressor, SparseRegressorCV
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 libraries = pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame], ids=["pandas", "polars"])
@@ -52,6 +52,8 @@ FORMATS = {
     "rupees": (lambda a: f"Rs. {a}", 1),
     "decimal comma": (lambda a: f"{a / 10}".replace(".", ","), 0.1),
     "euros": (lambda a: f"{a:,},00 \u20ac".replace(",", ".", int(abs(a) > 999)), 1),
+    "points for thousands": (lambda a: f"{a:,} \u20ac".replace(",", "."), 1),
+    "trailing minus": (lambda a: f"{abs(a)}.00{'-' * (a < 0)}", 1),
     "brackets": (lambda a: f"({-a})" if a < 0 else str(a), 1),
     "unit": (lambda a: f"{a} sq. ft.", 1),
     "percent": (lambda a: f"{a / 100}%", 0.01),
@@ -74,9 +76,33 @@ def test_formatted_numbers(frame, form):
     model(categorical=["amount"]).fit(X, OTHER)
 
 
-def test_numbers_in_several_units_get_no_code_that_would_mix_them():
-    X = pd.DataFrame({"mass": [f"{abs(a)} {'k' * (a % 2)}g" for a in AMOUNTS.tolist()]})
-    assert "X[" not in str(one_warning(model(), X, OTHER, "several units"))
+@pytest.mark.parametrize("form", ["{0} {2}g", "{1}'{3}\"", "{0}:{3:02}"])
+def test_numbers_in_several_units_get_no_code_that_would_mix_them(form):
+    entries = [form.format(a % 99, a % 4, "k" * (a % 2), a % 11) for a in AMOUNTS.tolist()]
+    X = pd.DataFrame({"size": entries * 2})
+    assert "X[" not in str(one_warning(model(), X, np.tile(OTHER, 2), "several units"))
+
+
+@libraries
+def test_months_as_text_and_codes_for_gaps(frame):
+    X = frame({"sold": [f"{day:%b}-{20 + day.day % 3}" for day in DAYS]})
+    assert 18200 < remedy(one_warning(model(), X, OTHER, "holds dates"), X).min() < 18400
+    X = frame({"bmi": np.where(AMOUNTS % 20, OTHER, -999)})
+    numbers = remedy(one_warning(model(), X, OTHER, "'bmi' repeats -999"), X)
+    assert model(missing="impute").fit(replaced(X, "bmi", numbers), OTHER).coef_[0] > 0.99
+
+
+def test_faults_of_the_target_and_of_later_frames():
+    X, y = pd.DataFrame({"a": OTHER, "kind": ["x", "y"] * 300}), pd.Series(OTHER)
+    X = X.sort_values("a")
+    one_warning(model(), X, y, r"Pass y\.loc\[X\.index\]; or y\.to_numpy\(\)")
+    model().fit(X, y.to_numpy())
+    fit = model(missing="impute").fit(X, y.loc[X.index])
+    with pytest.warns(UserWarning, match="'a' had no gaps in fit"):
+        exec("fit.predict(X)", {"fit": fit, "X": X.assign(a=np.nan)})
+    one_warning(SparseClassifier(), X, ["no", "No", "yes"] * 200, "'No' and 'no'")
+    with pytest.raises(ValueError, match=r"y holds text, like '\$5'"):
+        model().fit(X, ["$5", "$6"] * 300)
 
 
 @libraries

@@ -20,6 +20,7 @@ from ._base import SparseEstimator, given_offset
 from ._cv import CrossValidated
 from ._help import explain
 from ._messages import listed, warn
+from ._misreadings import respelt
 from ._penalty import by_name
 from ._task import Task
 
@@ -62,6 +63,11 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         self.classes_ = np.unique(y if weights is None else y[weights > 0])
         if len(self.classes_) < 2:
             raise ValueError("y has only one class with positive weight. Pass two or more classes.")
+        if pair := respelt(self.classes_.tolist()):
+            warn(
+                f"y has the classes {pair[0]!r} and {pair[1]!r}, which differ only in case, spaces "
+                "or Unicode form. If they are one class, spell it one way."
+            )
         loss = (
             self.loss if isinstance(self.loss, losses.Loss) else by_name("loss", self.loss, _LOSSES)
         )

@@ -162,6 +162,8 @@ class CrossValidated(SparseEstimator):
             floor = np.average(search.folds.saturated, weights=losses.shares)
         self._held_out = {
             "name": name,
+            "factor": factor,
+            "floor": float(floor),
             "mean": factor * float(losses.mean[search.place] - floor),
             "error": factor * float(losses.error[search.place]),
             "null": factor * float(np.average(null, weights=losses.shares) - floor),

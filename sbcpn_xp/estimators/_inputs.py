@@ -17,9 +17,9 @@ from ..operators._host_view import HostView
 from . import _frames, _gaps, _placed
 from ._encoding import Encoding, Table
 from ._frames import Column
-from ._levels import IMPUTE, Levels, learn_levels, number_fault, refuse
+from ._levels import FEWEST_ROWS, IMPUTE, Levels, learn_levels, number_fault, refuse
 from ._messages import counted, listed, warn
-from ._misreadings import misreadings
+from ._misreadings import misreadings, unaligned
 from ._task import shares_of
 
 FLOATS = [np.float64, np.float32]
@@ -120,6 +120,10 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
         """The encoded matrix, the targets and the weights. It sets what is learnt of ``X``."""
         y, weights = _placed.on_host(y), _placed.on_host(weights)
         _check_no_gaps(y)
+        if checks.get("y_numeric"):
+            _check_no_text(y)
+        if text := unaligned(X, y=y, sample_weight=weights):
+            warn(text)
         frame, imputes = _frames.as_frame(X), self._imputes()
         if frame is None and self.categorical is not None:
             raise ValueError("categorical names columns, so X must be a data frame.")
@@ -187,7 +191,13 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
             X = frame.to_native()
             if encoding.levels is not None:
                 self._check_columns(X, frame.columns)
-                return encoding.table(Column.all_of(frame))
+                columns = Column.all_of(frame)
+                table = encoding.table(columns)
+                if imputes:
+                    pairs = zip(columns, encoding.levels, strict=True)
+                    shares = [0 if known else np.isnan(c.numbers).mean() for c, known in pairs]
+                    self._check_new_gaps(np.array(shares), len(frame))
+                return table
         if frame is None or _frames.is_all_numbers(frame):
             with _naming_the_remedy():
                 X = validate_data(self, X, reset=False, **_array_checks(imputes))
@@ -196,7 +206,20 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
             columns = Column.all_of(frame)
             refuse([(column, number_fault(column, imputes)) for column in columns])
             X = np.array([column.numbers for column in columns]).T
-        return X if encoding.fills is None else _gaps.imputed(X, encoding.fills, encoding.gaps)
+        if encoding.fills is None:
+            return X
+        if not scipy.sparse.issparse(X):
+            self._check_new_gaps(np.isnan(X).mean(axis=0), len(X))
+        return _gaps.imputed(X, encoding.fills, encoding.gaps)
+
+    def _check_new_gaps(self, shares: HostArray, rows: int) -> None:
+        """A column that was complete in ``fit``, and is now mostly empty, was probably lost."""
+        lost = np.setdiff1d(np.flatnonzero(shares > 0.5), self._encoding.gaps).astype(int)
+        if rows >= FEWEST_ROWS and len(lost):
+            names = listed([repr(self._column_labels[j]) for j in lost])
+            warn(
+                f"{names} had no gaps in fit, but now most rows are imputed. Check how X was made."
+            )
 
     def _with_known_columns(self, frame: Any) -> Any:
         """scikit-learn compares only names that are text, so others are matched here."""
@@ -252,6 +275,17 @@ def _check_no_gaps(y: Any) -> None:
         raise ValueError(
             f"y contains NaN or None in {counted(len(rows), 'row')} (from 0: {listed(rows)}). "
             "Drop those rows from X and y: a missing target cannot be imputed."
+        )
+
+
+def _check_no_text(y: Any) -> None:
+    if y is None or scipy.sparse.issparse(y) or (values := np.asarray(y)).dtype.kind not in "OU":
+        return
+    texts = (value for value in values.ravel().tolist() if isinstance(value, str))
+    if entry := next((text for text in texts if _frames.number_of(text) is None), None):
+        raise ValueError(
+            f"y holds text, like {entry!r}. Convert it to numbers, or use SparseClassifier if "
+            "these are labels."
         )
 
 

@@ -11,7 +11,7 @@ from typing import Any
 def warn(text: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line outside this package that called it."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals["__name__"].startswith("sbcpn_xp."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("sbcpn_xp."):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, category, stacklevel=level)
 

@@ -11,12 +11,13 @@ from .._backend import HostArray
 from ._frames import Column, number_of
 from ._levels import FEWEST_ROWS, Levels, is_few, normal_form
 from ._messages import listed
-from ._remedies import as_days, as_numbers, as_tidy_text, has_units
+from ._remedies import as_days, as_numbers, as_tidy_text, has_units, reading
 
 _TOTAL = re.compile(r"(grand |sub-? ?)?(totals?|sum)\b.*|.*\b(sub)?total:?|all|overall")
-_ROW_NUMBERS = re.compile(r"|unnamed: \d+|rownames|index|level_0|id", re.IGNORECASE)
-# A total shows in any few of the columns of numbers, so a wide frame's others are not searched.
-_SEARCHED = 30
+_ROW_NUMBERS = re.compile(r"|unnamed: \d+|rownames|index|level_0|id|order|row", re.IGNORECASE)
+# Totals and codes for gaps are sought in this many columns, and the latter in that many rows. That
+# covers tables that people compile, and bounds the time for large matrices.
+_SEARCHED, _FIRST_ROWS = 100, 5000
 # The most columns that one warning describes in full.
 _MOST_DESCRIBED = 10
 
@@ -34,6 +35,7 @@ def misreadings(
             fault = _as_levels(column)
         else:
             fault = _as_numbers(column) if texts[j] else _row_numbers(column)
+            fault = fault or (_gap_code(column) if j < _SEARCHED and not texts[j] else None)
         if fault:
             faults.append((column.name, fault))
     lines = [f"- {name!r} {fault}" for name, fault in faults[:_MOST_DESCRIBED]]
@@ -64,22 +66,21 @@ def _as_levels(column: Column) -> str | None:
             return None  # Such as "0" to "20" and "21+", with enough rows for each.
         if remedy := as_numbers(column):
             return (
-                f"{read}, but holds numbers, and entries like {strays[0]!r}. {keep} Else use "
-                f'this, with missing="impute" for any gaps that it leaves: {remedy}'
+                f"{read}, but holds numbers, and entries like {strays[0]!r}. {keep} Else this "
+                f'reads {reading(column)}, and needs missing="impute" for any gaps that it leaves: '
+                f"{remedy}"
             )
         if has_units(column):
             return (
                 f"{read}, but holds numbers in several units, like {strays[0]!r}. {keep} "
                 "Else convert them to numbers in one unit."
             )
-    first: dict[str, str] = {}
-    for text in texts:
-        if (other := first.setdefault(normal_form(text), text)) != text:
-            return (
-                f"has levels that differ only in case, spaces or Unicode form, like {other!r} and "
-                f"{text!r}. If they do differ, pass categorical=[{column.name!r}]. Else use "
-                f"{as_tidy_text(column)}"
-            )
+    if pair := respelt(texts):
+        return (
+            f"has levels that differ only in case, spaces or Unicode form, like {pair[0]!r} and "
+            f"{pair[1]!r}. If they do differ, pass categorical=[{column.name!r}]. Else use "
+            f"{as_tidy_text(column)}"
+        )
     if rows >= FEWEST_ROWS and 2 * len(texts) > rows:
         return (
             f"{read} in {rows} rows, like {texts[0]!r}, as an identifier has. {keep} Else drop it, "
@@ -114,6 +115,57 @@ def _row_numbers(column: Column) -> str | None:
         f"only numbers the rows, like {values[0]:.0f}, but was read as a measurement. Drop it, or "
         "rename it if it is one."
     )
+
+
+def _gap_code(column: Column) -> str | None:
+    """A value of nines that repeats, further from all others than twice their range."""
+    values = np.asarray(column.series.head(_FIRST_ROWS).to_numpy(), dtype=float)
+    values = values[np.isfinite(values)]
+    for code in (values.min(), values.max()) if len(values) >= FEWEST_ROWS else ():
+        others = values[values != code]
+        if not (
+            re.fullmatch(r"-9{2,}|9{3,}", f"{code:.15g}") and 1 < len(others) < len(values) - 1
+        ):
+            continue
+        if np.abs(others - code).min() > 2 * np.ptp(others) > 0:
+            name = f"X[{column.name!r}]"
+            gaps = (
+                f"mask({name} == {code:.0f})" if column.is_pandas else f"replace({code:.0f}, None)"
+            )
+            return (
+                f"repeats {code:.0f}, far from its other values, as a code for gaps would. If so, "
+                f'pass missing="impute" and use {name}.{gaps}'
+            )
+    return None
+
+
+def unaligned(X: Any, **others: Any) -> str | None:
+    """Rows are paired by position, which is wrong if pandas' labels say otherwise."""
+    index = getattr(X, "index", None)
+    for name, other in others.items():
+        labels = getattr(other, "index", None)
+        if not (hasattr(index, "is_unique") and hasattr(labels, "is_unique")):
+            continue
+        assert index is not None and labels is not None
+        is_reordered = len(labels) == len(index) and not labels.equals(index) and index.is_unique
+        if is_reordered and index.isin(labels).all():
+            return (
+                f"X and {name} have the same row labels in another order, and are paired by "
+                f"position. Pass {name}.loc[X.index]; or {name}.to_numpy() if that is right."
+            )
+    return None
+
+
+def respelt(labels: list[Any]) -> tuple[str, str] | None:
+    """Two that differ only in case, spaces or Unicode form."""
+    first: dict[str, str] = {}
+    for label in labels:
+        if (
+            isinstance(label, str)
+            and (other := first.setdefault(normal_form(label), label)) != label
+        ):
+            return other, label
+    return None
 
 
 def _total_row(columns: list[Column], levels: Levels, y: HostArray) -> str | None:

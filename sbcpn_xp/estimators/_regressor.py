@@ -180,6 +180,8 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
 
     def _plotted_residuals(self, X: Any, y: HostArray, offset: Any) -> HostArray | None:
         """Deviance residuals, for a loss with a link. Raw ones would grow with the prediction."""
+        if self._had_offset and offset is None:
+            warn("fit had an offset, but these residuals have none. Pass offset=.")
         loss, z = self._plain_loss(), self._scores(X, offset).astype(float)
         if loss is None or np.array_equal(means := loss.inverse_link(z), z):
             return None
