@@ -54,3 +54,18 @@ def test_float32_frames_stay_float32_unless_tol_needs_more(library):
     assert short.converged_ and exact.converged_ and exact.coef_.dtype == np.float64
     assert short.coef_.dtype == short.predict(X).dtype == short.encode(X[:9]).dtype == np.float32
     np.testing.assert_allclose(short.predict(X), exact.predict(X), rtol=1e-3)
+
+
+def test_a_cv_on_a_device_makes_no_product_with_the_hosts_copy(monkeypatch, cuda):
+    (X, y), places = data("lasso CV"), set()
+    for name in "matvec", "rmatvec", "deviations":
+
+        def spied(self, *arguments, original=getattr(TableMatrix, name)):  # noqa: B008
+            places.add(self.backend.name)
+            return original(self, *arguments)
+
+        monkeypatch.setattr(TableMatrix, name, spied)
+    # Encoding the frame counts its levels on the host.
+    monkeypatch.setattr("sbcpn_xp.estimators._encoding.Encoding.learn_frequencies", lambda *_: None)
+    estimators.SparseRegressorCV(cv=3, backend="cupy").fit(X, y)
+    assert places == {"cupy"}

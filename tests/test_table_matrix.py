@@ -62,8 +62,6 @@ def check(matrix, A, place, tolerance):
     same(matrix.gram(there(W[0])), gram(W[0], 0))
     same(matrix.gram(there(U[0]), there(X[0])), gram(U[0], X[0]))
     same(matrix.grams(there(W), there(means)), np.array(list(map(gram, W, means))))
-    some = np.array([n - 1, 0][:n])
-    same(matrix.cross(some, there(W[0]), there(means[0])), gram(W[0], means[0])[some])
     same(matrix.dense(), A)
     same(backend.xp.concat([backend.copy(chunk) for chunk in matrix.row_chunks(m // 2 - 1)]), A)
 

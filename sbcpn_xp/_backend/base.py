@@ -367,8 +367,8 @@ class Backend:
         """The maps ``x -> A x`` and ``u -> A' u``, for a vector or for the columns of a matrix."""
         raise self._lacks("Sparse matrices")
 
-    def sparse_cross(self, left: Any, weights: Array, right: Any) -> Array | None:
-        """The dense ``left' diag(weights) right``, where sparse products can be trusted."""
+    def sparse_gram(self, csc: Any, weights: Array) -> Array | None:
+        """The dense ``A' diag(weights) A``, where products of sparse matrices can be trusted."""
         return None
 
     def sparse_row_chunks(self, csc: Any, height: int) -> Iterator[Array]:

@@ -233,10 +233,10 @@ class HostBackend(SparseBackend):
 
         return matvec, lambda u: np.concatenate(in_parallel(backward, [u] * len(spans)))
 
-    def sparse_cross(self, left: Any, weights: Array, right: Any) -> Array | None:
-        data = left.data * weights[left.indices]
-        rows = _sharing(scipy.sparse.csr_array, data, left.indices, left.indptr, left.shape[::-1])
-        return (rows @ right.tocsr()).toarray()
+    def sparse_gram(self, csc: Any, weights: Array) -> Array | None:
+        data = csc.data * weights[csc.indices]
+        weighted = _sharing(scipy.sparse.csr_array, data, csc.indices, csc.indptr, csc.shape[::-1])
+        return (weighted @ csc.tocsr()).toarray()
 
     def sparse_row_chunks(self, csc: Any, height: int) -> Iterator[Array]:
         m, n = csc.shape

@@ -145,7 +145,7 @@ def _has_uneven_columns(search: Search) -> bool:
     for row, fold in zip(members, folds, strict=False):
         row[fold.rows] = 1
     counts = members.sum(axis=1)
-    means = task.data.rmatvec(members / counts[:, None])
+    means = task.fastest.rmatvec(members / counts[:, None])
     scores = (means[:-1] - means[-1]) / np.where(task.spreads > 0, task.spreads, np.inf)
     largest = (counts[:-1] @ np.square(scores)).max()
     return bool(chdtrc(max(len(folds) - 1, 1), largest) < _ORDERED / len(task.spreads))

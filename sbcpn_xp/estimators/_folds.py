@@ -33,6 +33,8 @@ _PATH_TOLERANCES = {"float64": 1e-5, "float32": 1e-3}
 _SAME_OBJECTIVE = 1e-5
 # A row is far if its loss is this many times the median. Gaussian noise gives next to none.
 _FAR = 20.0
+# The memory that a thread takes for each row, and the rows from which that comes to 64 MB.
+_THREAD_BYTES, _MANY_ROWS = 128, 2**19
 
 
 class _Paths:
@@ -167,7 +169,10 @@ class Folds:
             return 1
         if n_jobs is not None:
             return int(effective_n_jobs(n_jobs))
-        return thread_count() if self.task.is_large else 1
+        task, rows = self.task, self.task.data.shape[0]
+        # Each thread holds vectors of the rows, which for a tall table outweigh the matrix.
+        is_thin = rows > _MANY_ROWS and task.data.column_bytes().sum() < _THREAD_BYTES * rows
+        return thread_count() if task.is_large and not is_thin else 1
 
     def _follow(self, paths: _Paths, batch: range, first: int, bar: Bar) -> int:
         """Solve and record a batch's problems. It returns the number of the folds' failures."""

@@ -55,7 +55,9 @@ class Grid:
         if self._is_ridge:
             # No ridge gives zero, so the grid starts where it outweighs the data's curvature.
             squares = (
-                np.square(task.spreads) if task.intercept else task.data.column_squares(task.shares)
+                np.square(task.spreads)
+                if task.intercept
+                else task.fastest.column_squares(task.shares)
             )
             weights = getattr(self._folds.penalty, "weights", None)
             weights = 1.0 if weights is None else np.where(weights > 0, weights, np.inf)

@@ -94,7 +94,7 @@ def picks(
         if (lasso := _short_lasso(task, penalty, units, most)) is not None:
             with task.backend.running():
                 settings = task.intercept, fractions, most, options.tolerance.tol
-                supports, is_certified = last_supports(*lasso, weights, *settings)
+                supports, is_certified = last_supports(lasso[0], lasso[1], weights, *settings)
             counts += supports[is_certified].sum(axis=0)
             if not len(weights := weights[~is_certified]):
                 continue

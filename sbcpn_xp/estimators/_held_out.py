@@ -32,11 +32,19 @@ class Fold:
     def __init__(
         self, task: Task, samples: list[Samples], times: HostArray, rows: HostArray
     ) -> None:
-        self.task, self._all = task, samples
+        self.task, self._problems = task, len(samples)
         # How often the fit has each row; and the held-out rows.
-        self._times, self.rows = times.astype(np.min_scalar_type(times.max())), rows
+        self._times = times.astype(np.min_scalar_type(times.max()))
+        self.rows = rows.astype(np.int32) if task.outputs * len(times) < 2**31 else rows
         self.weight = float(_counts(task)[rows] @ task.scored_shares[rows])
         self._couples_rows = task.score.coupling == "rows"
+        # All rows' samples are kept only where a held-out row's loss depends on the others.
+        self._all, self._held_out = samples, []
+        if not self._couples_rows:
+            with task.backend.running():
+                weights = task.backend.asarray(task.scored_shares[rows] / self.weight)
+                self._held_out = [part.subset(self._index).reweighed(weights) for part in samples]
+            self._all = []
 
     @property
     def fitting(self) -> HostArray:
@@ -62,11 +70,6 @@ class Fold:
         return None if self._couples_rows else self._places(self.task.merged, rows)
 
     @cached_property
-    def _held_out(self) -> list[Samples]:
-        weights = self.task.backend.asarray(self.task.scored_shares[self.rows] / self.weight)
-        return [samples.subset(self._index).reweighed(weights) for samples in self._all]
-
-    @cached_property
     def _with_and_without(self) -> list[Samples]:
         together = self.fitting
         together[self.rows] = self.task.shares[self.rows]
@@ -77,7 +80,7 @@ class Fold:
     def _saturated(self) -> list[Array | None]:
         """Each held-out row's least loss, weighted; ``None`` where all are 0."""
         if self.task.score.coupling:
-            return [None] * len(self._all)
+            return [None] * self._problems
         least = [s.weighted(s.loss.saturated(s.targets)) for s in self._held_out]
         return [part if self.task.backend.count(part) else None for part in least]
 

@@ -38,7 +38,7 @@ def score_test(task: Task, penalty: Penalty, x: HostArray, z: HostArray) -> Scor
     with host.running():
         residuals = np.where(shares > 0, task.residuals(z), 0.0)
         noise = np.sqrt(np.square(residuals) @ shares)
-        gradient = task.data.rmatvec(host.asarray(residuals * shares))
+        gradient = task.fastest.rmatvec(host.asarray(residuals * shares))
         statistics = gradient * math.sqrt(rows) / (noise[:, None] * task.scales)
         statistics = host.asarray(np.nan_to_num(statistics, posinf=0, neginf=0))
         term = penalty._with_lam(0.0)._term(host, len(task.spreads))
@@ -46,7 +46,7 @@ def score_test(task: Task, penalty: Penalty, x: HostArray, z: HostArray) -> Scor
         critical = 1 + math.sqrt(2 * math.log(2 * statistics.size))
         for model in np.flatnonzero((statistics > critical).any(axis=1)):
             variances = host.asarray(np.square(residuals[model]) * shares / rows)
-            means = task.data.rmatvec(host.asarray(shares))
-            errors = np.sqrt(task.data.centred_squares(variances, means))
+            means = task.fastest.rmatvec(host.asarray(shares))
+            errors = np.sqrt(task.fastest.centred_squares(variances, means))
             statistics[model, np.abs(gradient[model]) < _AGREEING * errors] = 0
     return ScoreTest(statistics, critical, rows, noise)

@@ -14,6 +14,7 @@ from .._smooth.kinds import samples_of
 from ..losses import Loss
 from ..losses._samples import Samples
 from ..operators._base import Matrix, StoredMatrix
+from ..operators._host_view import HostView
 from ..operators._repeats import Repeats, repeats_of
 from ..operators._scaled import ScaledMatrix
 from ..penalties import Penalty
@@ -75,6 +76,12 @@ class Task:
     def scored_shares(self) -> HostArray:
         """The same, with 0 for rows that cross-validation does not score."""
         return self.shares
+
+    @cached_property
+    def fastest(self) -> StoredMatrix:
+        """``data`` for products with the host's vectors: by the device's copy, if there is one."""
+        is_moved = self.placed is not self.data and not isinstance(self.data, HostView)
+        return HostView(self.placed) if is_moved else self.data
 
     @property
     def is_large(self) -> bool:
@@ -152,7 +159,7 @@ class Task:
     def predictions(self, x: HostArray, intercepts: HostArray) -> HostArray:
         """The linear predictor of all rows, for the solver's coefficients or a stack of them."""
         flat = (x * self.factors).astype(self.factors.dtype).reshape(-1, x.shape[-1])
-        products = self.data.matvec(flat).reshape(*x.shape[:-1], -1)
+        products = self.fastest.matvec(flat).reshape(*x.shape[:-1], -1)
         z: HostArray = products + intercepts[..., None] + self.offsets
         return z
 

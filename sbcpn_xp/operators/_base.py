@@ -237,15 +237,6 @@ class StoredMatrix(Matrix):
         centres = [None if means is None else means[i, :] for i in range(weights.shape[0])]
         return self.backend.xp.stack([self.gram(weights[i, :], c) for i, c in enumerate(centres)])
 
-    def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
-        """These rows of ``gram(weights, centre)``."""
-        part = self.columns(indices).dense().T
-        if centre is not None:
-            part = part - self.backend.take(centre, self.backend.index(indices))[:, None]
-        part = part * weights
-        rows = self.rmatvec(part)
-        return rows if centre is None else rows - self.backend.sum(part)[:, None] * centre
-
     def gram_cost(self, columns: int) -> float:
         costs, m = self.backend.costs, self.shape[0]
         # A symmetric product, and the passes that gather, centre and weigh the columns.

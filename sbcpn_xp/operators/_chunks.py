@@ -146,10 +146,6 @@ def grams(matrix: StoredMatrix, weights: Any, centres: HostArray | None) -> Any:
     return matrix.backend.xp.stack(found)
 
 
-def cross(matrix: StoredMatrix, weights: Any, indices: HostArray, centre: HostArray | None) -> Any:
-    return matrix.cross(indices, weights, _placed(matrix, centre))
-
-
 def columns(matrix: StoredMatrix, _: None, indices: HostArray, to_host: bool) -> Any:
     part = matrix.columns(indices)
     return part.to(HostBackend(matrix.backend.precision)) if to_host else part

@@ -146,9 +146,6 @@ class DaskMatrix(StoredMatrix):
     def grams(self, weights: Array, means: Array | None) -> Array:
         return self._total(_chunks.grams, weights, self._host(means))
 
-    def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
-        return self._total(_chunks.cross, weights, indices, self._host(centre))
-
     def _fetched(self, indices: HostArray) -> StoredMatrix:
         parts = compute(self._each(_chunks.columns, None, indices, True))
         return _chunks.stacked(parts, self._back, self.backend)

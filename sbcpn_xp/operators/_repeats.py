@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend import HostArray
-from .._cached import cached_property
+from .._backend import HostArray, HostBackend
 
 # With fewer rows, a solve's time is mostly that of its calls.
 _FEWEST_ROWS = 2**15
@@ -24,28 +23,18 @@ _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 @dataclass
 class Repeats:
-    """``order`` puts equal rows side by side, and ``is_first`` marks where each run starts."""
+    """One row of each kind; and each row's place among those. Both are in 32 bits if they fit."""
 
-    order: HostArray
-    is_first: HostArray
-
-    @cached_property
-    def distinct(self) -> HostArray:
-        """One row of each run."""
-        return self.order.compress(self.is_first)
-
-    @cached_property
-    def inverse(self) -> HostArray:
-        """Each row's place among the distinct ones."""
-        places = np.empty(len(self.order), np.intp)
-        places[self.order] = self.is_first.astype(np.intp).cumsum() - 1
-        return places
+    distinct: HostArray
+    inverse: HostArray
 
     def summed(self, weights: HostArray) -> HostArray:
         """For a vector, or for each row of a matrix."""
         if weights.ndim == 2:
             return np.array([self.summed(row) for row in weights])
-        return np.bincount(self.inverse, weights).astype(weights.dtype, copy=False)
+        host = HostBackend(weights.dtype.name)
+        sums: HostArray = host.bin_sums(self.inverse, weights, len(self.distinct))
+        return sums
 
 
 def repeats_of(columns: list[HostArray]) -> Repeats | None:
@@ -71,8 +60,11 @@ def repeats_of(columns: list[HostArray]) -> Repeats | None:
     for column in bits:
         ordered = column.take(order, mode="clip")
         is_first[1:] |= ordered[1:] != ordered[:-1]
-    saves = np.count_nonzero(is_first) <= (1 - _LEAST_SAVING) * rows
-    return Repeats(order, is_first) if saves else None
+    if np.count_nonzero(is_first) > (1 - _LEAST_SAVING) * rows:
+        return None
+    inverse = np.empty(rows, np.int32 if rows < 2**31 else np.int64)
+    inverse[order] = is_first.astype(inverse.dtype).cumsum(dtype=inverse.dtype) - 1
+    return Repeats(order.compress(is_first).astype(inverse.dtype), inverse)
 
 
 def _hashes(columns: list[HostArray]) -> HostArray:

@@ -68,10 +68,6 @@ class ScaledMatrix(StoredMatrix):
         grams = self._parent.grams(weights, self._unscaled(means))
         return self._factors * grams * self._factors[:, None]
 
-    def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
-        rows = self._parent.cross(indices, weights, self._unscaled(centre))
-        return self._factors * rows * self._part(indices)[:, None]
-
     def column_bytes(self) -> HostArray:
         return self._parent.column_bytes()
 

@@ -150,33 +150,24 @@ class SparseMatrix(StoredMatrix):
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
         n = self.shape[1]
         if self._sparse_gram_cost(1.0) < super().gram_cost(n):
-            gram = self._centred(self, None, weights, centre)
+            gram = self._sparse_gram(weights, centre)
             if gram is not None:
                 return gram
         return super().gram(weights, centre)
 
-    def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
-        rows = self._centred(self.columns(indices), indices, weights, centre)
-        return super().cross(indices, weights, centre) if rows is None else rows
-
-    def _centred(
-        self, left: StoredMatrix, indices: HostArray | None, weights: Array, centre: Array | None
-    ) -> Array | None:
-        """Rows of the Gram matrix by a sparse product, unless centring would cancel its digits."""
+    def _sparse_gram(self, weights: Array, centre: Array | None) -> Array | None:
+        """By a product of sparse matrices, unless centring would cancel its digits."""
         backend, xp = self.backend, self.backend.xp
         if centre is None:
-            return backend.sparse_cross(left.entries, weights, self.entries)
+            return backend.sparse_gram(self.entries, weights)
         sums, total = self.rmatvec(weights), backend.sum(weights)
-        if backend.count(
-            xp.abs(total * centre * centre) > MOST_CANCELLED * self.column_squares(xp.abs(weights))
-        ):
+        squares = self.column_squares(xp.abs(weights))
+        if backend.count(xp.abs(total * centre * centre) > MOST_CANCELLED * squares):
             return None
-        rows = backend.sparse_cross(left.entries, weights, self.entries)
-        if rows is not None:
-            both = xp.stack([centre, sums])
-            own = both if indices is None else backend.take_last(both, backend.index(indices))
-            rows -= own.T @ xp.stack([sums - total * centre, centre])
-        return rows
+        gram = backend.sparse_gram(self.entries, weights)
+        if gram is not None:
+            gram -= xp.stack([centre, sums]).T @ xp.stack([sums - total * centre, centre])
+        return gram
 
     def column_bytes(self) -> HostArray:
         return np.diff(self._starts) * float(

@@ -264,11 +264,6 @@ class TableMatrix(StoredMatrix):
             return super().grams(weights, means)
         return self._grams_one_by_one(weights, means)
 
-    def cross(self, indices: HostArray, weights: Array, centre: Array | None) -> Array:
-        if self.stack_cost(len(indices)) < self.gram_cost(self.shape[1]):
-            return super().cross(indices, weights, centre)
-        return self.backend.take(self.gram(weights, centre), self.backend.index(indices))
-
     # Entries
 
     def row_keys(self) -> list[HostArray] | None:
