@@ -25,7 +25,7 @@ def first_diverging(check: KKTCheck, length: int) -> int | None:
 
     From there on the path is block Newton's, whose damped steps stop once the gradient is small.
     """
-    batch, problems, backend = check.batch, check.batch.problems, check.batch.backend
+    batch, problems = check.batch, check.batch.problems
     has_free_columns = problems.separable.concave or problems.has_unpenalised
     if not (has_free_columns and problems.samples.may_diverge):
         return None

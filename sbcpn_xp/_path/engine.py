@@ -86,7 +86,8 @@ class BatchedPath:
 
     def _rest(self) -> None:
         """Between calls a path keeps its working set and costly Hessians, but no columns."""
-        self._single_paths, self._single_paths_at = [], None
+        if not any(path.separated for path in self._single_paths):  # Those must stay stopped.
+            self._single_paths, self._single_paths_at = [], None
         if self._screening.working:
             self._screening.working.release()
         if self._problems.has_cheap_gram:  # There vectors of the rows outweigh the matrix.
@@ -114,9 +115,8 @@ class BatchedPath:
         if (diverging := first_diverging(check, certified)) is not None:
             certified = diverging
             self._route.pause(math.inf)
-        self._route.record(
-            choice._replace(length=found.batch.length), certified, failed, found.effort
-        )
+        tried = choice._replace(length=found.batch.length)
+        self._route.record(tried, certified, failed, found.effort)
         if not certified:
             return None
 
@@ -127,12 +127,12 @@ class BatchedPath:
 
     def _checked(self, found: Candidates, working: WorkingSet) -> KKTCheck:
         last = self._recent.last
-        if self._route.checks_by_gram:
-            check = GramCheck(found, last, self._first, self._hessians.gram(working))
-            if check.passed.all():
-                return check
-            self._route.checks_by_gram = False  # Rounding may be the cause, and would only grow.
-        return KKTCheck(found, last)
+        if not self._route.checks_by_gram:
+            return KKTCheck(found, last)
+        check = GramCheck(found, last, self._first, self._hessians.gram(working))
+        # After a failure the data takes over: rounding may be the cause, and would only grow.
+        self._route.checks_by_gram = bool(check.passed.all())
+        return check
 
     def _by_block_newton(self, lam: float, position: int) -> Iterator[Solutions]:
         problems, last = self._problems, self._recent.last

@@ -93,12 +93,10 @@ class Route:
         # The lams solved so far, by any solver; and the segments since that solved none.
         self._solved = self._tries = 0
         # Whether the KKT check reads the folds' Gram matrices, and not the data.
-        is_least_squares = problems.is_quadratic and problems.is_convex
+        is_least_squares = problems.is_quadratic and problems.is_convex and bool(problems.partition)
         is_whole = problems.is_narrow or problems.term.smooth
         is_double = problems.backend.precision == "float64"
-        self.checks_by_gram = (
-            bool(problems.partition) and is_least_squares and is_whole and is_double
-        )
+        self.checks_by_gram = is_least_squares and is_whole and is_double
 
     def choose(self, last: PathPoint, lams: HostArray) -> Choice | None:
         """For the ``lams`` that follow ``last``. ``None`` gives the first to block Newton."""
@@ -206,10 +204,7 @@ class Route:
         near = (distances <= span) & (lams > 0)
         length = len(lams) if near.all() else int(near.argmin())
         if not length:  # One far step gains nothing here, unless it is for many problems.
-            is_near = distances[0] < _SPAN
-            if problems.count > 1:
-                return int(is_near or problems.is_narrow)
-            return int(is_near)
+            return int(distances[0] < _SPAN or (problems.count > 1 and problems.is_narrow))
         if len(lams) <= 1.3 * length and (lams > 0).all():  # A short rest joins this segment.
             length = len(lams)
         m, n = problems.matrix.shape
@@ -233,8 +228,7 @@ class Route:
             gives_up = failed and 2 * certified < choice.length
         else:
             is_shortest = backoff.span <= _SHORTEST_SPAN or choice.length == 1
-            is_shortest = is_shortest or self._ignores_span(solver)
-            gives_up = (failed or effort > _FUTILE) and is_shortest
+            gives_up = (failed or effort > _FUTILE) and (is_shortest or self._ignores_span(solver))
         if gives_up or self._tries >= _MOST_TRIES:
             self.pause(3**backoff.failures, solver)
             backoff.failures, self._tries = backoff.failures + 1, 0

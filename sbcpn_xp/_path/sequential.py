@@ -55,13 +55,13 @@ class SequentialPath:
         # The last two minimisers, each as lam, x and the intercept.
         self._recent: list[tuple[float, Array, Array]] = []
         # The result at which the rows were all separated. No smaller lam has a minimiser either.
-        self._separated: Result | None = None
+        self.separated: Result | None = None
 
     def lambda_max(self) -> float:
         return threshold(self._penalty, self.iterate)
 
     def restart(self, x: Array, intercept: Array) -> None:
-        self._recent, self._separated = [], None
+        self._recent, self.separated = [], None
         self.iterate.jump(self.iterate.backend.copy(x), intercept)
 
     def solve(self, lams: HostArray) -> Iterator[Solutions]:
@@ -74,7 +74,7 @@ class SequentialPath:
         iterate, began = self.iterate, time.perf_counter()
         _set_penalty(iterate, self._penalty._with_lam(lam))
         result = (
-            self._repeated(self._separated, began) if self._separated else self._solved(lam, began)
+            self._repeated(self.separated, began) if self.separated else self._solved(lam, began)
         )
         return OneSolution(result, iterate.backend, problem, position, iterate.smooth.predictions())
 
@@ -86,7 +86,7 @@ class SequentialPath:
         if result.status == "unbounded":  # A line through such points would only run further out.
             self._recent = []
             if iterate.slopes.now < _SEPARATED * iterate.slopes.null:
-                self._separated = result
+                self.separated = result
         elif self._is_convex:
             point = lam, backend.copy(iterate.x), iterate.smooth.intercept
             self._recent = [*self._recent[-1:], point]

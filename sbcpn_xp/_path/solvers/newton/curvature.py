@@ -101,16 +101,11 @@ class CurvatureRule:
         working, columns, everyone = batch.working, batch.working.columns, np.arange(batch.count)
         forming = columns.gram_cost(columns.shape[1]) / columns.stack_cost(batch.count)
         m, n = batch.problems.matrix.shape
-        is_text_like = m < n and not columns.is_dense
+        is_text_like = m < n and columns.is_at_hand and not columns.is_dense
         own: Callable[[WorkingSet, Array], Hessians] | None = None
         if self._is_cheap:
             own = hessians_for
-        elif (
-            is_text_like
-            and columns.is_at_hand
-            and self._loss.convex
-            and forming > _THINNED_PRODUCTS
-        ):
+        elif is_text_like and self._loss.convex and forming > _THINNED_PRODUCTS:
             own = Thinned
         elif forming > _FORMING_PRODUCTS and not (batch.term.smooth and columns.is_dense):
             own = ByProducts  # But a dense ridge problem needs a matrix, for its eigenvectors.
