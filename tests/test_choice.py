@@ -35,7 +35,7 @@ def draw(m, n, seed=0):
     return rng, rng.standard_normal((m, n))
 
 
-@pytest.mark.parametrize("seed", range(3 * len(random_models.LOSSES)))
+@pytest.mark.parametrize("seed", [*range(3 * len(random_models.LOSSES)), 259, 434, 1000107])
 def test_random_models(seed):
     random_models.check_model(seed)
 

@@ -156,7 +156,7 @@ def folds_of(task: Task, splits: Splits) -> list[Fold]:
     rows, scored, folds = np.arange(task.data.shape[0]), task.scored_shares, []
     counts = _counts(task)
     with task.backend.running():
-        samples = [task.samples(task.backend, task.score, i) for i in range(task.problems)]
+        samples = task.scored_samples()
     for train, test in splits:
         times, test = np.bincount(rows[train], minlength=len(rows)), rows[test]
         fitting = times * task.shares

@@ -12,6 +12,7 @@ from .._problem import LinearModel, Problem
 from .._solver import setup
 from .._solver.driver import solve_silently
 from ..losses._robust import RobustLoss
+from ..losses._samples import Samples
 from ..penalties import Penalty
 from ._indicators import misfitted_indicators, with_levels_refitted
 from ._messages import listed, warn
@@ -85,6 +86,11 @@ class RobustTask(Task):
     def scored_shares(self) -> HostArray:
         shares: HostArray = self.shares * self.inliers
         return shares
+
+    def scored_samples(self) -> list[Samples]:
+        """A row may be an inlier in one output only. Its other targets must not be scored."""
+        cleaned = self if self.joint is None else replace(self, joint=self.cleaned.T)
+        return Task.scored_samples(cleaned)
 
     def residuals(self, z: HostArray) -> HostArray:
         """Inliers that a bounded loss has lost count as under Huber's, not as nothing."""

@@ -158,7 +158,7 @@ class Search:
         curve = folds.record.loss_curve()
         promised = curve.mean[place] + 3 * curve.error[place] + CLEAR_RISE * curve.excess[place]
         with backend.running():
-            samples = [task.samples(backend, task.score, i) for i in range(task.problems)]
+            samples = task.scored_samples()
             once = np.ones(len(task.shares), int)
             everything = Fold(task, samples, once, np.flatnonzero(task.scored_shares))
             for later in range(place, len(folds.alphas)):

@@ -171,6 +171,10 @@ class Task:
         b = backend.asarray(self.b(problem))
         return samples_of(backend, loss, b, self.weights, None, mean=True)
 
+    def scored_samples(self) -> list[Samples]:
+        """Each problem's rows on the backend, with the loss that scores them."""
+        return [self.samples(self.backend, self.score, i) for i in range(self.problems)]
+
     def residuals(self, z: HostArray) -> HostArray:
         """The loss's derivatives at all models' predictions, for each unit of a row's weight."""
         host, parts = self.data.backend, np.split(z.astype(self.factors.dtype), self.problems)
