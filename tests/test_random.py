@@ -233,3 +233,7 @@ def test_columns_with_no_scale_of_their_own(seed):
 
 def test_a_hard_path():
     assert check_path(stored("path 448")) == 0
+
+
+def test_one_far_row_does_not_hide_the_separation_of_classes():
+    check_path(stored("path 2000679"))

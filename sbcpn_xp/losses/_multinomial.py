@@ -24,8 +24,13 @@ def _log_frequencies(samples: Samples, z: Array) -> HostArray:
     parts = backend.xp.stack([samples.weighted(samples.targets), samples.weighted(z)])
     totals, scores = backend.to_host(samples.output_sums(parts)).astype(float)
     logs = np.log(np.maximum(totals / totals.sum(), backend.eps**2))
-    intercepts: HostArray = logs - scores / totals.sum()
-    return intercepts
+    starts: list[HostArray] = [logs - scores / totals.sum()]
+    if float(backend.largest(z)) <= SAFE_SCORE:
+        return starts[0]
+    # A few far rows drag the mean scores away, but not the medians.
+    table = samples.by_output(z)
+    starts.append(logs - [samples.output(k).median(table[k, :]) for k in range(samples.outputs)])
+    return min(starts, key=lambda c: samples.at(z + samples.per_row(c)).value())
 
 
 @dataclass(frozen=True)
