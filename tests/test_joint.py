@@ -26,6 +26,8 @@ from sbcpn_xp import (
 )
 from sbcpn_xp._optimality import Tolerance
 from sbcpn_xp._solver import setup
+from sbcpn_xp.losses import _dense_hessian
+from sbcpn_xp.losses._samples import RowLosses
 
 from . import problems, user_parts
 from .joint_oracle import partial_likelihood
@@ -177,6 +179,34 @@ def test_row_l2_on_its_own_and_for_one_output():
     x, penalty = np.array([[3.0, 4.0], [0.0, 1.0]]), penalties.RowL2(2.0, [1.0, 0.5])
     assert penalty.value(x) == pytest.approx(11) and penalty.value(x[:, 0]) == 6
     np.testing.assert_allclose(penalty.prox(x, 1.0), [[1.8, 2.4], [0, 0]])
+
+
+@pytest.mark.parametrize("family", JOINT[:4])
+@pytest.mark.parametrize("calls_per_block", [0, 1e9])
+def test_the_path_solvers_hessian_is_near_the_true_one(family, calls_per_block, monkeypatch):
+    monkeypatch.setattr(_dense_hessian, "_CALLS_PER_BLOCK", calls_per_block)
+    spec, rng = make_joint(family, m=200, n=5, **extras(200)), np.random.default_rng(0)
+    x, samples = rng.normal(size=spec.shape), build(spec).smooth._samples
+    moves = 1e-6 * np.eye(x.size).reshape(-1, *x.shape)
+    differences = [spec.gradient(x + d)[0] - spec.gradient(x - d)[0] for d in moves]
+    expected = np.reshape(differences, (x.size, -1)).astype(float) / 2e-6
+    columns, outputs = np.divmod(np.arange(x.size), samples.outputs)
+    fit = samples.at(samples.shifted((spec.A @ x).T.ravel()))
+    found = fit.dense_hessian(spec.A.T.copy(), outputs if x.ndim == 2 else None, 0.0, columns)
+    # Efron's ties, and the blocks of classes, are allowed an approximation.
+    is_rough = family == "Cox" or (family == "Multinomial" and not calls_per_block)
+    np.testing.assert_allclose(found, expected, atol=(0.05 if is_rough else 1e-7) * expected.max())
+    assert np.linalg.eigvalsh(found)[0] > -1e-12
+
+
+@pytest.mark.parametrize("family", ["Multinomial", "Cox", INTERVALS[2]])
+def test_a_tall_path_forms_few_hessians(family, monkeypatch):
+    formed, form = [], RowLosses.dense_hessian
+    monkeypatch.setattr(RowLosses, "dense_hessian", lambda *a: formed.append(0) or form(*a))
+    spec = make_joint(family, m=3000, n=30, intercept=True)
+    path = solve_path(build(spec), n_lams=100, tol=1e-3)
+    assert {result.solver for result in path.results} == {"predictor_corrector"}
+    assert 0 < len(formed) < 45  # Not one for each lam. The smallest faces form theirs anew.
 
 
 def test_two_classes_are_the_logistic_model():

@@ -14,11 +14,12 @@ from .hessians import Hessian
 
 @dataclass
 class DerivativeNorms:
-    """Bounds on ``|gradient| / norms`` that need not vanish at a solution."""
+    """Norms of the loss's derivatives: bounds on ``|gradient| / norms`` that need
+    not vanish at a solution."""
 
-    # A float; or for a stack of points, a column.
+    # A float; or for a batch of points, a column.
     now: Array
-    # The same for the model with no coefficients, and whether every slope vanishes there.
+    # The same for the model with no coefficients, and whether all derivatives vanish there.
     null: float = 0.0
     null_is_flat: bool = False
     # How far ``now`` can move for each unit of relative error in the predictions.

@@ -37,13 +37,16 @@ class OutputsHessian(Hessian):
         even: bool,
     ) -> None:
         backend = self.backend = columns.backend
-        self._weights, self._coupled, self._even = columns.by_output(weights), coupled, even
-        self._shift, self.semidefinite = shift, float(backend.min(weights)) >= 0
+        self._weights = columns.by_output(weights)
+        self._coupled, self._shift, self._even = coupled, shift, even
+        self.semidefinite = float(backend.min(weights)) >= 0
         self._set_columns(columns, means)
 
     def _set_columns(self, columns: OutputsMatrix, means: Array | None) -> None:
-        self._columns, self._means, (rows, self.size) = columns, means, columns.shape
+        self._columns, self._means = columns, means
+        rows, self.size = columns.shape
         self.rank = rows if self._coupled is None else rows - rows // columns.outputs
+        # Over the rows, in one product. Centring doubles them.
         passes = (3 if self._coupled is None else 8) * (1 if means is None else 2)
         costs = self.backend.costs
         self.product_cost = 2 * columns.product_cost + passes * (
@@ -138,6 +141,7 @@ class OutputsHessian(Hessian):
             return squares
         totals = backend.sum(columns.by_output(weights)) + backend.tiny
         totals = backend.take(totals, backend.index(columns.owners[1]))
+        # The difference may cancel, and an operator's squares are only estimates.
         trusted = 16 * backend.eps if columns.stored else 0.05
         return xp.maximum(squares - xp.square(columns.rmatvec(weights)) / totals, trusted * squares)
 
@@ -180,6 +184,7 @@ class OutputsHessian(Hessian):
         cross = cross + (sums - self._shift * self._means)[:, None] * own
         if self._shift:
             matrix = matrix + self._shift * (self._means[:, None] * own) @ (own.T * self._means)
+        # The Schur complement, in which the levels are minimised out.
         return matrix - self._solved(cross) @ xp.matrix_transpose(cross)
 
     def _within_outputs(self, parent: StoredMatrix, centre: Array | None) -> Array:
