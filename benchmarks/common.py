@@ -48,6 +48,7 @@ def machine() -> dict[str, Any]:
         "dask",
         "glmstar",
         "glum",
+        "scikit-survival",
         "statsmodels",
     }
     versions = {d.name: d.version for d in metadata.distributions() if d.name in packages}

@@ -1,4 +1,4 @@
-"""Classes, several outputs, survival times, amounts and quantiles on real data, against peers."""
+"""Classes, several outputs, survival times and quantiles on real data, against peers."""
 
 from __future__ import annotations
 
@@ -34,44 +34,16 @@ def insurance(folder: Path) -> tuple[Any, Any, Any]:
     return X.astype("category"), table.ClaimNb / table.Exposure, table.Exposure
 
 
-def _amounts(folder: Path) -> Iterator[tuple[str, str, Any, Any, Any]]:
+def _claim_sizes(folder: Path) -> tuple[Any, Any]:
     cars = pd.read_csv(folder / "tables" / "dataCar.csv.bz2")
     X = cars[["veh_body", "veh_age", "gender", "area", "agecat"]].astype(str).astype("category")
     X["veh_value"], claims = cars.veh_value, cars.numclaims > 0
-    sizes = (cars.claimcst0 / cars.numclaims)[claims]
-    yield "dataCar, claim sizes", "gamma", X[claims], sizes, cars.numclaims[claims].astype(float)
-    yield "dataCar, yearly costs", "tweedie", X, cars.claimcst0 / cars.exposure, cars.exposure
-    X, rates, years = insurance(folder)
-    yield "freMTPL2freq, positive rates", "gamma", X[rates > 0], rates[rates > 0], years[rates > 0]
-    for loss in ("tweedie", "poisson"):
-        yield "freMTPL2freq, rates", loss, X, rates, years
-
-
-def _against_glum(folder: Path) -> Iterator[dict[str, Any]]:
-    from glum import GeneralizedLinearRegressor
-
-    for name, loss, X, y, weights in _amounts(folder):
-        power = {"poisson": 1, "tweedie": 1.5, "gamma": 2}[loss]
-        for alpha in np.average(y, weights=weights) ** (2 - power) * np.array([1e-2, 1e-4]):
-            family = "tweedie (1.5)" if loss == "tweedie" else loss
-            fits = {
-                "sbcpn_xp": SparseRegressor(loss, alpha=alpha, tol=1e-3),
-                "glum": GeneralizedLinearRegressor(family=family, alpha=alpha, l1_ratio=1),
-            }
-            runs = {k: partial(fit.fit, X, y, weights) for k, fit in fits.items()}
-            times = common.alternate(runs, 3 if len(y) > 1e5 else 7)
-            deviance = partial(metrics.mean_tweedie_deviance, y, sample_weight=weights, power=power)
-            ours, theirs = (
-                deviance(y_pred=f.predict(X)) / 2 + alpha * abs(f.coef_).sum()
-                for f in fits.values()
-            )
-            row = {"data": name, "loss": loss, "alpha": float(alpha), **times}
-            yield row | {"lead": times["glum"] / times["sbcpn_xp"], "excess": ours / theirs - 1}
+    return X[claims], (cars.claimcst0 / cars.numclaims)[claims]
 
 
 def _quantiles(folder: Path) -> Iterator[dict[str, Any]]:
     support = path_cases.build("support2-cox", folder)
-    _, _, X, y, _ = next(_amounts(folder))
+    X, y = _claim_sizes(folder)
     cars = pd.get_dummies(X).to_numpy(float), y.to_numpy()
     digits = path_cases.build("usps", folder).X[:5000]
     for name, (X, y), level in (
@@ -141,14 +113,13 @@ def _held_out(folder: Path) -> Iterator[dict[str, Any]]:
 def main() -> None:
     tables = {
         "agreement": _agreement,
-        "glum": _against_glum,
         "quantiles": _quantiles,
         "cv": _held_out,
     }
     parser = common.parser(__doc__, backend=False)
     parser.add_argument("--only", nargs="+", choices=tables, default=tables)
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", module="sklearn|glum")
+    warnings.filterwarnings("ignore", module="sklearn")
     for name in options.only:
         common.report(f"models-{name}", tables[name](options.data), options.out)
 

@@ -49,10 +49,12 @@ class WeightedFits:
             there = backend.asarray(shares)
             centres = matrix.rmatvec(there) if self.intercept else None
             grams = backend.to_host(matrix.grams(there, centres))
-            pulls = backend.to_host(matrix.rmatvec(backend.asarray(shares * (self.y - levels))))
+            correlations = backend.to_host(
+                matrix.rmatvec(backend.asarray(shares * (self.y - levels)))
+            )
             diagonals = np.einsum("kii->ki", grams)
             diagonals += _RIDGE * (1 + diagonals)
-            x = np.linalg.solve(grams, pulls[:, :, None])[:, :, 0]
+            x = np.linalg.solve(grams, correlations[:, :, None])[:, :, 0]
             residuals = self.y - backend.to_host(matrix.matvec(backend.asarray(x)))
         return x, residuals - self.intercept * np.vecdot(shares, residuals)[:, None]
 
