@@ -117,11 +117,12 @@ class Grid:
         if best < len(excess) - _REACH and excess[-1] > excess[best] + clearly:
             return True
         # Small data has a noisy curve, and loses little by going on. On large data it is enough
-        # that the loss rises at each of the last values, and in all folds alike.
+        # that the loss rises at each of the last values: in all folds alike, or for _REACH values.
         if not self._task.is_large or best >= len(excess) - 2:
             return False
         rise, error = curve.above(curve.losses[-1], best)
-        return bool(excess[-1] > excess[-2] > excess[-3] and rise > 3 * error)
+        rises = np.diff(excess[best:])[-_REACH:] > 0
+        return bool(rises[-2:].all() and (rise > 3 * error or rises.sum() == _REACH))
 
     def _holds_back(self, margin: float) -> bool:
         """Whether some column, in its own units, still explains far more than noise would.
