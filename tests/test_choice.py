@@ -17,6 +17,7 @@ from sklearn.model_selection import (
     cross_val_score,
 )
 
+from sbcpn_xp import losses
 from sbcpn_xp.estimators import (
     SparseClassifier,
     SparseClassifierCV,
@@ -35,7 +36,9 @@ def draw(m, n, seed=0):
     return rng, rng.standard_normal((m, n))
 
 
-@pytest.mark.parametrize("seed", [*range(3 * len(random_models.LOSSES)), 259, 434, 1000107])
+@pytest.mark.parametrize(
+    "seed", [*range(3 * len(random_models.LOSSES)), 259, 434, 1000107, 1000301]
+)
 def test_random_models(seed):
     random_models.check_model(seed)
 
@@ -164,6 +167,15 @@ def test_a_nonconvex_choice_is_never_worse_than_single_fits(seed):
     for model, rows in models:
         single = SparseRegressor(penalty="mcp", alpha=fit.alpha_).fit(X[rows], y[rows])
         assert objective(model, fit.alpha_, rows) <= objective(single, fit.alpha_, rows) * 1.0001
+
+
+def test_only_a_loss_that_bends_down_is_searched_for_better_minima():
+    class Quiet(losses.Logistic):
+        convex = False
+
+    assert Quiet()._seems_convex(np.array([-1.0, 1.0]))
+    for loss in losses.Tukey(1e-3), losses.StudentT(1e4), losses.Biweight():
+        assert not loss._seems_convex(np.linspace(0, 300, 50))
 
 
 @pytest.mark.parametrize("level", [0.1, 0.9])

@@ -105,7 +105,7 @@ def _clearly_above(curve: Curve, place: int, other: int, null: HostArray) -> boo
     """Whether the loss at ``place`` is materially above that at ``other``, beyond its noise."""
     lost, error = curve.above(curve.losses[place], other)
     gain = curve.above(null, other)[0]
-    return lost > max(2 * error, min(_OF_DEVIANCE * curve.excess[other], _OF_GAIN * gain), 0.0)
+    return lost > max(error, min(_OF_DEVIANCE * curve.excess[other], _OF_GAIN * gain), 0.0)
 
 
 def _looks_ordered(search: Search, strata: HostArray | None) -> bool:

@@ -102,7 +102,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
 
     def _check_classes(self, task: Task) -> Self:
         """A bounded loss can take a whole class for outliers, and so never predict it."""
-        if task.loss.convex:
+        if task.seems_convex:
             return self
         x = self.coef_ / np.where(task.factors > 0, task.factors, 1)
         z = task.predictions(x, self.intercept_)

@@ -100,7 +100,7 @@ class Folds:
         self.task, self.penalty, self.held_out = task, penalty, folds_of(task, splits)
         self.record = Record(task, self.held_out, scorer)
         self.saturated = self.record.floors
-        self.is_convex = task.loss.convex and penalty._concave(task.data.backend) is None
+        self.is_convex = task.seems_convex and penalty._concave(task.data.backend) is None
         has_pilot = isinstance(task, RobustTask) and not task.loss.convex
         self.pilot = PilotPath(task, penalty) if has_pilot else None  # type: ignore[arg-type]
 

@@ -83,6 +83,11 @@ class Task:
         is_moved = self.placed is not self.data and not isinstance(self.data, HostView)
         return HostView(self.placed) if is_moved else self.data
 
+    @cached_property
+    def seems_convex(self) -> bool:
+        """Whether the loss is. A user's own may be so without saying it."""
+        return self.loss.convex or self.loss._seems_convex(self.backend.asarray(self.targets[0]))
+
     @property
     def is_large(self) -> bool:
         return self.data.is_remote or self.matrix.product_cost > _LARGE * self.backend.costs.call

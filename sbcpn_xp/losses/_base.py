@@ -113,6 +113,10 @@ class Loss(ABC):
         """The mean of the second derivative under the model: Fisher's information."""
         return self.second_derivative(z, b)
 
+    def _seems_convex(self, b: Array) -> bool:
+        """Good enough to spare a search for better local minima, though not for a certificate."""
+        return self.convex or _probing.is_never_negative(self.second_derivative, b)
+
     def _curvature_given(self, derivatives: Array, z: Array, b: Array) -> Array:
         """The second derivative, roughly, where the first is known."""
         return self.second_derivative(z, b)

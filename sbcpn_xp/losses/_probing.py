@@ -100,6 +100,22 @@ def least_values(value: Formula, derivative: Formula, second: Formula, b: Array)
     return backend.asarray(least[places])
 
 
+def is_never_negative(second: Formula, b: Array) -> bool:
+    """Whether the second derivative passes for a convex loss's, around zero and some targets."""
+    backend, targets, _ = _distinct(b)
+    targets = targets[np.linspace(0, len(targets) - 1, min(len(targets), 10)).astype(int), None]
+    # Far tails are left out, since their formulas cancel, and no fit goes there.
+    offsets = np.outer([-1, 1], _DISTANCES[_FAR * (1 + np.ptp(targets)) > _DISTANCES]).ravel()
+    try:
+        found = _on_host(
+            second, backend, np.hstack([0 * targets + offsets, targets + offsets]), targets
+        )
+    except Exception:  # A loss may refuse predictions that no fit would reach.
+        return False
+    found = found[np.isfinite(found)]
+    return bool(len(found) and found.min() >= -1e-6 * np.median(np.abs(found)))
+
+
 def is_derivative(function: Formula, derivative: Formula, b: Array) -> bool:
     """Whether difference quotients lie between the derivatives at their ends, as they must.
 
