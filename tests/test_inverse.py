@@ -24,6 +24,7 @@ from sbcpn_xp import (
     subsolvers,
 )
 
+from . import random_problems, regressions
 from .random_inverse import check_inverse, drawn, stored, violations
 
 RNG = np.random.default_rng(0)
@@ -65,6 +66,11 @@ def fista(product, b, lam, steps, positive=False):
 @pytest.mark.parametrize("seed", range(60))
 def test_random_inverse_problems(seed):
     assert check_inverse(drawn(seed)).converged
+
+
+@pytest.mark.parametrize("seed", [9200291, 9200946, 9212098])
+def test_estimated_column_norms_do_not_loosen_the_test(seed):
+    assert random_problems.check(regressions.stored(seed))[0].converged
 
 
 # Work

@@ -12,7 +12,7 @@ from .._backend import Array, HostArray, fused
 from .._cached import cached_property
 from .._duality import Duality, has_gap
 from .._optimality import Stationarity, Tolerance
-from .._smooth.base import Smooth, SmoothBlock
+from .._smooth.base import DerivativeNorms, Smooth, SmoothBlock
 from .._smooth.linear import LinearSmooth
 from .._terms.base import Term
 from .._terms.groups import Block
@@ -21,6 +21,8 @@ from .separable import Separable
 # With fewer groups than this, picking out those that matter costs more than it saves. On a
 # device it always does.
 _FEW_GROUPS = 2_000
+# An operator's column norms are rounded up, by as much as this, which must not loosen the test.
+_OVERESTIMATE = 10.0
 
 
 class NullModel(NamedTuple):
@@ -60,8 +62,14 @@ class Iterate:
     def _recompute_scalars(self) -> None:
         self.objective = self.smooth.value_plus(self.separable.value_with(self.term, self.x))
         self.slopes = self.smooth.derivative_norms()
-        self._floors = self.tolerance.floors(self.slopes, self.backend.eps)
+        self._set_floors(self.slopes)
         self._scalars_hold = True
+
+    def _set_floors(self, norms: DerivativeNorms) -> None:
+        floors = self.tolerance.floors(norms, self.backend.eps)
+        if self.smooth.is_matrix_free:
+            floors = floors._replace(free=max(floors.kinked, floors.free / _OVERESTIMATE))
+        self._floors = floors
 
     @cached_property
     def group_units(self) -> HostArray:
@@ -145,7 +153,7 @@ class Iterate:
     def allow_for_cancellation(self) -> None:
         """Until the next step, let the floors cover the rounding of ``x``. It costs a product."""
         self.kkt(from_data=True)
-        self._floors = self.tolerance.floors(self.smooth.derivative_norms(self.x), self.backend.eps)
+        self._set_floors(self.smooth.derivative_norms(self.x))
         self._view = self._kkt = None
 
     def view(self, groups: HostArray | None) -> BlockView:
