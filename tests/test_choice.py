@@ -80,7 +80,7 @@ def test_sorted_rows_warn_and_shuffling_mends_them(kind):
     with pytest.warns(UserWarning, match="Pass shuffle=True; or shuffle=False"):
         ordered = model.fit(X, y).alpha_
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", 'select="1se" gives up')
+        warnings.filterwarnings("ignore", '.*Pass select="best"')
         assert model.set_params(shuffle=False).fit(X, y).alpha_ == ordered
     assert model.set_params(shuffle=True).fit(X, y).alpha_ < ordered / 2
 
