@@ -57,7 +57,8 @@ class _Paths:
         fitted = None
         if weights is not None:
             merged = weights if repeats is None else map(repeats.summed, weights)
-            fitted = task.fitted_weights(np.array(list(merged)))
+            row = np.dtype((float, len(task.shares)))
+            fitted = np.fromiter(map(task.fitted_weights, merged), row)
         self._weights = task.shares[None, :] if fitted is None else fitted
         targets = None if count == 1 else np.tile(task.targets, (len(self._weights), 1))
         if fitted is not None and count > 1:

@@ -62,7 +62,7 @@ class Fold:
     def _index(self) -> Array:
         return self.task.backend.index(self._places(self.task, self.rows))
 
-    @cached_property
+    @property
     def merged_places(self) -> HostArray | None:
         """Among the merged task's predictions, those that are scored. ``None`` stands for all."""
         repeats = self.task.repeats
@@ -76,27 +76,31 @@ class Fold:
         weights = map(self.task.backend.asarray, (together, self.fitting))
         return [self._all[0].reweighed(part) for part in weights]
 
-    @cached_property
-    def _saturated(self) -> list[Array | None]:
-        """Each held-out row's least loss, weighted; ``None`` where all are 0."""
-        if self.task.score.coupling:
-            return [None] * self._problems
-        least = [s.weighted(s.loss.saturated(s.targets)) for s in self._held_out]
-        return [part if self.task.backend.count(part) else None for part in least]
+    def _saturated(self, problem: int) -> Array:
+        """Each held-out row's least loss, weighted."""
+        samples = self._held_out[problem]
+        return samples.weighted(samples.loss.saturated(samples.targets))
 
     @cached_property
     def floors(self) -> HostArray:
         """For each problem, the loss of the saturated model."""
-        total = self.task.backend.sum
-        return np.array([0.0 if part is None else float(total(part)) for part in self._saturated])
+        if self.task.score.coupling:
+            return np.zeros(1)
+        sums = (self.task.backend.sum(self._saturated(i)) for i in range(self._problems))
+        return np.array([float(total) for total in sums])
+
+    @cached_property
+    def _row_floors(self) -> list[Array | None]:
+        """The same for each row, where the difference of the sums would lack digits."""
+        is_single = self.task.backend.precision == "float32"
+        return [self._saturated(i) if is_single and f else None for i, f in enumerate(self.floors)]
 
     def row_losses(self, z: Array, problem: int) -> Array:
-        """Each held-out row's part of the loss above the floor, for a stack of its predictions."""
+        """For a stack of predictions, each held-out row's part of the loss, less its floor."""
         backend, samples = self.task.backend, self._held_out[problem]
         values = samples.at(z).values
-        # Row by row, since the saturated loss can dwarf the rest, and float32 has few digits.
-        if (saturated := self._saturated[problem]) is not None:
-            values = values - saturated
+        if (floors := self._row_floors[problem]) is not None:
+            values = values - floors
         if values.shape[1] == len(self.rows):
             return values
         return backend.xp.sum(backend.xp.reshape(values, (z.shape[0], -1, len(self.rows))), axis=1)
@@ -143,27 +147,32 @@ class Fold:
         else:  # The difference would cancel, or has overflowed.
             others = backend.index(np.arange(len(self.rows))) != worst[:, None]
             trimmed = backend.to_host(backend.sum(xp.where(others, values, 0.0)))
-        return Losses(mean + self.floors[problem], trimmed + self.floors[problem], rows)
+        floor = 0.0 if self._row_floors[problem] is None else self.floors[problem]
+        return Losses(mean + floor, trimmed + floor, rows)
 
 
 def _counts(task: Task) -> HostArray:
     """1 for each row that has a loss of its own: for Cox, the events."""
-    return task.targets[0] if task.score.coupling == "rows" else np.ones(task.data.shape[0])
+    return (
+        task.targets[0]
+        if task.score.coupling == "rows"
+        else np.broadcast_to(1.0, task.data.shape[0])
+    )
 
 
 def folds_of(task: Task, splits: Splits) -> list[Fold]:
     """Those that have weight in both of their parts."""
     rows, scored, folds = np.arange(task.data.shape[0]), task.scored_shares, []
     counts = _counts(task)
+    is_counted = (scored > 0) & (counts > 0)
     with task.backend.running():
         samples = task.scored_samples()
     for train, test in splits:
         times, test = np.bincount(rows[train], minlength=len(rows)), rows[test]
-        fitting = times * task.shares
         if task.score.coupling == "outputs":  # No alpha predicts a class that the fit lacks.
-            test = test[(task.targets @ fitting > 0) @ task.targets[:, test] > 0]
+            test = test[(task.targets @ (times * task.shares) > 0) @ task.targets[:, test] > 0]
         test = test[scored[test] > 0]
-        if counts[test].any() and (fitting * scored * counts).any():
+        if counts[test].any() and times.any(where=is_counted):
             folds.append(Fold(task, samples, times, test))
     if not folds:
         what = "an event" if task.score.coupling == "rows" else "weight"

@@ -137,12 +137,15 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
             with _naming_the_remedy():
                 X, y = validate_data(self, X, y, **_array_checks(imputes), **checks)
         else:
-            validate_data(self, X, y, skip_check_array=True)
-            if all(isinstance(name, str) for name in frame.columns):
+            if y is not None and all(isinstance(name, str) for name in frame.columns):
                 # Older versions of scikit-learn do not see a Polars frame's names.
                 self.feature_names_in_ = np.array(frame.columns, dtype=object)
+                self.n_features_in_ = len(columns)
+            else:
+                validate_data(self, X, y, skip_check_array=True)
             levels = learn_levels(columns, named, imputes)
-            y = check_X_y(np.zeros((len(frame), 1)), y, estimator=self, **checks)[1]
+            if not _is_plain_vector(y, len(frame), np.float64):
+                y = check_X_y(np.zeros((len(frame), 1)), y, estimator=self, **checks)[1]
             if any(known is not None for known in levels):
                 self._encoding.levels = levels
             else:
@@ -289,13 +292,19 @@ def _check_no_text(y: Any) -> None:
         )
 
 
+def _is_plain_vector(values: Any, rows: int, dtype: Any) -> bool:
+    """Whether scikit-learn's check would change nothing. It takes a fifth of a small fit's time."""
+    is_array = type(values) is np.ndarray and values.shape == (rows,) and values.dtype == dtype
+    return is_array and rows > 0 and bool(np.isfinite(values).all())
+
+
 def _checked_weights(weights: Any, rows: int, dtype: Any) -> HostArray | None:
     if weights is None:
         return None
     weights = np.full(rows, weights) if np.isscalar(weights) else weights
-    checked: HostArray = check_array(
-        weights, ensure_2d=False, dtype=dtype, input_name="sample_weight"
-    )
+    if not _is_plain_vector(weights, rows, dtype):
+        weights = check_array(weights, ensure_2d=False, dtype=dtype, input_name="sample_weight")
+    checked: HostArray = weights
     if checked.shape != (rows,):
         raise ValueError(f"sample_weight has shape {checked.shape}; pass {rows} values.")
     if (checked < 0).any():

@@ -212,5 +212,7 @@ class Task:
 def shares_of(weights: HostArray | None, rows: int) -> HostArray:
     if weights is None:
         return np.full(rows, 1 / rows)
-    shares: HostArray = weights.astype(float) / weights.max()
-    return shares / float(shares.sum())
+    # The sum itself could overflow.
+    shares: HostArray = np.divide(weights, weights.max(), dtype=float)
+    shares /= shares.sum()
+    return shares
