@@ -12,7 +12,7 @@ from sbcpn_xp._path.sequential import SequentialPath
 from sbcpn_xp._path.solvers.host.objectives import Elementwise
 from sbcpn_xp._path.solvers.host.updated_gram import UpdatedGram
 from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV, _weighted_fits
-from sbcpn_xp.estimators._spreads import medians
+from sbcpn_xp.estimators._scales import medians
 from sbcpn_xp.estimators._weighted_fits import WeightedFits
 from sbcpn_xp.operators._convert import as_matrix
 

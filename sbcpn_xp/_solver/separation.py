@@ -60,10 +60,10 @@ def separating_columns(iterate: Iterate) -> HostArray | None:
     loose = ~margins.fixed & (margins.multipliers <= _tiny_multiplier(iterate, free))
     if not loose.any():
         return None
-    from .moves import Moves  # It loads scipy.optimize, which most programs never need.
+    from .recession import Directions  # It loads scipy.optimize, which most programs never need.
 
-    moves = Moves(smooth, margins, free, sides[:, free], iterate.x)
-    move = moves.endless(loose)
+    moves = Directions(smooth, margins, free, sides[:, free], iterate.x)
+    move = moves.separating(loose)
     if move is None:
         return None
     sizes = np.abs(move[: len(free)])

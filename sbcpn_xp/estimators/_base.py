@@ -29,9 +29,9 @@ from ._encoding import Table
 from ._inputs import ReadsData, checked_offset
 from ._messages import is_called_by_scorer, warn
 from ._penalty import ignored_arguments, penalty_of
+from ._scales import standard_deviations
 from ._score_test import score_test
-from ._spreads import standard_deviations
-from ._task import Task, shares_of
+from ._task import Task, normalised
 
 _PASS_OFFSET = (
     "Pass score(X, y, offset=...). In a search, use the default scoring, enable metadata routing, "
@@ -88,13 +88,13 @@ class SparseEstimator(ReadsData):
 
     def _importances(self, coefficients: HostArray) -> HostArray:
         sources = self._sources
-        spreads = 1.0 if self._spreads is None else self._spreads
-        variances = np.bincount(sources, np.square(coefficients * spreads).sum(axis=0))
-        for column, shares in self._encoding.frequencies.items():
+        column_scales = 1.0 if self._spreads is None else self._spreads
+        variances = np.bincount(sources, np.square(coefficients * column_scales).sum(axis=0))
+        for column, row_weights in self._encoding.frequencies.items():
             effects = coefficients[:, sources == column]
             # An effect that all levels share is part of the intercept, if there is one.
-            effects = effects - self.fit_intercept * (effects @ shares)[:, None]
-            variances[column] = np.sum(np.square(effects) @ shares)
+            effects = effects - self.fit_intercept * (effects @ row_weights)[:, None]
+            variances[column] = np.sum(np.square(effects) @ row_weights)
         return np.sqrt(variances)
 
     def summary(self) -> str:
@@ -148,7 +148,7 @@ class SparseEstimator(ReadsData):
         if joint is None and len(targets) > 1 and (self._shares_columns or np.ndim(offset) == 2):
             joint = targets.T
         placed = matrix.placed(backend)
-        spreads = standard_deviations(placed, shares_of(weights, rows))
+        column_scales = standard_deviations(placed, normalised(weights, rows))
         settings = (
             _checks.flag("fit_intercept", self.fit_intercept),
             backend,
@@ -162,7 +162,7 @@ class SparseEstimator(ReadsData):
             *settings,
             loss,
             loss,
-            spreads,
+            column_scales,
             self.standardize,
             joint,
         )
@@ -209,12 +209,14 @@ class SparseEstimator(ReadsData):
         return has_numbers and is_plain and not self.standardize
 
     def _dropped_for_units(self, task: Task) -> str | None:
-        x, spreads = self.coef_, task.spreads
-        is_small = (x == 0).any(axis=0) & (spreads > 0)
-        if not (is_small & (OTHER_UNITS * spreads < (spreads * x.any(axis=0)).max())).any():
+        x, column_scales = self.coef_, task.column_scales
+        is_small = (x == 0).any(axis=0) & (column_scales > 0)
+        if not (
+            is_small & (OTHER_UNITS * column_scales < (column_scales * x.any(axis=0)).max())
+        ).any():
             return None
         test = score_test(task, L1(1.0), x, task.predictions(x, self.intercept_))
-        return dropped_for_units(test, x, spreads, self.coef_names_)
+        return dropped_for_units(test, x, column_scales, self.coef_names_)
 
     def _fit(self, task: Task, penalty: Penalty, *starts: HostArray | None, progress: bool) -> None:
         """Each problem keeps the lowest of its solutions from these starts."""

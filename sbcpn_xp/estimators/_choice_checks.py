@@ -19,12 +19,14 @@ from ._score_test import ScoreTest, score_test
 from ._search import Search
 from ._splits import Splitter
 
-# The share by which the held-out loss must still change at a grid's end, to earn a warning.
+# The share by which the held-out loss must still change at a grid's end, for a warning.
 _ALARMING = 0.02
 # Rows count as ordered if chance would give such a pattern this rarely.
 _ORDERED = 1e-3
 # A loss is material if it is this share of the deviance, or that share of all that a model gains.
-_OF_DEVIANCE, _OF_GAIN = 0.05, 0.1
+_OF_DEVIANCE, _OF_GAIN = 0.025, 0.05
+# Units are blamed only for this share of the held-out loss, or of the residuals' variance.
+_FOR_UNITS = 0.1
 # Overfitting costs about the coefficients' number over the rows'. Below this it is immaterial.
 _CROWDED = 0.03
 # Columns whose spreads differ by this factor are in different units.
@@ -57,8 +59,15 @@ def steering_row(search: Search, names: HostArray) -> str | None:
         return None
     marker = np.zeros(task.data.shape[0], task.backend.precision)
     marker[row] = 1
-    cells, means = task.data.rmatvec(marker), task.data.rmatvec(task.shares.astype(marker.dtype))
-    j = int(np.argmax(np.abs(cells - means) / np.where(task.spreads > 0, task.spreads, np.inf)))
+    cells, means = (
+        task.data.rmatvec(marker),
+        task.data.rmatvec(task.row_weights.astype(marker.dtype)),
+    )
+    j = int(
+        np.argmax(
+            np.abs(cells - means) / np.where(task.column_scales > 0, task.column_scales, np.inf)
+        )
+    )
     targets = ", ".join(f"{y:g}" for y in np.ravel(task.b(0)[row]))
     text = (
         f"The held-out loss of row {row} (from 0) "
@@ -121,11 +130,11 @@ def _looks_ordered(search: Search, strata: HostArray | None) -> bool:
     labels = (
         np.zeros(z.shape[1], int) if strata is None else np.unique(strata, return_inverse=True)[1]
     )
-    counts = np.bincount(labels, task.shares > 0)
-    for values in series * (task.shares > 0):
+    counts = np.bincount(labels, task.row_weights > 0)
+    for values in series * (task.row_weights > 0):
         # Folds share out each class evenly, so only the order within a class counts.
         centred = values - (np.bincount(labels, values) / np.maximum(counts, 1))[labels]
-        centred *= task.shares > 0
+        centred *= task.row_weights > 0
         variance = centred @ centred / counts.sum()
         if not variance > 1e-20 * np.square(values).mean():
             continue
@@ -141,14 +150,14 @@ def _has_uneven_columns(search: Search) -> bool:
     """Whether some column's mean differs between the folds, by an analysis of variance."""
     task, folds = search.task, search.folds.held_out
     members = np.zeros((len(folds) + 1, task.data.shape[0]), task.data.backend.precision)
-    members[-1] = task.shares > 0
+    members[-1] = task.row_weights > 0
     for row, fold in zip(members, folds, strict=False):
         row[fold.rows] = 1
     counts = members.sum(axis=1)
     means = task.fastest.rmatvec(members / counts[:, None])
-    scores = (means[:-1] - means[-1]) / np.where(task.spreads > 0, task.spreads, np.inf)
+    scores = (means[:-1] - means[-1]) / np.where(task.column_scales > 0, task.column_scales, np.inf)
     largest = (counts[:-1] @ np.square(scores)).max()
-    return bool(chdtrc(max(len(folds) - 1, 1), largest) < _ORDERED / len(task.spreads))
+    return bool(chdtrc(max(len(folds) - 1, 1), largest) < _ORDERED / len(task.column_scales))
 
 
 def order_of_rows(search: Search, splitter: Splitter) -> str | None:
@@ -206,22 +215,28 @@ def empty_model(search: Search, names: HostArray) -> str | None:
 def units_of_columns(search: Search, names: HostArray) -> str | None:
     """Columns of large values go almost unpenalised, so where rows are few they overfit."""
     task, (m, n) = search.task, search.task.data.shape
-    spreads = task.spreads
+    column_scales = task.column_scales
     if task.is_large or n < _CROWDED * m:
         return None
-    largest, least = spreads.argmax(), np.where(spreads > 0, spreads, np.inf).argmin()
-    if spreads[largest] < OTHER_UNITS * max(spreads[least], min(0.5, spreads[largest] / 100)):
+    largest, least = (
+        column_scales.argmax(),
+        np.where(column_scales > 0, column_scales, np.inf).argmin(),
+    )
+    if column_scales[largest] < OTHER_UNITS * max(
+        column_scales[least], min(0.5, column_scales[largest] / 100)
+    ):
         return None
     settings = replace(search.settings, alphas=None, min_ratio=None, progress=False)
     other = Search(replace(task, standardize=True), search.penalty, search.splits, settings)
     ours, theirs = search.record.loss_curve(), other.record.loss_curve()
     lost, error = theirs.above(ours.losses[ours.best], theirs.best)
-    if not lost > max(error, 2 * _OF_DEVIANCE * theirs.excess[theirs.best]):
+    if not lost > max(error, _FOR_UNITS * theirs.excess[theirs.best]):
         return None
     return (
         f"The columns' units decide what is kept: {names[largest]!r} has a spread of "
-        f"{spreads[largest]:.3g}, and {names[least]!r} of {spreads[least]:.3g}. The held-out loss "
-        f"is {lost / theirs.excess[theirs.best]:.0%} higher for it. Pass standardize=True."
+        f"{column_scales[largest]:.3g}, and {names[least]!r} of {column_scales[least]:.3g}. "
+        f"The held-out loss is {lost / theirs.excess[theirs.best]:.0%} higher for it. "
+        "Pass standardize=True."
     )
 
 
@@ -241,18 +256,18 @@ def units_of_outputs(test: ScoreTest, outputs: Sequence[str], is_joint: bool) ->
 
 
 def dropped_for_units(
-    test: ScoreTest, x: HostArray, spreads: HostArray, names: HostArray
+    test: ScoreTest, x: HostArray, column_scales: HostArray, names: HostArray
 ) -> str | None:
     """A column left out although it explains much, while one of far larger values is kept."""
-    largest = int((spreads * x.any(axis=0)).argmax())
-    is_small = (x == 0) & (OTHER_UNITS * spreads < spreads[largest]) & x.any()
+    largest = int((column_scales * x.any(axis=0)).argmax())
+    is_small = (x == 0) & (OTHER_UNITS * column_scales < column_scales[largest]) & x.any()
     statistics = (test.statistics * is_small).max(axis=0)
     j = int(statistics.argmax())
-    if statistics[j] < max(2 * test.critical, math.sqrt(_OF_GAIN * test.rows)):
+    if statistics[j] < max(2 * test.critical, math.sqrt(_FOR_UNITS * test.rows)):
         return None
     return (
         f"The columns' units decide what is kept: {names[j]!r} is left out, though it explains "
         f"about {min(statistics[j] ** 2 / test.rows, 1):.0%} of the residuals. Its spread is "
-        f"{spreads[j]:.3g}, and that of {names[largest]!r} {spreads[largest]:.3g}. "
+        f"{column_scales[j]:.3g}, and that of {names[largest]!r} {column_scales[largest]:.3g}. "
         "Pass standardize=True."
     )

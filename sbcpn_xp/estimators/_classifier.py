@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from .. import _checks, losses
 from .._backend import HostArray
 from .._pairing import paired
+from ..penalties import Penalty
 from . import _placed
 from ._base import SparseEstimator, given_offset
 from ._cv import CrossValidated
@@ -36,7 +38,7 @@ _LOSSES = {
 _LOST = 0.1
 
 
-def _has_chances(estimator: _Classifier) -> bool:
+def _has_probabilities(estimator: _Classifier) -> bool:
     is_logistic = isinstance(estimator.loss, losses.Logistic) or estimator.loss == "logistic"
     return is_logistic or estimator._is_multinomial
 
@@ -107,7 +109,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         x = self.coef_ / np.where(task.factors > 0, task.factors, 1)
         z = task.predictions(x, self.intercept_)
         z, is_own = (np.vstack([-a, a]) if len(z) == 1 else a for a in (z, task.targets))
-        weights = (is_own > 0) * task.shares
+        weights = (is_own > 0) * task.row_weights
         is_found = z.argmax(axis=0) == np.arange(len(z))[:, None]
         if len(lost := self.classes_[np.vecdot(weights, is_found) < _LOST * weights.sum(axis=1)]):
             warn(
@@ -136,7 +138,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         labels: HostArray = self.classes_[best]
         return labels
 
-    @available_if(_has_chances)  # type: ignore[untyped-decorator]
+    @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
     @_placed.answers_in_place
     def predict_log_proba(self, X: Any, offset: Any = None) -> HostArray:
         scores = self._scores(X, offset)
@@ -144,7 +146,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         logs: HostArray = log_softmax(scores if self._is_multinomial else log_expit(scores), axis=1)
         return logs
 
-    @available_if(_has_chances)  # type: ignore[untyped-decorator]
+    @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
     @_placed.answers_in_place
     def predict_proba(self, X: Any, offset: Any = None) -> HostArray:
         """Each class's probability. Those against the rest are scaled to sum to one."""
@@ -223,6 +225,13 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         max_features: int | None = None,
     ) -> None:
         self._keep(locals())
+
+    def _fit(self, task: Task, penalty: Penalty, *starts: HostArray | None, progress: bool) -> None:
+        """A bounded loss's path begins at the larger class, so it also tries least squares' fit."""
+        if not task.seems_convex:
+            pilots = self._solved(replace(task, loss=losses.Squared()), penalty, None, False)
+            starts += (np.concatenate([task.on_host(p.x, p.intercept)[0] for p in pilots]),)
+        super()._fit(task, penalty, *starts, progress=progress)
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None

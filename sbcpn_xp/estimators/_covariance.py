@@ -82,12 +82,12 @@ class Information:
             products = self.matrix.stacked(backend.asarray(directions[some]))
             yield products + backend.asarray(shifts[some])[:, None]
 
-    def independent(self, candidates: HostArray, spreads: HostArray) -> HostArray:
+    def independent(self, candidates: HostArray, column_scales: HostArray) -> HostArray:
         """Those of these columns that the earlier ones do not span."""
         gram, _, total = self._expected
         # Beside a column's own variance, a diagonal entry that is all rounding shows as such.
-        sizes = np.maximum(gram.diagonal(), 1e-3 * total * spreads**2)
-        candidates = candidates[(spreads[candidates] > 0) & (sizes[candidates] > 0)]
+        sizes = np.maximum(gram.diagonal(), 1e-3 * total * column_scales**2)
+        candidates = candidates[(column_scales[candidates] > 0) & (sizes[candidates] > 0)]
         roots = np.sqrt(sizes[candidates])
         kept: HostArray = candidates[
             _independent(gram[np.ix_(candidates, candidates)] / roots / roots[:, None])
@@ -209,9 +209,9 @@ class Information:
                 parts = sums(influences * influences * self._weights)
             largest = backend.max(parts) / backend.sum(parts)
             figures.append(backend.xp.stack([backend.dot(scores, scores), largest]))
-        variances, shares = backend.to_host(backend.xp.concat(figures, axis=1))
+        variances, row_weights = backend.to_host(backend.xp.concat(figures, axis=1))
         by_model = self.model_variances(kept, dispersion)
-        is_lone = (shares > _DECIDING) & (variances < by_model / 2)
+        is_lone = (row_weights > _DECIDING) & (variances < by_model / 2)
         return np.where(is_lone, by_model, variances), is_lone
 
 

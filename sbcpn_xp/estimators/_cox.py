@@ -59,7 +59,7 @@ def _idle_columns(task: Task) -> HostArray | None:
         found = np.abs(task.data.rmatvec(probes)).max(axis=0)
         # What a product would be if its terms did not cancel. Rounding leaves a fraction of it.
         sizes = np.sqrt(task.data.column_squares(np.square(probes).max(axis=0)))
-    idle: HostArray = (found <= max(10 * host.eps, 1e-11) * sizes) & (task.spreads > 0)
+    idle: HostArray = (found <= max(10 * host.eps, 1e-11) * sizes) & (task.column_scales > 0)
     return idle if idle.any() else None
 
 
@@ -84,8 +84,8 @@ class SurvivalCurve:
 
 def _survival(log_hazards: HostArray) -> HostArray:
     with np.errstate(over="ignore"):
-        chances: HostArray = np.exp(-np.exp(log_hazards))
-    return chances
+        probabilities: HostArray = np.exp(-np.exp(log_hazards))
+    return probabilities
 
 
 class _Cox(SparseEstimator):
@@ -154,7 +154,7 @@ class _Cox(SparseEstimator):
 
     def _finish(self, task: Task) -> Self:
         self.coef_, self.intercept_ = self.coef_[0], 0.0
-        self._fit_baseline(task, task.data.matvec(self.coef_) + task.offsets, task.shares)
+        self._fit_baseline(task, task.data.matvec(self.coef_) + task.offsets, task.row_weights)
         del self._times
         return self
 

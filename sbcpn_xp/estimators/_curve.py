@@ -16,16 +16,16 @@ class Curve:
     losses: HostArray
     # For each fold: its weight; and the part of its loss that no alpha changes, such as the
     # saturated model's. That part varies with y alone, so it is left out of standard errors.
-    shares: HostArray
+    fold_weights: HostArray
     floors: HostArray
     # How many folds are independent. Repeats of the same rows count once.
     independent: float
 
     def _mean_and_error(self, values: HostArray) -> tuple[HostArray, HostArray]:
-        shares = self.shares / self.shares.sum()
+        fold_weights = self.fold_weights / self.fold_weights.sum()
         with np.errstate(invalid="ignore", over="ignore"):
-            mean = values @ shares
-            variance = np.square(values - mean[..., None]) @ shares
+            mean = values @ fold_weights
+            variance = np.square(values - mean[..., None]) @ fold_weights
         return mean, np.sqrt(variance / max(self.independent - 1, 1))
 
     @cached_property
@@ -38,7 +38,7 @@ class Curve:
 
     @cached_property
     def floor(self) -> float:
-        return float(self.floors @ self.shares / self.shares.sum())
+        return float(self.floors @ self.fold_weights / self.fold_weights.sum())
 
     @cached_property
     def excess(self) -> HostArray:

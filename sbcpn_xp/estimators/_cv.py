@@ -53,9 +53,9 @@ class CrossValidated(SparseEstimator):
 
     def _curve(self) -> Curve:
         count = self.cv_losses_.shape[1]
-        shares = np.ones(count) if self._fold_shares is None else self._fold_shares
+        fold_weights = np.ones(count) if self._fold_shares is None else self._fold_shares
         floors = np.zeros(count) if self._fold_floors is None else self._fold_floors
-        return Curve(self.cv_losses_, shares, floors, self._independent_folds or count)
+        return Curve(self.cv_losses_, fold_weights, floors, self._independent_folds or count)
 
     def _refined(self, search: Search) -> Task | None:
         """A task that a search has shown to suit the data better, if there is one."""
@@ -154,19 +154,19 @@ class CrossValidated(SparseEstimator):
 
     def _keep_curve(self, search: Search, null: HostArray) -> None:
         curve, losses, task = search.curve, search.record.loss_curve(), search.task
-        self.cv_losses_, self._fold_shares = curve.losses, curve.shares
+        self.cv_losses_, self._fold_shares = curve.losses, curve.fold_weights
         self._fold_floors, self._independent_folds = curve.floors, curve.independent
         name, factor, floor = _measure(task), 1.0, 0.0
         if "deviance" in name or "squared" in name:
             factor = 2.0
-            floor = np.average(search.folds.saturated, weights=losses.shares)
+            floor = np.average(search.folds.saturated, weights=losses.fold_weights)
         self._held_out = {
             "name": name,
             "factor": factor,
             "floor": float(floor),
             "mean": factor * float(losses.mean[search.place] - floor),
             "error": factor * float(losses.error[search.place]),
-            "null": factor * float(np.average(null, weights=losses.shares) - floor),
+            "null": factor * float(np.average(null, weights=losses.fold_weights) - floor),
         }
 
     def _doubt(self, search: Search, splitter: Splitter, null: HostArray) -> str | None:

@@ -58,8 +58,8 @@ def _digamma_less_log(x: HostArray) -> HostArray:
 
 def most_likely(task: Task, z: HostArray) -> float:
     """For the linear predictor ``z``, which has a row for each output."""
-    counted = task.shares > 0
-    y, weights = task.targets[:, counted].astype(float), task.shares[counted]
+    counted = task.row_weights > 0
+    y, weights = task.targets[:, counted].astype(float), task.row_weights[counted]
     means = np.exp(np.minimum(z[:, counted].astype(float), 100.0))
     # The score at a = 0 is half of this.
     excess = float(np.sum((np.square(y - means) - y) @ weights))
@@ -93,16 +93,16 @@ def most_likely(task: Task, z: HostArray) -> float:
 def of_null_model(task: Task) -> Task:
     """Where the search starts. Columns only explain variance, so it goes down from here."""
     z = np.zeros(task.targets.shape) + task.offsets
-    counted = task.shares > 0
+    counted = task.row_weights > 0
     with np.errstate(divide="ignore"):
-        wanted = np.log(task.targets @ task.shares)
-    reached = scipy.special.logsumexp(z[:, counted], axis=1, b=task.shares[counted])
+        wanted = np.log(task.targets @ task.row_weights)
+    reached = scipy.special.logsumexp(z[:, counted], axis=1, b=task.row_weights[counted])
     return task_for(task, most_likely(task, z + (wanted - reached)[:, None]))
 
 
 def is_near(task: Task, dispersion: float, tol: float) -> bool:
     """Whether a usual row's variance under ``dispersion`` is within ``tol`` of the task's."""
-    mean, old = float(np.mean(task.targets @ task.shares)), dispersion_of(task)
+    mean, old = float(np.mean(task.targets @ task.row_weights)), dispersion_of(task)
     return abs(dispersion - old) * mean / (1 + old * mean) <= tol
 
 

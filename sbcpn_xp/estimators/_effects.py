@@ -27,7 +27,7 @@ def effects_of(estimator: Any, model: int) -> tuple[float, list[Effect]]:
     """The intercept at the baselines, and the nonzero effects. The strongest columns come first."""
     x = np.atleast_2d(estimator.coef_)[model].astype(float)
     intercept = float(np.atleast_1d(estimator.intercept_)[model])
-    names, spreads, sources = estimator.coef_names_, estimator._spreads, estimator._sources
+    names, column_scales, sources = estimator.coef_names_, estimator._spreads, estimator._sources
     levels = estimator._levels or [None] * estimator.n_features_in_
     # Only then can an effect that all levels share move out of the column.
     has_constant = estimator.fit_intercept or estimator.loss == "cox"
@@ -37,8 +37,8 @@ def effects_of(estimator: Any, model: int) -> tuple[float, list[Effect]]:
         own, note = np.flatnonzero(sources == column), ""
         if (known := levels[column]) is not None and has_constant:
             order = np.array(estimator._encoding.level_order(column))
-            shares = estimator._encoding.frequencies.get(column, np.ones(len(own)))
-            base = _baseline(x[own], order, shares)
+            frequencies = estimator._encoding.frequencies.get(column, np.ones(len(own)))
+            base = _baseline(x[own], order, frequencies)
             intercept += x[own[base]]
             x[own] -= x[own[base]]
             alike = [level_name(known[k]) for k in order.tolist() if k != base and not x[own[k]]]
@@ -48,10 +48,10 @@ def effects_of(estimator: Any, model: int) -> tuple[float, list[Effect]]:
                 effects.append(Effect(names[own[base]], None, None, _baseline_note(alike)))
             own = own[order]
         own = own[x[own] != 0]
-        scaled = x[own] * (1.0 if spreads is None else spreads[own])
+        scaled = x[own] * (1.0 if column_scales is None else column_scales[own])
         kept = np.sort(np.argsort(-np.abs(scaled), kind="stable")[:_MOST_LEVELS])
         for j, size in zip(own[kept].tolist(), scaled[kept].tolist(), strict=True):
-            effects.append(Effect(names[j], x[j], None if spreads is None else size, note))
+            effects.append(Effect(names[j], x[j], None if column_scales is None else size, note))
         if len(own) > len(kept):
             effects[-1] = effects[-1]._replace(
                 note=f"{len(own) - len(kept)} smaller ones not shown"
@@ -59,10 +59,10 @@ def effects_of(estimator: Any, model: int) -> tuple[float, list[Effect]]:
     return intercept, effects
 
 
-def _baseline(x: HostArray, order: HostArray, shares: HostArray) -> int:
+def _baseline(x: HostArray, order: HostArray, frequencies: HostArray) -> int:
     """Of the levels that the penalty left at zero, the commonest; or else the first level."""
     zeros = order[x[order] == 0]
-    return int(zeros[shares[zeros].argmax()] if len(x) > 2 and len(zeros) else order[0])
+    return int(zeros[frequencies[zeros].argmax()] if len(x) > 2 and len(zeros) else order[0])
 
 
 def _baseline_note(alike: list[str]) -> str:

@@ -22,8 +22,8 @@ from ._pilot import PilotPath
 from ._record import Record, Scorer, resized
 from ._robust import RobustTask
 from ._row_space import in_row_space
+from ._scales import medians
 from ._splits import Splits
-from ._spreads import medians
 from ._task import Task
 
 # Held-out losses need far less accuracy than coefficients do.
@@ -57,9 +57,9 @@ class _Paths:
         fitted = None
         if weights is not None:
             merged = weights if repeats is None else map(repeats.summed, weights)
-            row = np.dtype((float, len(task.shares)))
+            row = np.dtype((float, len(task.row_weights)))
             fitted = np.fromiter(map(task.fitted_weights, merged), row)
-        self._weights = task.shares[None, :] if fitted is None else fitted
+        self._weights = task.row_weights[None, :] if fitted is None else fitted
         targets = None if count == 1 else np.tile(task.targets, (len(self._weights), 1))
         if fitted is not None and count > 1:
             fitted = fitted.repeat(count, axis=0)
@@ -111,7 +111,9 @@ class Folds:
         )
         folds = len(self.held_out)
         # On large data the whole data's path is one more fold, so that it shares their passes.
-        weights = chain((fold.fitting for fold in self.held_out), [task.shares] * task.is_large)
+        weights = chain(
+            (fold.fitting for fold in self.held_out), [task.row_weights] * task.is_large
+        )
         solved, self._basis = in_row_space(task, penalty)
         self._paths = [_Paths(solved, penalty, weights, 0, self._options, self.pilot)]
         if not task.is_large:
@@ -268,7 +270,7 @@ class Folds:
                 for z, b in zip(self.last_predictions, task.targets, strict=True)
             )
         values = np.asarray(values, float)
-        far = np.maximum(values - _FAR * medians(values, task.shares), 0.0) * task.shares
+        far = np.maximum(values - _FAR * medians(values, task.row_weights), 0.0) * task.row_weights
         return np.array([far[fold.rows].sum() / fold.weight for fold in self.held_out])
 
     def null_losses(self) -> HostArray:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backend import HostArray
-from ._spreads import medians
+from ._scales import medians
 
 
 def typical_value(values: HostArray, weights: HostArray, robust: bool) -> float:

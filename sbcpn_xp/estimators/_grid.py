@@ -55,15 +55,15 @@ class Grid:
         if self._is_ridge:
             # No ridge gives zero, so the grid starts where it outweighs the data's curvature.
             squares = (
-                np.square(task.spreads)
+                np.square(task.column_scales)
                 if task.intercept
-                else task.fastest.column_squares(task.shares)
+                else task.fastest.column_squares(task.row_weights)
             )
             weights = getattr(self._folds.penalty, "weights", None)
             weights = 1.0 if weights is None else np.where(weights > 0, weights, np.inf)
             return 10 * float(np.sum(squares * task.factors**2 / weights)), 1e-6
         if isinstance(task, RobustTask):
-            rows: float = distinct_rows(task.data, task.targets[0], task.shares)
+            rows: float = distinct_rows(task.data, task.targets[0], task.row_weights)
         else:  # Weights count as repeated rows.
             weights = task.weights
             rows = m if weights is None else max(float(weights.sum()), int((weights > 0).sum()))

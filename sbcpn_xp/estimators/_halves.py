@@ -76,11 +76,11 @@ def picks(
     ``units`` numbers the coefficients, with -1 for those that do not count. The second number is
     that of the solves that failed.
     """
-    problem, shares, (m, n) = task.problem(penalty), task.shares, task.data.shape
+    problem, row_weights, (m, n) = task.problem(penalty), task.row_weights, task.data.shape
     if isinstance(task, RobustTask) and not task.loss.convex:
         # Under so large an alpha a bounded loss rejects good rows, and stays at zero.
         problem = Problem(task.on_inliers(at_scale("huber", task.scale)), penalty)
-        shares = task.scored_shares
+        row_weights = task.scored_weights
     options = setup.checked_options(None, tol or _TOLERANCE, None, max_iter, None, 0, None)
     # Tall data may need a long path before columns in small units join.
     ratio = default_ratio(True) if m < 2 * n else 1e-6
@@ -88,7 +88,7 @@ def picks(
     counts, failures = np.zeros(units.max() + 1, int), 0
     step = max(_MOST_WEIGHTS // (max(m, n) * task.problems), 1)
     for some in np.split(halves, range(step, len(halves), step)):
-        weights = some * shares
+        weights = some * row_weights
         weights = weights[weights.any(axis=1)]
         weights = weights / weights.sum(axis=1, keepdims=True)
         if (lasso := _short_lasso(task, penalty, units, most)) is not None:

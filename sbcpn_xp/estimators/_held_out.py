@@ -36,20 +36,20 @@ class Fold:
         # How often the fit has each row; and the held-out rows.
         self._times = times.astype(np.min_scalar_type(times.max()))
         self.rows = rows.astype(np.int32) if task.outputs * len(times) < 2**31 else rows
-        self.weight = float(_counts(task)[rows] @ task.scored_shares[rows])
+        self.weight = float(_counts(task)[rows] @ task.scored_weights[rows])
         self._couples_rows = task.score.coupling == "rows"
         # All rows' samples are kept only where a held-out row's loss depends on the others.
         self._all, self._held_out = samples, []
         if not self._couples_rows:
             with task.backend.running():
-                weights = task.backend.asarray(task.scored_shares[rows] / self.weight)
+                weights = task.backend.asarray(task.scored_weights[rows] / self.weight)
                 self._held_out = [part.subset(self._index).reweighed(weights) for part in samples]
             self._all = []
 
     @property
     def fitting(self) -> HostArray:
         """Each row's weight in the fit."""
-        weights: HostArray = self._times * self.task.shares
+        weights: HostArray = self._times * self.task.row_weights
         return weights
 
     def _places(self, task: Task, rows: HostArray) -> HostArray:
@@ -72,7 +72,7 @@ class Fold:
     @cached_property
     def _with_and_without(self) -> list[Samples]:
         together = self.fitting
-        together[self.rows] = self.task.shares[self.rows]
+        together[self.rows] = self.task.row_weights[self.rows]
         weights = map(self.task.backend.asarray, (together, self.fitting))
         return [self._all[0].reweighed(part) for part in weights]
 
@@ -162,7 +162,7 @@ def _counts(task: Task) -> HostArray:
 
 def folds_of(task: Task, splits: Splits) -> list[Fold]:
     """Those that have weight in both of their parts."""
-    rows, scored, folds = np.arange(task.data.shape[0]), task.scored_shares, []
+    rows, scored, folds = np.arange(task.data.shape[0]), task.scored_weights, []
     counts = _counts(task)
     is_counted = (scored > 0) & (counts > 0)
     with task.backend.running():
@@ -170,7 +170,7 @@ def folds_of(task: Task, splits: Splits) -> list[Fold]:
     for train, test in splits:
         times, test = np.bincount(rows[train], minlength=len(rows)), rows[test]
         if task.score.coupling == "outputs":  # No alpha predicts a class that the fit lacks.
-            test = test[(task.targets @ (times * task.shares) > 0) @ task.targets[:, test] > 0]
+            test = test[(task.targets @ (times * task.row_weights) > 0) @ task.targets[:, test] > 0]
         test = test[scored[test] > 0]
         if counts[test].any() and times.any(where=is_counted):
             folds.append(Fold(task, samples, times, test))
@@ -182,5 +182,5 @@ def folds_of(task: Task, splits: Splits) -> list[Fold]:
 
 def independent_count(folds: list[Fold]) -> float:
     """How many such folds the rows could fill without overlap; at most their number."""
-    total = _counts(folds[0].task) @ folds[0].task.scored_shares
+    total = _counts(folds[0].task) @ folds[0].task.scored_weights
     return float(min(len(folds), len(folds) * total / sum(fold.weight for fold in folds) + 1e-9))

@@ -20,7 +20,7 @@ from ._frames import Column
 from ._levels import FEWEST_ROWS, IMPUTE, Levels, learn_levels, number_fault, refuse
 from ._messages import counted, listed, warn
 from ._misreadings import misreadings, unaligned
-from ._task import shares_of
+from ._task import normalised
 
 FLOATS = [np.float64, np.float32]
 # ``encode`` gives a frame with more coefficients than this as a sparse matrix.
@@ -153,23 +153,23 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
         if frame is not None and (text := misreadings(frame, columns, self._levels, named, y)):
             warn(text)
         weights = _checked_weights(weights, len(y), np.float64 if self._levels else X.dtype)
-        X = self._learnt(X, columns, shares_of(weights, len(y)))
+        X = self._learnt(X, columns, normalised(weights, len(y)))
         return X, y, None if weights is None else weights.astype(X.dtype, copy=False)
 
-    def _learnt(self, X: Any, columns: list[Column], shares: HostArray) -> Any:
+    def _learnt(self, X: Any, columns: list[Column], row_weights: HostArray) -> Any:
         """The training matrix, after learning the levels' frequencies and what fills gaps."""
         encoding = self._encoding
         if encoding.levels is not None:
-            encoding.learn(columns, shares, self._imputes(), self._is_robust)
+            encoding.learn(columns, row_weights, self._imputes(), self._is_robust)
             table = encoding.table(columns, is_training=True)
             if isinstance(self.tol, float) and self.tol < _LEAST_SINGLE_TOLERANCE:
                 table = table._replace(precision="float64")
             matrix = table.matrix()
-            encoding.learn_frequencies(matrix, shares)
+            encoding.learn_frequencies(matrix, row_weights)
             return matrix
         if not self._imputes():
             return X
-        encoding.fills, encoding.gaps = _gaps.fills_and_gaps(X, shares, self._is_robust)
+        encoding.fills, encoding.gaps = _gaps.fills_and_gaps(X, row_weights, self._is_robust)
         return _gaps.imputed(X, encoding.fills, encoding.gaps)
 
     def _named_columns(self) -> list[Any]:
@@ -198,8 +198,8 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
                 table = encoding.table(columns)
                 if imputes:
                     pairs = zip(columns, encoding.levels, strict=True)
-                    shares = [0 if known else np.isnan(c.numbers).mean() for c, known in pairs]
-                    self._check_new_gaps(np.array(shares), len(frame))
+                    row_weights = [0 if known else np.isnan(c.numbers).mean() for c, known in pairs]
+                    self._check_new_gaps(np.array(row_weights), len(frame))
                 return table
         if frame is None or _frames.is_all_numbers(frame):
             with _naming_the_remedy():
@@ -215,9 +215,9 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
             self._check_new_gaps(np.isnan(X).mean(axis=0), len(X))
         return _gaps.imputed(X, encoding.fills, encoding.gaps)
 
-    def _check_new_gaps(self, shares: HostArray, rows: int) -> None:
+    def _check_new_gaps(self, row_weights: HostArray, rows: int) -> None:
         """A column that was complete in ``fit``, and is now mostly empty, was probably lost."""
-        lost = np.setdiff1d(np.flatnonzero(shares > 0.5), self._encoding.gaps).astype(int)
+        lost = np.setdiff1d(np.flatnonzero(row_weights > 0.5), self._encoding.gaps).astype(int)
         if rows >= FEWEST_ROWS and len(lost):
             names = listed([repr(self._column_labels[j]) for j in lost])
             warn(

@@ -30,7 +30,7 @@ class PilotPath:
         options = setup.checked_options(None, 1e-3, None, None, None, 0, None)
         with task.backend.running():
             self._batch = ProblemBatch(task.pilot(penalty), task.backend, options, 0.0)
-        self._shares = task.scored_shares / task.scored_shares.sum()
+        self._row_weights = task.scored_weights / task.scored_weights.sum()
         # By alpha: the coefficients, and the inliers' mean squared residual in scales.
         self._fits: dict[float, tuple[HostArray, float]] = {}
         self._lock = threading.Lock()
@@ -40,7 +40,7 @@ class PilotPath:
         with self._lock, task.backend.running():
             for found in [] if alphas[0] in self._fits else self._batch.solve(ahead):
                 x = task.on_host(found.coefficients(), found.intercepts)[0]
-                errors = np.square(self._residuals(found)).mean(axis=1) @ self._shares
+                errors = np.square(self._residuals(found)).mean(axis=1) @ self._row_weights
                 keys = ahead[found.positions].tolist()
                 self._fits.update(zip(keys, zip(x, errors.tolist(), strict=True), strict=True))
         return self._fits[alphas[0]]

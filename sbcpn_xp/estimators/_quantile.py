@@ -20,7 +20,7 @@ from .._solver.result import ConvergenceWarning, Result
 from ..losses import Quantile
 from ..penalties import Penalty
 from ._messages import warn
-from ._spreads import GAUSSIAN_MAD, medians
+from ._scales import GAUSSIAN_MAD, medians
 from ._start import distinct_rows
 from ._task import Task
 
@@ -47,13 +47,15 @@ def _with_width(task: Task, level: float, width: float) -> Task:
     return replace(task, loss=Quantile(level, width), score=Quantile(level, 1e-9 * width))
 
 
-def _typical_size(sizes: HostArray, shares: HostArray, least: float = 0.0) -> float:
+def _typical_size(sizes: HostArray, row_weights: HostArray, least: float = 0.0) -> float:
     """The median of the sizes above ``least``; 0 if there is none."""
-    weights = shares * (sizes > least)
+    weights = row_weights * (sizes > least)
     return float(medians(sizes, weights)) if weights.any() else 0.0
 
 
-def _local_width(residuals: HostArray, shares: HostArray, level: float, fitted: float) -> float:
+def _local_width(
+    residuals: HostArray, row_weights: HostArray, level: float, fitted: float
+) -> float:
     """That for Gaussian noise of the same density at the quantile, by Siddiqui's estimate.
 
     ``fitted`` is the share of the rows that a fit interpolates, which tell nothing of the noise.
@@ -61,27 +63,31 @@ def _local_width(residuals: HostArray, shares: HostArray, level: float, fitted: 
     normal, reach = NormalDist(), min(level, 1 - level) / 2
     order = np.argsort(residuals)
     ends = np.clip([level - reach - fitted, level + reach + fitted], reach, 1 - reach)
-    low, high = residuals[order[shares[order].cumsum().searchsorted(ends - 1e-9)]]
+    low, high = residuals[order[row_weights[order].cumsum().searchsorted(ends - 1e-9)]]
     deviation = (high - low) / (normal.inv_cdf(ends[1]) - normal.inv_cdf(ends[0]))
     # Ties have an infinite density, and need no narrow width to be found.
-    least = 0.01 * _typical_size(np.abs(residuals - (low + high) / 2), shares)
+    least = 0.01 * _typical_size(np.abs(residuals - (low + high) / 2), row_weights)
     return _WIDTH * float(max(deviation, least)) if deviation else np.inf
 
 
 def _suited(width: float, task: Task, level: float, r: HostArray, fitted: HostArray) -> float:
     """``width``, unless an output is far denser at the quantile: a skewed one, or a small one."""
     rows = zip(r, fitted.tolist(), strict=True)
-    local = min(_local_width(residuals, task.shares, level, share) for residuals, share in rows)
+    local = min(
+        _local_width(residuals, task.row_weights, level, share) for residuals, share in rows
+    )
     return local if local < width / _FAR_NARROWER else width
 
 
 def quantile_task(task: Task, level: float) -> Task:
     """With a width that suits the targets' own spread."""
-    y, shares = task.targets - task.offsets, task.shares
-    sizes = np.abs(y - medians(y, shares)[:, None] * task.intercept)
-    spreads = medians(sizes, shares) / GAUSSIAN_MAD
-    spreads = np.where(spreads > 0, spreads, [_typical_size(row, shares) for row in sizes])
-    width = _WIDTH * float(spreads.mean() or np.abs(y).max() or 1.0)
+    y, row_weights = task.targets - task.offsets, task.row_weights
+    sizes = np.abs(y - medians(y, row_weights)[:, None] * task.intercept)
+    column_scales = medians(sizes, row_weights) / GAUSSIAN_MAD
+    column_scales = np.where(
+        column_scales > 0, column_scales, [_typical_size(row, row_weights) for row in sizes]
+    )
+    width = _WIDTH * float(column_scales.mean() or np.abs(y).max() or 1.0)
     return _with_width(task, level, _suited(width, task, level, y, np.zeros(len(y))))
 
 
@@ -99,25 +105,25 @@ def sharpened(task: Task, held_out: float, x: HostArray, intercepts: HostArray) 
 
 
 def _rows(task: Task) -> int:
-    return distinct_rows(task.data, task.targets[0], task.shares)
+    return distinct_rows(task.data, task.targets[0], task.row_weights)
 
 
 def _narrowing(
     task: Task, loss: Quantile, penalty: Penalty, x: HostArray, c: HostArray, rows: int
 ) -> float:
     """The factor by which the width should shrink at this solution; at least 1 if it need not."""
-    shares, tail = task.shares, min(loss.level, 1 - loss.level)
+    row_weights, tail = task.row_weights, min(loss.level, 1 - loss.level)
     residuals = task.targets - task.predictions(x, c)
     penalised = float(penalty.value(task.for_solver(x)))
     factors = [np.inf]
     for r, y, coefficients in zip(residuals, task.targets, x, strict=True):
-        errors = expit(-np.abs(r) / loss.width) * shares
-        typical = _typical_size(np.abs(r), shares, 3 * loss.width) or loss.width
+        errors = expit(-np.abs(r) / loss.width) * row_weights
+        typical = _typical_size(np.abs(r), row_weights, 3 * loss.width) or loss.width
         clipped = np.clip(r, -_CLIPPED * typical, _CLIPPED * typical)
-        gap, objective = errors @ np.abs(r), loss._pinball(0.0 * r, clipped) @ shares
+        gap, objective = errors @ np.abs(r), loss._pinball(0.0 * r, clipped) @ row_weights
         # Each output bears its share of the penalty, but not another's in larger units.
         objective += penalised if len(x) == 1 else 0.0
-        rounding = 100 * task.backend.eps * _typical_size(np.abs(y), shares)
+        rounding = 100 * task.backend.eps * _typical_size(np.abs(y), row_weights)
         allowed = 0.8 * _ACCURACY * max(objective - gap, 0.0) + rounding
         if gap > allowed:  # The gap falls as the square of the width.
             factors.append(math.sqrt(allowed / gap))

@@ -26,7 +26,7 @@ class Record:
 
     def __init__(self, task: Task, folds: list[Fold], scorer: Scorer | None) -> None:
         self._task, self._folds, self.scorer = task, folds, scorer
-        self._shares = np.array([fold.weight for fold in folds])
+        self._fold_weights = np.array([fold.weight for fold in folds])
         self._independent = independent_count(folds)
         with task.backend.running():
             self.floors = np.array([fold.floors.sum() for fold in folds])
@@ -58,7 +58,7 @@ class Record:
 
     def _curve_of(self, losses: HostArray) -> Curve:
         total = np.nan_to_num(losses.sum(axis=2), nan=np.inf, posinf=np.inf)
-        return Curve(total, self._shares, self.floors, self._independent)
+        return Curve(total, self._fold_weights, self.floors, self._independent)
 
     def loss_curve(self) -> Curve:
         return self._curve_of(self._losses)
@@ -79,7 +79,9 @@ class Record:
             return self.loss_curve()
         kept = self.scored
         independent = self._independent * kept.mean()
-        return Curve(-self.scores[:, kept], self._shares[kept], np.zeros(kept.sum()), independent)
+        return Curve(
+            -self.scores[:, kept], self._fold_weights[kept], np.zeros(kept.sum()), independent
+        )
 
     def worst_row(self, place: int) -> int:
         with np.errstate(invalid="ignore"):

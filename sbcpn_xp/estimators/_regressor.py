@@ -173,7 +173,7 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         self.scale_ = task.scale if len(units) == 1 else units * task.scale
         residuals = task.targets - (task.data.matvec(x) + intercepts[:, None] + task.offsets)
         self.outliers_ = shaped(np.abs(residuals) > _robust.OUTLYING * task.scale).T
-        self.robust_weights_ = shaped(task.row_weights(residuals)).T
+        self.robust_weights_ = shaped(task.robust_weights(residuals)).T
         if self.scale is None and (text := task.lost_rows(residuals, self.coef_names_)):
             warn(text)
         return self

@@ -16,7 +16,7 @@ from ..losses._samples import Samples
 from ..penalties import Penalty
 from ._indicators import misfitted_indicators, with_levels_refitted
 from ._messages import listed, warn
-from ._spreads import RobustColumns, medians
+from ._scales import RobustColumns, medians
 from ._start import robust_start
 from ._task import Task
 
@@ -83,9 +83,9 @@ class RobustTask(Task):
     cleaned: HostArray
 
     @property
-    def scored_shares(self) -> HostArray:
-        shares: HostArray = self.shares * self.inliers
-        return shares
+    def scored_weights(self) -> HostArray:
+        row_weights: HostArray = self.row_weights * self.inliers
+        return row_weights
 
     def scored_samples(self) -> list[Samples]:
         """A row may be an inlier in one output only. Its other targets must not be scored."""
@@ -103,15 +103,17 @@ class RobustTask(Task):
         fitted = super().fitted_weights(weights)
         return fitted if self.counted is None else fitted * self.counted
 
-    def problem(self, penalty: Penalty, index: int = 0, shares: HostArray | None = None) -> Problem:
+    def problem(
+        self, penalty: Penalty, index: int = 0, row_weights: HostArray | None = None
+    ) -> Problem:
         if self.counted is None:
-            return super().problem(penalty, index, shares)
-        weights = self.fitted_weights(self.shares if shares is None else shares)
+            return super().problem(penalty, index, row_weights)
+        weights = self.fitted_weights(self.row_weights if row_weights is None else row_weights)
         return Problem(self.model(self.b(index), self.loss, weights, "sum"), penalty)
 
     def on_inliers(self, loss: losses.Loss) -> LinearModel:
         b = self.cleaned[0] if self.joint is None else self.cleaned.T
-        return self.model(b, loss, self.scored_shares, "sum")
+        return self.model(b, loss, self.scored_weights, "sum")
 
     def pilot(self, penalty: Penalty) -> Problem:
         """Least squares on the inliers, from whose solution a nonconvex loss starts."""
@@ -124,7 +126,7 @@ class RobustTask(Task):
         result = solve_silently(self.pilot(penalty), options)
         return self.on_host(result.x, result.intercept)[0]
 
-    def row_weights(self, residuals: HostArray) -> HostArray:
+    def robust_weights(self, residuals: HostArray) -> HostArray:
         """What the loss makes each row count, from 0 to 1."""
         assert isinstance(self.loss, RobustLoss)
         weights: HostArray = np.minimum(self.loss._weight(residuals), 1.0)
@@ -135,13 +137,13 @@ class RobustTask(Task):
         if self.loss.convex:
             return None
         is_outlier = np.abs(residuals) > OUTLYING * self.scale
-        if (is_outlier @ self.shares).max() > 0.5:
+        if (is_outlier @ self.row_weights).max() > 0.5:
             return (
                 f"Most rows are outliers of this fit: alpha is too large for the noise's scale of "
                 f"{self.scale:.3g}. Lower alpha, pass a larger scale, or use SparseRegressorCV."
             )
         is_gross = np.abs(residuals) > _GROSS * self.scale
-        found = [misfitted_indicators(self.data, self.shares, rows) for rows in is_gross]
+        found = [misfitted_indicators(self.data, self.row_weights, rows) for rows in is_gross]
         if not (levels := [repr(names[j]) for j in dict.fromkeys(np.concatenate(found))]):
             return None
         return (
@@ -156,19 +158,19 @@ def robust_task(task: Task, name: str, scale: float | None) -> tuple[RobustTask,
 
     Each output is divided by its entry of the array that comes with it, so that all share a scale.
     """
-    shares, convex = task.shares, ROBUST[name][0].convex
+    row_weights, convex = task.row_weights, ROBUST[name][0].convex
     with task.data.backend.running():
-        columns = RobustColumns.of(task.data, shares)
+        columns = RobustColumns.of(task.data, row_weights)
         found = [_fitted(task, columns, y, convex, scale) for y in task.targets - task.offsets]
     scales, residuals, inliers = (np.array(part) for part in zip(*found, strict=True))
     # A row that is both badly fitted and far out could lever even a bounded loss to itself.
-    counted = inliers.all(axis=0) | ~columns.far_rows(shares, _FAR)
+    counted = inliers.all(axis=0) | ~columns.far_rows(row_weights, _FAR)
     scale = float(scales[0] if len(scales) == 1 else np.exp(np.log(scales).mean()))
     units = scales / scale
     given = {field.name: getattr(task, field.name) for field in fields(task)}
     # Student-t scores the folds: odd rows barely count, yet it still ranks poor fits.
     given |= {"loss": at_scale(name, scale), "score": at_scale("student_t", scale)}
-    given["spreads"], cleaned = columns.spreads, task.targets
+    given["column_scales"], cleaned = columns.column_scales, task.targets
     if len(scales) > 1:
         targets = task.targets / units[:, None]
         cleaned = (task.targets - residuals * ~inliers) / units[:, None]
@@ -188,21 +190,24 @@ def _fitted(
     task: Task, columns: RobustColumns, y: HostArray, convex: bool, scale: float | None
 ) -> tuple[float, HostArray, HostArray]:
     """One output's scale, its residuals from a robust start, and its inliers."""
-    shares = task.shares
-    start = robust_start(task.data, columns, y, shares, task.intercept, task.placed)
+    row_weights = task.row_weights
+    start = robust_start(task.data, columns, y, row_weights, task.intercept, task.placed)
     if start.tied >= 0.5:
         warn(
             f"Most of the targets ({start.tied:.0%}) are equal, so a robust loss may take all "
             'others for outliers. If they are not, use loss="squared" or "poisson".'
         )
     if start.tied > 0.5 and not convex:
-        residuals = y - medians(y, shares) if task.intercept else y
-        if not medians(np.abs(residuals), shares):  # The constant fits most rows exactly.
+        residuals = y - medians(y, row_weights) if task.intercept else y
+        if not medians(np.abs(residuals), row_weights):  # The constant fits most rows exactly.
             start = replace(start, residuals=residuals, scale=0.1 * start.scale)
     scale = start.scale if scale is None else scale
     limit = _GROSS * max(scale, start.scale)
-    start.residuals = with_levels_refitted(task.data, shares, start.residuals, limit)
+    start.residuals = with_levels_refitted(task.data, row_weights, start.residuals, limit)
     inliers = np.abs(start.residuals) <= limit
-    if start.remote is not None and shares @ (start.remote & ~inliers) > shares @ start.remote / 3:
+    if (
+        start.remote is not None
+        and row_weights @ (start.remote & ~inliers) > row_weights @ start.remote / 3
+    ):
         inliers = inliers & ~start.remote  # Where many are bad, the others fit only by chance.
     return scale, start.residuals, inliers

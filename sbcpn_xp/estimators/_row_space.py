@@ -31,5 +31,5 @@ def in_row_space(task: Task, penalty: Penalty) -> tuple[Task, Array | None]:
         q, r = backend.xp.linalg.qr(task.matrix.dense().T)
     # Only the solver's side changes. Its columns' spreads are never asked for.
     reduced = DenseMatrix(r.T, backend)
-    sizes = task.spreads[:m]
-    return replace(task, data=reduced, placed=reduced, spreads=sizes, standardize=False), q.T
+    sizes = task.column_scales[:m]
+    return replace(task, data=reduced, placed=reduced, column_scales=sizes, standardize=False), q.T

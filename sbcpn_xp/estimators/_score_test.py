@@ -33,20 +33,20 @@ class ScoreTest(NamedTuple):
 
 def score_test(task: Task, penalty: Penalty, x: HostArray, z: HostArray) -> ScoreTest:
     """For the solver's coefficients ``x``, whose predictions are ``z``."""
-    shares, host = task.fitted_weights(task.shares), task.data.backend
-    rows = int(np.count_nonzero(shares))
+    row_weights, host = task.fitted_weights(task.row_weights), task.data.backend
+    rows = int(np.count_nonzero(row_weights))
     with host.running():
-        residuals = np.where(shares > 0, task.residuals(z), 0.0)
-        noise = np.sqrt(np.square(residuals) @ shares)
-        gradient = task.fastest.rmatvec(host.asarray(residuals * shares))
+        residuals = np.where(row_weights > 0, task.residuals(z), 0.0)
+        noise = np.sqrt(np.square(residuals) @ row_weights)
+        gradient = task.fastest.rmatvec(host.asarray(residuals * row_weights))
         statistics = gradient * math.sqrt(rows) / (noise[:, None] * task.scales)
         statistics = host.asarray(np.nan_to_num(statistics, posinf=0, neginf=0))
-        term = penalty._with_lam(0.0)._term(host, len(task.spreads))
+        term = penalty._with_lam(0.0)._term(host, len(task.column_scales))
         statistics = np.abs(term.violation(x, statistics, None))
         critical = 1 + math.sqrt(2 * math.log(2 * statistics.size))
         for model in np.flatnonzero((statistics > critical).any(axis=1)):
-            variances = host.asarray(np.square(residuals[model]) * shares / rows)
-            means = task.fastest.rmatvec(host.asarray(shares))
+            variances = host.asarray(np.square(residuals[model]) * row_weights / rows)
+            means = task.fastest.rmatvec(host.asarray(row_weights))
             errors = np.sqrt(task.fastest.centred_squares(variances, means))
             statistics[model, np.abs(gradient[model]) < _AGREEING * errors] = 0
     return ScoreTest(statistics, critical, rows, noise)

@@ -96,7 +96,9 @@ class Search:
 
     def blended(self, x: HostArray, c: HostArray, tol: float) -> tuple[HostArray, HostArray]:
         """The chosen blend of one fit on all rows with its refit."""
-        free, free_c = refits(self.task, self.task.shares[None], x[None, None], c[None, None], tol)
+        free, free_c = refits(
+            self.task, self.task.row_weights[None], x[None, None], c[None, None], tol
+        )
         return _blend(self.blend, x, free[0, 0]), _blend(self.blend, c, free_c[0, 0])
 
     def path(self) -> tuple[HostArray, HostArray]:
@@ -114,7 +116,7 @@ class Search:
             records.append(record := Record(task, folds.held_out, self.settings.scorer))
             record.floors = folds.record.floors
             record.resize(len(places))
-        weights = np.array([*(fold.fitting for fold in folds.held_out), task.shares])
+        weights = np.array([*(fold.fitting for fold in folds.held_out), task.row_weights])
         fits = [folds.models(fit, places) for fit in range(len(weights))]
         x, c = (np.array(part) for part in zip(*fits, strict=True))
         free, free_c = refits(task, weights, x, c, self.settings.tol or LOOSE)
@@ -159,8 +161,8 @@ class Search:
         promised = curve.mean[place] + 3 * curve.error[place] + CLEAR_RISE * curve.excess[place]
         with backend.running():
             samples = task.scored_samples()
-            once = np.ones(len(task.shares), int)
-            everything = Fold(task, samples, once, np.flatnonzero(task.scored_shares))
+            once = np.ones(len(task.row_weights), int)
+            everything = Fold(task, samples, once, np.flatnonzero(task.scored_weights))
             for later in range(place, len(folds.alphas)):
                 z = task.predictions(folds.path[later], folds.intercepts[later])
                 parts = enumerate(map(backend.asarray, z.reshape(task.problems, 1, -1)))

@@ -115,7 +115,9 @@ class StabilitySelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):  # ty
         penalty = penalty_of(model, 1.0, 1.0, np.ravel(model.l1_ratio)[0].item(), task.factors)
         units, is_free = _units(penalty, model._sources)
 
-        if model._may_have_units and (text := _different_units(model, task.spreads * (units >= 0))):
+        if model._may_have_units and (
+            text := _different_units(model, task.column_scales * (units >= 0))
+        ):
             warn(text)
 
         count = int(units.max()) + 1
@@ -128,7 +130,7 @@ class StabilitySelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):  # ty
             None if groups is None else _strata.numbered(groups, task.data.shape[0], "groups")[1]
         )
         rng = np.random.default_rng(_seed(self.random_state))
-        halves = complementary_pairs(task.shares > 0, labels, together, pairs, rng)
+        halves = complementary_pairs(task.row_weights > 0, labels, together, pairs, rng)
         picked, failures = picks(task, penalty, halves, units, most, model.tol, model.max_iter)
         if failures:
             text = f"{counted(failures, 'solve')} on the halves did not converge."
@@ -218,10 +220,10 @@ def _seed(random_state: Any) -> Any:
     return _checks.integer("random_state", random_state, 0)
 
 
-def _different_units(model: Any, spreads: HostArray) -> str | None:
+def _different_units(model: Any, column_scales: HostArray) -> str | None:
     """A warning's text, if some columns' units alone would have them picked first."""
     by_column = np.zeros(model.n_features_in_)
-    np.maximum.at(by_column, model._sources, spreads)
+    np.maximum.at(by_column, model._sources, column_scales)
     large, small = by_column.argmax(), np.where(by_column > 0, by_column, np.inf).argmin()
     if by_column[large] <= OTHER_UNITS * by_column[small]:
         return None

@@ -17,7 +17,7 @@ from .._backend import HostArray
 from ..operators._base import StoredMatrix
 from ..operators._scaled import ScaledMatrix
 from ._indicators import is_indicator
-from ._spreads import GAUSSIAN_MAD, RobustColumns, medians
+from ._scales import GAUSSIAN_MAD, RobustColumns, medians
 from ._weighted_fits import WeightedFits
 
 # The width of Tukey's loss, in scales, at which its mean for Gaussian noise is half its height;
@@ -27,7 +27,7 @@ _S_WIDTH, _EFFICIENT_WIDTH = 1.548, 4.685
 _WIDE_WIDTH = 3.5
 # With this many rows for each number and for each level, the steps go without a penalty.
 _ROWS_PER_COEFFICIENT, _ROWS_PER_LEVEL = 3, 1.7
-# With more columns than this, a fit can bend to many far rows at no cost to the others. So the
+# With more columns than this, a fit can adapt to many far rows at no cost to the others. So the
 # search leaves out the rows that lie this many spreads further out than is usual.
 _FEW_COLUMNS, _REMOTE = 10, 6.0
 # The lasso's lam, as a share of the universal one.
@@ -56,24 +56,24 @@ class Start:
     remote: HostArray | None = None
 
 
-def distinct_rows(matrix: StoredMatrix, y: HostArray, shares: HostArray) -> int:
+def distinct_rows(matrix: StoredMatrix, y: HostArray, row_weights: HostArray) -> int:
     """The rows that count. Weights act as repeats, and no factor on them may matter."""
-    kept = shares > 0
+    kept = row_weights > 0
     keys = matrix.matvec(np.random.default_rng(0).uniform(1, 2, matrix.shape[1]))[kept]
     order = np.lexsort((keys, y[kept]))
     apart = np.abs(np.diff(keys[order])) > 1e-12 * np.abs(keys[order][1:])
     return 1 + int(np.count_nonzero(apart | (np.diff(y[kept][order]) != 0)))
 
 
-def m_scales(residuals: HostArray, shares: HostArray, levels: HostArray) -> HostArray:
+def m_scales(residuals: HostArray, row_weights: HostArray, levels: HostArray) -> HostArray:
     """For each row of ``residuals``, the scale at which Tukey's loss has the mean in ``levels``."""
     squares = residuals * residuals
-    logs = np.log(medians(squares, shares) * (_S_WIDTH / GAUSSIAN_MAD) ** 2 + 1e-30)
+    logs = np.log(medians(squares, row_weights) * (_S_WIDTH / GAUSSIAN_MAD) ** 2 + 1e-30)
     for _ in range(60):
         reach = np.minimum(squares * np.exp(-logs)[:, None], 1.0)
         room = (1 - reach) ** 2
-        excess = 1 - (room * (1 - reach)) @ shares - levels
-        step = np.clip(excess / (3 * (room * reach) @ shares + 1e-12), -1.0, 2.0)
+        excess = 1 - (room * (1 - reach)) @ row_weights - levels
+        step = np.clip(excess / (3 * (room * reach) @ row_weights + 1e-12), -1.0, 2.0)
         logs = logs + step
         if np.abs(step).max() < 1e-5:
             break
@@ -85,26 +85,26 @@ def robust_start(
     matrix: StoredMatrix,
     columns: RobustColumns,
     y: HostArray,
-    shares: HostArray,
+    row_weights: HostArray,
     intercept: bool,
     placed: StoredMatrix,
 ) -> Start:
     """``placed`` is the matrix on the backend that solves."""
-    y = y - medians(y, shares) if intercept else y
+    y = y - medians(y, row_weights) if intercept else y
     values, places = np.unique(y, return_inverse=True)
-    masses = np.bincount(places, shares)
+    masses = np.bincount(places, row_weights)
     is_mode, tied = places == masses.argmax(), float(masses.max())
     if tied > 1 - 1e-9:
         return Start(y, float(abs(values[masses.argmax()])) or 1.0, 0.0)
     if tied > _MOST_TIED and np.count_nonzero(masses) > 1 / _MOST_TIED:
-        shares = np.where(
-            is_mode, shares * _MOST_TIED / tied, shares * (1 - _MOST_TIED) / (1 - tied)
+        row_weights = np.where(
+            is_mode, row_weights * _MOST_TIED / tied, row_weights * (1 - _MOST_TIED) / (1 - tied)
         )
-    remote = columns.far_rows(shares, _REMOTE) if matrix.shape[1] > _FEW_COLUMNS else None
+    remote = columns.far_rows(row_weights, _REMOTE) if matrix.shape[1] > _FEW_COLUMNS else None
     if remote is not None:
-        shares = shares * ~remote / (shares @ ~remote)
-    unit = float(medians(np.abs(y), shares * (y != 0))) / GAUSSIAN_MAD
-    search = _Search(matrix, columns, y / unit, shares, intercept, placed)
+        row_weights = row_weights * ~remote / (row_weights @ ~remote)
+    unit = float(medians(np.abs(y), row_weights * (y != 0))) / GAUSSIAN_MAD
+    search = _Search(matrix, columns, y / unit, row_weights, intercept, placed)
     residuals, scale = search.best()
     return Start(unit * residuals, unit * (scale if scale > _EXACT else _NOMINAL), tied, remote)
 
@@ -124,11 +124,11 @@ class _Fits(NamedTuple):
         order = np.argsort(self.scales, kind="stable")[:count]
         return self._only(order[np.isfinite(self.scales[order])])
 
-    def distinct(self, shares: HostArray) -> _Fits:
+    def distinct(self, row_weights: HostArray) -> _Fits:
         """Without those that have come near a better one, which they would only follow."""
         fits, kept = self.leading(None), list[int]()
         for i, residuals in enumerate(fits.residuals):
-            apart = np.square(fits.residuals[kept] - residuals) @ shares
+            apart = np.square(fits.residuals[kept] - residuals) @ row_weights
             if (apart > np.square(_NEAR * fits.scales[kept])).all():
                 kept.append(i)
         return fits._only(np.array(kept, int))
@@ -142,22 +142,24 @@ class _Search:
         matrix: StoredMatrix,
         columns: RobustColumns,
         y: HostArray,
-        shares: HostArray,
+        row_weights: HostArray,
         intercept: bool,
         placed: StoredMatrix,
     ) -> None:
-        self._y, self._shares, self._columns = y, shares, columns
-        spreads = columns.spreads
+        self._y, self._row_weights, self._columns = y, row_weights, columns
+        column_scales = columns.column_scales
         if not intercept:  # A constant column then stands in for it.
-            spreads = np.where(spreads > 0, spreads, np.sqrt(matrix.column_squares(shares)))
-        factors = 1 / np.where(spreads > 0, spreads, np.inf)
+            column_scales = np.where(
+                column_scales > 0, column_scales, np.sqrt(matrix.column_squares(row_weights))
+            )
+        factors = 1 / np.where(column_scales > 0, column_scales, np.inf)
         scaled = ScaledMatrix(matrix, factors)
         there = ScaledMatrix(placed, placed.backend.asarray(factors))
-        self._rows, self._intercept = float(distinct_rows(scaled, y, shares)), intercept
+        self._rows, self._intercept = float(distinct_rows(scaled, y, row_weights)), intercept
         self._kept = 1.0
-        self._size = np.count_nonzero(spreads) + intercept
+        self._size = np.count_nonzero(column_scales) + intercept
         # As in Maronna and Yohai's M-S estimate, levels go unpenalised even if their rows are few.
-        levels = np.count_nonzero(is_indicator(matrix, shares) & (spreads > 0))
+        levels = np.count_nonzero(is_indicator(matrix, row_weights) & (column_scales > 0))
         needed = _ROWS_PER_COEFFICIENT * (self._size - levels) + _ROWS_PER_LEVEL * levels
         self._is_tall = needed <= self._rows
         self._matrix = scaled
@@ -170,7 +172,7 @@ class _Search:
         for step in range(1, _MOST_STEPS):
             # All starts take a few steps, then the best two, and then the best.
             going = None if step < _FIRST_STEPS else 2 if step < 2 * _FIRST_STEPS else 1
-            fits = fits.distinct(self._shares).leading(going)
+            fits = fits.distinct(self._row_weights).leading(going)
             if fits.scales[0] <= _EXACT:
                 break
             if len(fits.scales) == 1 and not self._is_tall:
@@ -196,14 +198,14 @@ class _Search:
         x, residuals = self._fits(weights, fits.scales, fits.x)
         used = self._size if self._is_tall else np.count_nonzero(x, axis=1) + self._intercept
         crowding = used / self._rows + np.zeros(len(x))
-        scales = m_scales(residuals, self._shares, (1 - np.minimum(crowding, _SATURATED)) / 2)
+        scales = m_scales(residuals, self._row_weights, (1 - np.minimum(crowding, _SATURATED)) / 2)
         lost = (crowding > _SATURATED) & (fits.x is not None)
         return _Fits(x, residuals, np.where(lost, np.inf, np.maximum(scales, _EXACT)))
 
     def _drop(self, rows: HostArray) -> None:
         """Outliers inflate the scale, and so the penalty, which inflates the scale again."""
-        if (kept := float(self._shares @ ~rows)) * self._kept > 0.5:
-            self._shares = self._shares * ~rows / kept
+        if (kept := float(self._row_weights @ ~rows)) * self._kept > 0.5:
+            self._row_weights = self._row_weights * ~rows / kept
             self._rows, self._kept = self._rows * kept, self._kept * kept
 
     def _weights(self, residuals: HostArray, scales: HostArray, width: float) -> HostArray:
@@ -217,18 +219,18 @@ class _Search:
 
     def _first_weights(self) -> HostArray:
         """Sets of rows, of which some should be clean: central in ``X``, in ``y``, or in both."""
-        y, shares, columns = self._y, self._shares, self._columns
+        y, row_weights, columns = self._y, self._row_weights, self._columns
 
         def lower_half(values: HostArray) -> HostArray:
-            middle = medians(values, shares)
+            middle = medians(values, row_weights)
             # With slack, so that rounding does not part tied rows.
             half: HostArray = values <= middle + 1e-5 * (abs(middle) + 1)
             return half
 
         def bulk(values: HostArray) -> HostArray:
-            middle = medians(values, shares)
+            middle = medians(values, row_weights)
             near: HostArray = (
-                values <= middle + 4 * medians(np.abs(values - middle), shares) + 1e-5 * middle
+                values <= middle + 4 * medians(np.abs(values - middle), row_weights) + 1e-5 * middle
             )
             return near
 
@@ -244,7 +246,7 @@ class _Search:
     def _depths(self, usual: HostArray) -> HostArray:
         """Each row's distance from the bulk: with few columns, by the bulk's own correlations."""
         matrix, n, depths = self._matrix, self._matrix.shape[1], self._columns.distances
-        weights = self._shares * usual
+        weights = self._row_weights * usual
         if not (self._is_tall and 1 < n <= 200 and weights.any()):
             return depths
         weights = weights / weights.sum()
@@ -260,7 +262,7 @@ class _Search:
         self, weights: HostArray, scales: HostArray, x: HostArray | None
     ) -> tuple[HostArray, HostArray]:
         """The coefficients and the residuals for each row of ``weights``."""
-        weights = weights * self._shares
+        weights = weights * self._row_weights
         if self._is_tall:
             return self._steps.least_squares(weights)
         universal = math.sqrt(2 * math.log(self._matrix.shape[1] + 1) / self._rows)

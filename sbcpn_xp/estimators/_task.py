@@ -41,7 +41,7 @@ class Task:
     loss: Loss
     # The loss that scores held-out rows.
     score: Loss
-    spreads: HostArray
+    column_scales: HostArray
     standardize: bool
     # The solver's ``b``, if all models are one problem.
     joint: HostArray | None = None
@@ -63,9 +63,9 @@ class Task:
         return np.zeros((), self.targets.dtype) if self.offset is None else self.offset.T
 
     @cached_property
-    def shares(self) -> HostArray:
+    def row_weights(self) -> HostArray:
         """The rows' weights, scaled to sum to 1."""
-        return shares_of(self.weights, self.data.shape[0])
+        return normalised(self.weights, self.data.shape[0])
 
     @property
     def total_weight(self) -> float:
@@ -73,9 +73,9 @@ class Task:
         return float(rows if self.weights is None else self.weights.sum(dtype=float))
 
     @property
-    def scored_shares(self) -> HostArray:
+    def scored_weights(self) -> HostArray:
         """The same, with 0 for rows that cross-validation does not score."""
-        return self.shares
+        return self.row_weights
 
     @cached_property
     def fastest(self) -> StoredMatrix:
@@ -95,15 +95,15 @@ class Task:
     @cached_property
     def scales(self) -> HostArray:
         """The spreads; but a constant column that stands in for the intercept has its size."""
-        if self.intercept or self.loss.coupling == "rows" or self.spreads.all():
-            return self.spreads
-        sizes = np.sqrt(self.data.column_squares(self.data.backend.asarray(self.shares)))
-        return np.where(self.spreads > 0, self.spreads, sizes)
+        if self.intercept or self.loss.coupling == "rows" or self.column_scales.all():
+            return self.column_scales
+        sizes = np.sqrt(self.data.column_squares(self.data.backend.asarray(self.row_weights)))
+        return np.where(self.column_scales > 0, self.column_scales, sizes)
 
     @cached_property
     def factors(self) -> HostArray:
         """What turns the solver's coefficients into the data's."""
-        factors = np.ones(len(self.spreads)) if self.idle is None else 1.0 - self.idle
+        factors = np.ones(len(self.column_scales)) if self.idle is None else 1.0 - self.idle
         if self.standardize:
             factors /= np.where(self.scales > 0, self.scales, np.inf)
         return factors.astype(self.backend.precision)
@@ -137,7 +137,7 @@ class Task:
             data=data,
             placed=data.placed(self.backend),
             targets=self.targets.take(rows, axis=1),
-            weights=self.repeats.summed(self.shares),
+            weights=self.repeats.summed(self.row_weights),
             offset=None if self.offset is None else self.offset[rows],
             joint=None if self.joint is None else self.joint[rows],
         )
@@ -188,7 +188,9 @@ class Task:
                 self.samples(host, self.loss, i).at(part.ravel()).derivatives
                 for i, part in enumerate(parts)
             ]
-        return np.reshape(weighted, z.shape) / np.where(self.shares > 0, self.shares, np.inf)
+        return np.reshape(weighted, z.shape) / np.where(
+            self.row_weights > 0, self.row_weights, np.inf
+        )
 
     def fitted_weights(self, weights: HostArray) -> HostArray:
         """The factors of the rows in the objectives of fits with these rows of weights."""
@@ -199,9 +201,11 @@ class Task:
         """Where a single fit starts, if not at zero."""
         return None
 
-    def problem(self, penalty: Penalty, index: int = 0, shares: HostArray | None = None) -> Problem:
-        """``shares`` are a fold's part of the task's own."""
-        weights = self.weights if shares is None else self.total_weight * shares
+    def problem(
+        self, penalty: Penalty, index: int = 0, row_weights: HostArray | None = None
+    ) -> Problem:
+        """``row_weights`` are a fold's part of the task's own."""
+        weights = self.weights if row_weights is None else self.total_weight * row_weights
         return Problem(self.model(self.b(index), self.loss, weights, "mean"), penalty)
 
     def model(self, b: HostArray, loss: Loss, weights: HostArray | None, how: str) -> LinearModel:
@@ -209,10 +213,10 @@ class Task:
         return LinearModel(self.matrix, b, loss, weights=weights, **settings)  # type: ignore[arg-type]
 
 
-def shares_of(weights: HostArray | None, rows: int) -> HostArray:
+def normalised(weights: HostArray | None, rows: int) -> HostArray:
     if weights is None:
         return np.full(rows, 1 / rows)
     # The sum itself could overflow.
-    shares: HostArray = np.divide(weights, weights.max(), dtype=float)
-    shares /= shares.sum()
-    return shares
+    row_weights: HostArray = np.divide(weights, weights.max(), dtype=float)
+    row_weights /= row_weights.sum()
+    return row_weights

@@ -43,20 +43,20 @@ class WeightedFits:
         is_cheap = not matrix.is_dense and matrix.gram_cost(n) < limit
         if n > (_MOST_FORMED_CHEAPLY if is_cheap else _MOST_FORMED):
             return self._as_batch(SquaredL2(1.0), 1e-4, weights / _RIDGE, None)
-        shares = weights / weights.sum(axis=1, keepdims=True)
-        levels = self.intercept * (shares @ self.y)[:, None]
+        row_weights = weights / weights.sum(axis=1, keepdims=True)
+        levels = self.intercept * (row_weights @ self.y)[:, None]
         with backend.running():
-            there = backend.asarray(shares)
+            there = backend.asarray(row_weights)
             centres = matrix.rmatvec(there) if self.intercept else None
             grams = backend.to_host(matrix.grams(there, centres))
             correlations = backend.to_host(
-                matrix.rmatvec(backend.asarray(shares * (self.y - levels)))
+                matrix.rmatvec(backend.asarray(row_weights * (self.y - levels)))
             )
             diagonals = np.einsum("kii->ki", grams)
             diagonals += _RIDGE * (1 + diagonals)
             x = np.linalg.solve(grams, correlations[:, :, None])[:, :, 0]
             residuals = self.y - backend.to_host(matrix.matvec(backend.asarray(x)))
-        return x, residuals - self.intercept * np.vecdot(shares, residuals)[:, None]
+        return x, residuals - self.intercept * np.vecdot(row_weights, residuals)[:, None]
 
     def _as_batch(
         self, penalty: Penalty, tol: float, weights: HostArray, starts: HostArray | None

@@ -18,11 +18,11 @@ GAUSSIAN_MAD = 0.6745
 _ODD = 3.0
 
 
-def standard_deviations(matrix: StoredMatrix, shares: HostArray) -> HostArray:
+def standard_deviations(matrix: StoredMatrix, row_weights: HostArray) -> HostArray:
     """For row weights that sum to 1, where the matrix is. A column that is constant gets 0."""
     backend = matrix.backend
     with backend.running():
-        weights = backend.asarray(shares)
+        weights = backend.asarray(row_weights)
         means = matrix.rmatvec(weights) / backend.sum(weights)
         variances = matrix.centred_squares(weights, means)
         means, variances = backend.to_host(backend.xp.stack([means, variances]))
@@ -41,14 +41,16 @@ def _plain_medians(values: HostArray) -> HostArray:
     return middles
 
 
-def medians(values: HostArray, shares: HostArray) -> HostArray:
+def medians(values: HostArray, row_weights: HostArray) -> HostArray:
     """Along the last axis. Where half of the weight lies to each side, the midpoint."""
-    if shares.ndim == 1 and (largest := shares.max()) > 0:
-        kept = shares > 0
-        if shares[kept].min() == largest:
+    if row_weights.ndim == 1 and (largest := row_weights.max()) > 0:
+        kept = row_weights > 0
+        if row_weights[kept].min() == largest:
             return _plain_medians(values if kept.all() else values[..., kept])
     order = np.argsort(values, axis=-1)
-    passed = np.take_along_axis(np.broadcast_to(shares, values.shape), order, -1).cumsum(axis=-1)
+    passed = np.take_along_axis(np.broadcast_to(row_weights, values.shape), order, -1).cumsum(
+        axis=-1
+    )
     # The slack keeps rounding from choosing between two middle values.
     ends = [
         (passed < passed[..., -1:] * half).sum(axis=-1, keepdims=True)
@@ -66,52 +68,52 @@ class RobustColumns:
     A column whose entries are mostly equal, as indicators are, is measured by its other entries.
     """
 
-    spreads: HostArray
+    column_scales: HostArray
     # Each row's largest deviation, and the root of its mean squared one, in units of a column's.
     peaks: HostArray
     distances: HostArray
 
     @staticmethod
-    def of(matrix: StoredMatrix, shares: HostArray) -> RobustColumns:
+    def of(matrix: StoredMatrix, row_weights: HostArray) -> RobustColumns:
         m, n = matrix.shape
         found = RobustColumns(np.zeros(n), np.zeros(m), np.zeros(m))
-        full = np.arange(n) if matrix.is_dense else found._add_sparse(matrix, shares)
+        full = np.arange(n) if matrix.is_dense else found._add_sparse(matrix, row_weights)
         width = max(matrix.backend.costs.chunk_entries // m, 1)
         for start in range(0, len(full), width):
             chosen = full[start : start + width]
-            found._add_dense(chosen, matrix.columns(chosen).dense().T, shares)
+            found._add_dense(chosen, matrix.columns(chosen).dense().T, row_weights)
         found.distances = np.sqrt(found.distances / n)
         return found
 
-    def far_rows(self, shares: HostArray, reach: float) -> HostArray:
+    def far_rows(self, row_weights: HostArray, reach: float) -> HostArray:
         """Those with an odd entry that lie further out than the usual row, by ``reach`` spreads."""
         sizes = np.stack([self.peaks, self.distances])
-        middles = medians(sizes, shares)[:, None]
-        spreads = medians(np.abs(sizes - middles), shares)[:, None] / GAUSSIAN_MAD
+        middles = medians(sizes, row_weights)[:, None]
+        column_scales = medians(np.abs(sizes - middles), row_weights)[:, None] / GAUSSIAN_MAD
         # The floor is for tables of categories, where most rows are equally far out.
-        beyond = sizes > middles + reach * np.maximum(spreads, 0.05 * middles)
+        beyond = sizes > middles + reach * np.maximum(column_scales, 0.05 * middles)
         far: HostArray = beyond.any(axis=0) & (self.peaks > _ODD)
         return far
 
-    def _add_dense(self, chosen: HostArray, columns: HostArray, shares: HostArray) -> None:
-        deviations = np.abs(columns - medians(columns, shares)[:, None])
-        units = medians(deviations, shares) / GAUSSIAN_MAD
-        self.spreads[chosen] = units
+    def _add_dense(self, chosen: HostArray, columns: HostArray, row_weights: HostArray) -> None:
+        deviations = np.abs(columns - medians(columns, row_weights)[:, None])
+        units = medians(deviations, row_weights) / GAUSSIAN_MAD
+        self.column_scales[chosen] = units
         if (tied := units == 0).any():
-            others = shares * (deviations[tied] > 0)
+            others = row_weights * (deviations[tied] > 0)
             units[tied] = medians(deviations[tied], others)
             # The standard deviation of a column that is off its median by that unit in those rows.
             share = others.sum(axis=1)
-            self.spreads[chosen[tied]] = units[tied] * np.sqrt(share * (1 - share))
-        scores = deviations / np.where(self.spreads[chosen] > 0, units, np.inf)[:, None]
+            self.column_scales[chosen[tied]] = units[tied] * np.sqrt(share * (1 - share))
+        scores = deviations / np.where(self.column_scales[chosen] > 0, units, np.inf)[:, None]
         np.maximum(self.peaks, scores.max(axis=0), out=self.peaks)
         self.distances += np.vecdot(scores.T, scores.T)
 
-    def _add_sparse(self, matrix: StoredMatrix, shares: HostArray) -> HostArray:
+    def _add_sparse(self, matrix: StoredMatrix, row_weights: HostArray) -> HostArray:
         """Measure the columns that are mostly zero by their entries alone, and return the rest."""
         m, n = matrix.shape
         rows, columns, values = matrix.nonzeros()
-        weights = shares[rows] * (values != 0)
+        weights = row_weights[rows] * (values != 0)
         filled = np.bincount(columns, weights, n)
         thin = filled < 0.5 - 1e-9
         kept = np.flatnonzero(thin[columns])
@@ -126,7 +128,7 @@ class RobustColumns:
         units[present] = (
             sum(sizes[passed.searchsorted(halves + slack * totals)] for slack in (-1e-6, 1e-6)) / 2
         )
-        self.spreads[present] = units[present] * np.sqrt(totals * (1 - totals))
+        self.column_scales[present] = units[present] * np.sqrt(totals * (1 - totals))
         scores = sizes / units[columns]
         np.maximum.at(self.peaks, rows, scores)
         self.distances += np.bincount(rows, scores * scores, m)
