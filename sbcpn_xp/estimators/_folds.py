@@ -17,7 +17,7 @@ from .._progress import Bar
 from .._solver import setup
 from .._solver.driver import solve_silently
 from ..penalties import Penalty
-from ._held_out import folds_of
+from ._held_out import MANY_ROWS, folds_of
 from ._pilot import PilotPath
 from ._record import Record, Scorer, resized
 from ._robust import RobustTask
@@ -33,8 +33,8 @@ _PATH_TOLERANCES = {"float64": 1e-5, "float32": 1e-3}
 _SAME_OBJECTIVE = 1e-5
 # A row is far if its loss is this many times the median. Gaussian noise gives next to none.
 _FAR = 20.0
-# The memory that a thread takes for each row, and the rows from which that comes to 64 MB.
-_THREAD_BYTES, _MANY_ROWS = 128, 2**19
+# The memory that a thread takes for each row.
+_THREAD_BYTES = 128
 
 
 class _Paths:
@@ -119,16 +119,21 @@ class Folds:
         if not task.is_large:
             self._paths.append(_Paths(solved, penalty, None, folds, tight, self.pilot))
 
-        (m, n), models = task.data.shape, len(task.targets)
+        n, models = task.data.shape[1], len(task.targets)
         self.alphas, self.failures = np.empty(0), 0
         self.path = np.empty((0, models, n), task.backend.precision)
         self.intercepts = np.empty((0, models))
-        # The predictions of the whole data's fit, at the last alpha.
-        self.last_predictions = np.empty((models, m))
+        self._last = np.empty((models, task.merged.data.shape[0]))
         # By place, fold and problem: the objective; and the support, its values and the intercepts.
         self._objectives = np.empty((0, folds, task.problems))
         self._keeps_models = keeps_models or scorer is not None or not self.is_convex
         self._models: dict[tuple[int, int, int], tuple[HostArray, HostArray, HostArray]] = {}
+
+    @property
+    def last_predictions(self) -> HostArray:
+        """Those of the whole data's fit, at the last ``alpha``."""
+        repeats = self.task.repeats
+        return self._last if repeats is None else self._last[:, repeats.inverse]
 
     def lambda_max(self) -> float:
         """That of the whole data."""
@@ -174,7 +179,7 @@ class Folds:
             return int(effective_n_jobs(n_jobs))
         task, rows = self.task, self.task.data.shape[0]
         # Each thread holds vectors of the rows, which for a tall table outweigh the matrix.
-        is_thin = rows > _MANY_ROWS and task.data.column_bytes().sum() < _THREAD_BYTES * rows
+        is_thin = rows > MANY_ROWS and task.data.column_bytes().sum() < _THREAD_BYTES * rows
         return thread_count() if task.is_large and not is_thin else 1
 
     def _follow(self, paths: _Paths, batch: range, first: int, bar: Bar) -> int:
@@ -205,9 +210,7 @@ class Folds:
                 self.path[at, models], self.intercepts[at, models] = x[rows], c[rows]
                 if at[-1] == len(self.alphas) - 1:
                     z = found.predictions_of(slice(rows.stop - 1, rows.stop))
-                    last = task.backend.to_host(z).reshape(task.outputs, -1)
-                    last = last if task.repeats is None else last[:, task.repeats.inverse]
-                    self.last_predictions[models] = last
+                    self._last[models] = task.backend.to_host(z).reshape(task.outputs, -1)
                 continue
             z = found.predictions_of(rows, self.held_out[fit].merged_places)
             self.record.add(fit, problem, at, z)

@@ -17,6 +17,9 @@ from ..losses._samples import Samples
 from ._splits import Splits
 from ._task import Task
 
+# From this many rows on, vectors of the rows take more memory than a table's matrix does.
+MANY_ROWS = 2**19
+
 
 class Losses(NamedTuple):
     """For a stack of predictions: each loss, the same without its worst row, and that row."""
@@ -32,19 +35,23 @@ class Fold:
     def __init__(
         self, task: Task, samples: list[Samples], times: HostArray, rows: HostArray
     ) -> None:
-        self.task, self._problems = task, len(samples)
+        self.task = task
         # How often the fit has each row; and the held-out rows.
         self._times = times.astype(np.min_scalar_type(times.max()))
         self.rows = rows.astype(np.int32) if task.outputs * len(times) < 2**31 else rows
         self.weight = float(_counts(task)[rows] @ task.scored_weights[rows])
         self._couples_rows = task.score.coupling == "rows"
-        # All rows' samples are kept only where a held-out row's loss depends on the others.
-        self._all, self._held_out = samples, []
-        if not self._couples_rows:
-            with task.backend.running():
-                weights = task.backend.asarray(task.scored_weights[rows] / self.weight)
-                self._held_out = [part.subset(self._index).reweighed(weights) for part in samples]
-            self._all = []
+        self._all, self._kept = samples, dict[int, Samples]()
+        self._kept_index: Array | None = None
+        # A device would have to be sent the rows again. On the host, they are quickly gathered.
+        self._keeps = len(times) < MANY_ROWS or not task.backend.costs.free_syncs
+
+    def _held_out(self, problem: int) -> Samples:
+        if (samples := self._kept.get(problem)) is None:
+            weights = self.task.backend.asarray(self.task.scored_weights[self.rows] / self.weight)
+            samples = self._all[problem].subset(self._index).reweighed(weights)
+            self._kept |= {problem: samples} if self._keeps else {}
+        return samples
 
     @property
     def fitting(self) -> HostArray:
@@ -58,9 +65,13 @@ class Fold:
             rows = (task.data.shape[0] * np.arange(task.outputs)[:, None] + rows).ravel()
         return rows
 
-    @cached_property
+    @property
     def _index(self) -> Array:
-        return self.task.backend.index(self._places(self.task, self.rows))
+        index = self._kept_index
+        if index is None:
+            index = self.task.backend.index(self._places(self.task, self.rows))
+            self._kept_index = index if self._keeps else None
+        return index
 
     @property
     def merged_places(self) -> HostArray | None:
@@ -78,7 +89,7 @@ class Fold:
 
     def _saturated(self, problem: int) -> Array:
         """Each held-out row's least loss, weighted."""
-        samples = self._held_out[problem]
+        samples = self._held_out(problem)
         return samples.weighted(samples.loss.saturated(samples.targets))
 
     @cached_property
@@ -86,7 +97,7 @@ class Fold:
         """For each problem, the loss of the saturated model."""
         if self.task.score.coupling:
             return np.zeros(1)
-        sums = (self.task.backend.sum(self._saturated(i)) for i in range(self._problems))
+        sums = (self.task.backend.sum(self._saturated(i)) for i in range(len(self._all)))
         return np.array([float(total) for total in sums])
 
     @cached_property
@@ -97,7 +108,7 @@ class Fold:
 
     def row_losses(self, z: Array, problem: int) -> Array:
         """For a stack of predictions, each held-out row's part of the loss, less its floor."""
-        backend, samples = self.task.backend, self._held_out[problem]
+        backend, samples = self.task.backend, self._held_out(problem)
         values = samples.at(z).values
         if (floors := self._row_floors[problem]) is not None:
             values = values - floors

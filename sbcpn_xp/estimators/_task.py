@@ -178,7 +178,9 @@ class Task:
 
     def scored_samples(self) -> list[Samples]:
         """Each problem's rows on the backend, with the loss that scores them."""
-        return [self.samples(self.backend, self.score, i) for i in range(self.problems)]
+        # Folds bring their own weights. Only a loss that couples rows needs the user's units.
+        task = self if self.score.coupling == "rows" else replace(self, weights=None)
+        return [task.samples(self.backend, self.score, i) for i in range(self.problems)]
 
     def residuals(self, z: HostArray) -> HostArray:
         """The loss's derivatives at all models' predictions, for each unit of a row's weight."""
