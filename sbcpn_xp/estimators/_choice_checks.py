@@ -24,7 +24,7 @@ _ALARMING = 0.02
 # Rows count as ordered if chance would give such a pattern this rarely.
 _ORDERED = 1e-3
 # A loss is material if it is this share of the deviance, or that share of all that a model gains.
-_OF_DEVIANCE, _OF_GAIN = 0.025, 0.05
+_OF_DEVIANCE, _OF_GAIN = 0.05, 0.1
 # Units are blamed only for this share of the held-out loss, or of the residuals' variance.
 _FOR_UNITS = 0.1
 # Overfitting costs about the coefficients' number over the rows'. Below this it is immaterial.
@@ -114,7 +114,9 @@ def _clearly_above(curve: Curve, place: int, other: int, null: HostArray) -> boo
     """Whether the loss at ``place`` is materially above that at ``other``, beyond its noise."""
     lost, error = curve.above(curve.losses[place], other)
     gain = curve.above(null, other)[0]
-    return lost > max(error, min(_OF_DEVIANCE * curve.excess[other], _OF_GAIN * gain), 0.0)
+    material = max(min(_OF_DEVIANCE * curve.excess[other], _OF_GAIN * gain), 0.0)
+    # Five folds estimate the error poorly, so a loss of twice that size needs less of a margin.
+    return lost > max(2 * error, material) or lost > max(error, 2 * material)
 
 
 def _looks_ordered(search: Search, strata: HostArray | None) -> bool:
@@ -170,7 +172,9 @@ def order_of_rows(search: Search, splitter: Splitter) -> str | None:
     mixed = Search(search.task, search.penalty, splitter.splits(shuffle=True), settings)
     alphas, alpha = mixed.folds.alphas, search.folds.alphas[search.place]
     place, curve = int(np.abs(alphas - alpha).argmin()), mixed.record.loss_curve()
-    if not _clearly_above(curve, place, mixed.place, mixed.folds.null_losses()):
+    # Order makes alpha too large. One that is smaller is within the noise of any folds' choice.
+    null = mixed.folds.null_losses()
+    if not (place < mixed.place and _clearly_above(curve, place, mixed.place, null)):
         return None
     kept = (np.count_nonzero(s.folds.path[s.place]) for s in (search, mixed))
     return (
