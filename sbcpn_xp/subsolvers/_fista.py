@@ -12,11 +12,11 @@ Candès propose.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._backend import Array, fused
+from .._backend import Array, Backend, fused
 from .._model.subproblem import NegativeCurvature, Subproblem
 from ._base import BoundedSubsolver, Patience, Progress
 
@@ -31,14 +31,13 @@ _UNSTABLE = 4 / 3
 class Scheme(NamedTuple):
     theta: float
     stretch: float
-    # The next beta, from the number of steps since the last restart.
-    momentum: Callable[[Array], Array]
+    # Whether beta reaches 1 within a few steps, as in Liang, Luo and Schönlieb's greedy FISTA.
+    is_greedy: bool
 
 
-NESTEROV = Scheme(1.0, 0.0, lambda k: (k - 1) / (k + 2))
-# Full momentum, as in Liang, Luo and Schönlieb's greedy FISTA, within a few steps. The stretch
-# was set on benchmarks/operator_cases.py, where 0.8 already leaves stiff directions undamped.
-LONG_STEPS = Scheme(0.5, 0.5, lambda k: 1 - 0.5 ** (k - 1))
+NESTEROV = Scheme(1.0, 0.0, False)
+# The stretch was set on benchmarks/operator_cases.py, where 0.8 leaves stiff directions undamped.
+LONG_STEPS = Scheme(0.5, 0.5, True)
 
 
 class Momentum(NamedTuple):
@@ -82,7 +81,6 @@ def accelerated(
     backend, known, term = subproblem.backend, subproblem.run.state(_Known), subproblem.term
     xp, dot, choose, tiny = backend.xp, backend.dot, backend.choose, backend.tiny
     metric = subproblem.metric if metric is None else metric
-    inverse_metric = 1 / metric
     every = max(backend.costs.check_every, _LEAST_CHECK_INTERVAL)
     patience, factor = Patience(subproblem, 100), continuation.factor
     curvature, zero, one = (backend.full((), v) for v in (known.curvature, 0.0, 1.0))
@@ -91,26 +89,21 @@ def accelerated(
     last, image, count = known.momentum if known.momentum and known.y is y else at_rest
     for k in range(1, limit + 1):
         # 1. The step.
-        beta = scheme.momentum(xp.maximum(count, one))
-        length = (1 + scheme.stretch * beta) / curvature
-        step = length * inverse_metric
-        ahead, v = _extrapolated(y, last, gradient, image, beta, scheme.theta * beta, step)
+        beta, damping, length = _coefficients(backend, count, curvature, *scheme)
+        ahead, v, step = _extrapolated(y, last, gradient, image, beta, damping, length, metric)
         new = term.prox(v, step if factor == 1 else factor * step)
         new_gradient = subproblem.gradient_at(new)
         move, new_last, new_image, scaled = _changes(new, new_gradient, y, gradient, ahead, metric)
-        # 2. The curvature that it met.
-        met = (dot(move, new_image) - beta * dot(move, image)) / (dot(move, scaled) + tiny)
-        is_stable = met <= _UNSTABLE * curvature
-        curvature = xp.maximum(choose(is_stable, _DECAY * curvature, curvature), met)
-        # 3. The model's derivative along it, at its end, by the subgradient that the prox gives.
-        smooth_part = dot(new_last, new_image) - scheme.theta * beta * dot(new_last, image)
-        is_uphill = smooth_part > dot(new_last, scaled) / length
-        count = choose(is_stable, choose(is_uphill, zero, count + 1), count)
+        # 2. The curvature that it met, and whether it ended uphill.
+        products = [dot(a, b) for a in (move, new_last) for b in (new_image, image, scaled)]
+        is_stable, curvature, count = _adapted(
+            backend, curvature, count, beta, damping, length, *products
+        )
         y, gradient = choose(is_stable, new, y), choose(is_stable, new_gradient, gradient)
         last, image = choose(is_stable, new_last, last), choose(is_stable, new_image, image)
         factor = max(1.0, continuation.rate * factor)
         subproblem.effort.iterations += 1
-        # 4. The check.
+        # 3. The check.
         may_pause = pause_at is not None and k >= pause_at
         is_due = (may_pause or k % every == 0) and (factor == 1 or subproblem.run.out_of_time())
         if not (is_due or k == limit):
@@ -137,11 +130,55 @@ def accelerated(
 
 
 @fused
+def _coefficients(
+    backend: Backend, count: Array, curvature: Array, theta: float, stretch: float, is_greedy: bool
+) -> tuple[Array, Array, Array]:
+    """``beta``, ``theta beta`` and ``t M``, from the number of steps since the last restart."""
+    xp = backend.xp
+    k = xp.maximum(count, xp.ones_like(count))
+    beta = 1 - xp.exp(math.log(2) * (1 - k)) if is_greedy else (k - 1) / (k + 2)
+    return beta, theta * beta, (1 + stretch * beta) / curvature
+
+
+@fused
 def _extrapolated(
-    y: Array, last: Array, gradient: Array, image: Array, beta: Array, damping: Array, step: Array
-) -> tuple[Array, Array]:
-    ahead = y + beta * last
-    return ahead, ahead - step * (gradient + damping * image)
+    y: Array,
+    last: Array,
+    gradient: Array,
+    image: Array,
+    beta: Array,
+    damping: Array,
+    length: Array,
+    metric: Array,
+) -> tuple[Array, Array, Array]:
+    ahead, step = y + beta * last, length / metric
+    return ahead, ahead - step * (gradient + damping * image), step
+
+
+@fused
+def _adapted(
+    backend: Backend,
+    curvature: Array,
+    count: Array,
+    beta: Array,
+    damping: Array,
+    length: Array,
+    *products: Array,
+) -> tuple[Array, Array, Array]:
+    """Whether a step is accepted, and the next ``L`` and count.
+
+    ``products`` are those of the move from the extrapolated point, and then of the whole step,
+    each with the step's image under ``H``, the last step's, and ``M`` times the move.
+    """
+    xp = backend.xp
+    move_new, move_old, move_metric, step_new, step_old, step_metric = products
+    met = (move_new - beta * move_old) / (move_metric + backend.tiny)
+    is_stable = met <= _UNSTABLE * curvature
+    curvature = xp.maximum(xp.where(is_stable, _DECAY * curvature, curvature), met)
+    # The model's derivative along the step, at its end, by the subgradient that the prox gives.
+    is_uphill = step_new - damping * step_old > step_metric / length
+    following = xp.where(is_uphill, xp.zeros_like(count), count + 1)
+    return is_stable, curvature, xp.where(is_stable, following, count)
 
 
 @fused

@@ -68,7 +68,8 @@ class Swept:
         unit = backend.add_diagonal(unit, diagonal * self._units * self._units - in_base)
         rows = backend.take(unit, index)
         corner = backend.add_diagonal(backend.take_last(rows, index), 1.0)
-        unit -= rows.T @ (backend.solve(corner, backend.asarray(np.eye(rows.shape[0]))) @ rows)
+        identity = backend.add_diagonal(xp.zeros_like(corner), 1.0)
+        unit -= rows.T @ (backend.solve(corner, identity) @ rows)
         self._swept = backend.add_diagonal(unit, -in_base)
         self._factored = Factored(backend, self._swept[None, :, :])
 
