@@ -57,7 +57,7 @@ def refits(
             own = supports[path][:, models]
             sizes = own.any(axis=1).sum(axis=1)
             is_new = np.append(True, (own[1:] != own[:-1]).any(axis=(1, 2)))
-            fits = (sizes > 0) & (sizes < np.count_nonzero(weights[path]) - 2)
+            fits = (sizes > 0) & (sizes <= _largest_support(task, weights[path]))
             places = np.flatnonzero(is_new & fits & (own.sum(axis=(1, 2)) <= _MOST_REFITTED))
             points = x[path], c[path]
             if normal is not None:
@@ -71,6 +71,13 @@ def refits(
             for array in points:
                 array[np.ix_(repeats, models)] = array[np.ix_(firsts[repeats], models)]
     return x, c
+
+
+def _largest_support(task: Task, weights: HostArray) -> int:
+    """As in glmnet, three below the rows. With under two events a column, Cox's refits diverge."""
+    if task.loss.coupling == "rows":
+        return int(np.count_nonzero(weights * task.targets[0])) // 2
+    return int(np.count_nonzero(weights)) - 3
 
 
 class _NormalEquations:
