@@ -21,16 +21,15 @@ from ..losses import Loss
 from ..operators._base import StoredMatrix
 from ..operators._convert import as_matrix
 from ..operators._host_view import HostView
-from ..penalties import L1, Penalty, RowElasticNet, RowL2
+from ..penalties import Penalty, RowElasticNet, RowL2
 from . import _placed, _summary
-from ._choice_checks import OTHER_UNITS, dropped_for_units
+from ._choice_checks import dropped_for_units
 from ._coef_table import CoefTable, coef_table, ratio_name
 from ._encoding import Table
 from ._inputs import ReadsData, checked_offset
 from ._messages import is_called_by_scorer, warn
 from ._penalty import ignored_arguments, penalty_of
 from ._scales import standard_deviations
-from ._score_test import score_test
 from ._task import Task, normalised
 
 _PASS_OFFSET = (
@@ -192,8 +191,7 @@ class SparseEstimator(ReadsData):
         known = np.atleast_2d(getattr(self, "coef_", []))
         if not (self.warm_start and known.shape == (len(task.targets), len(task.factors))):
             return None
-        starts: HostArray = known / np.where(task.factors > 0, task.factors, 1)
-        return starts
+        return task.in_solver_units(known)
 
     def _fit_one(self, task: Task, penalty: Penalty, starts: HostArray | None) -> None:
         """The fit of an estimator that was given its ``alpha``."""
@@ -209,14 +207,7 @@ class SparseEstimator(ReadsData):
         return has_numbers and is_plain and not self.standardize
 
     def _dropped_for_units(self, task: Task) -> str | None:
-        x, column_scales = self.coef_, task.column_scales
-        is_small = (x == 0).any(axis=0) & (column_scales > 0)
-        if not (
-            is_small & (OTHER_UNITS * column_scales < (column_scales * x.any(axis=0)).max())
-        ).any():
-            return None
-        test = score_test(task, L1(1.0), x, task.predictions(x, self.intercept_))
-        return dropped_for_units(test, x, column_scales, self.coef_names_)
+        return dropped_for_units(task, self.coef_, self.intercept_, self.coef_names_)
 
     def _fit(self, task: Task, penalty: Penalty, *starts: HostArray | None, progress: bool) -> None:
         """Each problem keeps the lowest of its solutions from these starts."""

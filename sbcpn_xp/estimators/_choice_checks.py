@@ -13,11 +13,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._backend import HostArray
+from ..penalties import L1
 from ._curve import Curve
 from ._messages import listed
 from ._score_test import ScoreTest, score_test
 from ._search import Search
 from ._splits import Splitter
+from ._task import Task
 
 # The share by which the held-out loss must still change at a grid's end, for a warning.
 _ALARMING = 0.02
@@ -259,12 +261,15 @@ def units_of_outputs(test: ScoreTest, outputs: Sequence[str], is_joint: bool) ->
     )
 
 
-def dropped_for_units(
-    test: ScoreTest, x: HostArray, column_scales: HostArray, names: HostArray
-) -> str | None:
+def dropped_for_units(task: Task, x: HostArray, c: HostArray, names: HostArray) -> str | None:
     """A column left out although it explains much, while one of far larger values is kept."""
-    largest = int((column_scales * x.any(axis=0)).argmax())
-    is_small = (x == 0) & (OTHER_UNITS * column_scales < column_scales[largest]) & x.any()
+    column_scales = task.column_scales
+    kept = column_scales * x.any(axis=0)
+    largest = int(kept.argmax())
+    is_small = (x == 0) & (column_scales > 0) & (OTHER_UNITS * column_scales < kept[largest])
+    if not is_small.any():
+        return None
+    test = score_test(task, L1(1.0), x, task.predictions(x, c))
     statistics = (test.statistics * is_small).max(axis=0)
     j = int(statistics.argmax())
     if statistics[j] < max(2 * test.critical, math.sqrt(_FOR_UNITS * test.rows)):

@@ -106,7 +106,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         """A bounded loss can take a whole class for outliers, and so never predict it."""
         if task.seems_convex:
             return self
-        x = self.coef_ / np.where(task.factors > 0, task.factors, 1)
+        x = task.in_solver_units(self.coef_)
         z = task.predictions(x, self.intercept_)
         z, is_own = (np.vstack([-a, a]) if len(z) == 1 else a for a in (z, task.targets))
         weights = (is_own > 0) * task.row_weights

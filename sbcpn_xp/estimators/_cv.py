@@ -145,7 +145,7 @@ class CrossValidated(SparseEstimator):
             search.place -= 1
         x, c = search.path()
         if search.blend < 1:
-            own = self.coef_ / np.where(task.factors > 0, task.factors, 1)
+            own = task.in_solver_units(self.coef_)
             own, self.intercept_ = search.blended(own, self.intercept_, self._tolerance(task))
             self.coef_ = own * task.factors
         self.relax_ = search.blend

@@ -72,7 +72,7 @@ class _Paths:
         """The solutions, each with its place among ``alphas``."""
         pilot, done = self._pilot, 0
         while pilot is not None and batch.start not in self._holding and done < len(alphas):
-            self.engine.restart(batch, pilot.start(alphas[done:]))
+            self.engine.restart(batch, pilot.start(alphas[done:]).ravel())
             parts = list(self.engine.solve(alphas[done : done + 1], batch))
             if all(pilot.holds_inliers(found, self._weights[found.problems]) for found in parts):
                 self._holding.add(batch.start)
@@ -245,7 +245,6 @@ class Folds:
         """Give each fold the single fit's solution instead, where that has the lower objective."""
         task, penalty = self.task, self.penalty._with_lam(float(self.alphas[place]))
         start = None if self.pilot is None else self.pilot.start(self.alphas[place:])
-        start = start if start is None or task.outputs == 1 else start.reshape(-1, task.outputs)
         for fold, held_out in enumerate(self.held_out):
             improved = False
             for problem, known in enumerate(self._objectives[place, fold]):

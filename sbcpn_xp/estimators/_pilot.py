@@ -53,8 +53,8 @@ class PilotPath:
         return residuals
 
     def start(self, alphas: HostArray) -> HostArray:
-        """The solver's flat ``x`` at the first of ``alphas``. The others will be asked for next."""
-        return self._task.for_solver(self._first(alphas)[0]).ravel()
+        """The solver's ``x`` at the first of ``alphas``. The others will be asked for next."""
+        return self._task.for_solver(self._first(alphas)[0])
 
     def holds_inliers(self, found: Solutions, weights: HostArray) -> bool:
         """Whether these fits of the bounded loss reject none of the inliers that they weigh."""

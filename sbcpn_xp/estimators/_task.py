@@ -74,7 +74,7 @@ class Task:
 
     @property
     def scored_weights(self) -> HostArray:
-        """The same, with 0 for rows that cross-validation does not score."""
+        """``row_weights``, with 0 for rows that cross-validation does not score."""
         return self.row_weights
 
     @cached_property
@@ -149,6 +149,11 @@ class Task:
         """The task of one model, for a loss that does not couple them."""
         offset = self.offsets[model] if self.offsets.ndim == 2 else self.offset
         return replace(self, targets=self.targets[model : model + 1], offset=offset, joint=None)
+
+    def in_solver_units(self, coefficients: HostArray) -> HostArray:
+        """The inverse of multiplying by ``factors``."""
+        x: HostArray = coefficients / np.where(self.factors > 0, self.factors, 1)
+        return x
 
     def on_host(self, x: Array, intercepts: Array) -> tuple[HostArray, HostArray]:
         """A problem's point, or a stack of them, with a row of coefficients for each output."""
