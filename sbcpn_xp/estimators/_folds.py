@@ -106,7 +106,9 @@ class Folds:
         self.pilot = PilotPath(task, penalty) if has_pilot else None  # type: ignore[arg-type]
 
         self._options, tight = (
-            setup.checked_options(None, tol or default, None, max_iter, None, 0, None)
+            setup.checked_options(
+                None, default if tol is None else tol, None, max_iter, None, 0, None
+            )
             for default in (_FOLD_TOLERANCE, _PATH_TOLERANCES[task.backend.precision])
         )
         folds = len(self.held_out)
