@@ -14,6 +14,9 @@ from ._base import Matrix, adjoint_gap
 
 # The probes that test whether the columns' norms differ, and those that estimate them if they do.
 _FIRST_PROBES, _ALL_PROBES = 4, 12
+# A norm that all columns share is within about 12% from this many squares. Few columns need more
+# probes for them, up to the second number.
+_SAMPLES, _MOST_PROBES = 144, 16
 # An estimate from all probes is this many times too small for one column in 26,000.
 _NOISE = 10.0
 # The relative gap that a right adjoint stays under, even if it works in float32 inside.
@@ -72,20 +75,25 @@ class WrappedMatrix(Matrix):
         """
         backend, xp, rng = self.backend, self.backend.xp, np.random.default_rng(0)
         roots = 1.0 if weights is None else xp.sqrt(xp.abs(weights))
-        total = backend.full(self.shape[1])
-        for count in range(1, _ALL_PROBES + 1):
+
+        def probe() -> Array:
             u = roots * backend.asarray(rng.standard_normal(self.shape[0]))
             image = self._checked_rmatvec(u)
             image = image if means is None else image - backend.sum(u) * means
-            total = total + image * image
-            if count == _FIRST_PROBES and (common := self._common_value(total / count)):
-                return common * backend.floats(total > 0)
-        squares = total / _ALL_PROBES
+            return image * image
+
+        total: Array = sum(probe() for _ in range(_FIRST_PROBES))
+        if self._are_equal(total / _FIRST_PROBES):
+            count = min(max(_SAMPLES // self.shape[1], _FIRST_PROBES), _MOST_PROBES)
+            total = sum((probe() for _ in range(_FIRST_PROBES, count)), total)
+            common = float(backend.sum(total)) / count / backend.count(total)
+            return common * backend.floats(total > 0)
+        squares = sum((probe() for _ in range(_FIRST_PROBES, _ALL_PROBES)), total) / _ALL_PROBES
         # The largest estimate is about three times its truth. All near that count as equal.
         return xp.minimum(_NOISE * squares, backend.max(squares) / 3)
 
-    def _common_value(self, squares: Array) -> float | None:
-        """The mean of the first probes' nonzero estimates, if noise explains how they differ."""
+    def _are_equal(self, squares: Array) -> bool:
+        """Whether noise explains how the first probes' nonzero estimates differ."""
         backend, xp = self.backend, self.backend.xp
         count = backend.count(squares)
         mean = float(backend.sum(squares)) / max(count, 1)
@@ -95,4 +103,4 @@ class WrappedMatrix(Matrix):
         # For small t, chi2(4) / 4 < t has the probability 2 t**2; and chi2(4) / 4 > 10 has 4e-8.
         low = backend.count((squares > 0) & (squares < mean / 30))
         is_noise = low <= 0.01 * count and 2 * count * least * least > 0.01 * mean * mean
-        return mean if is_noise and most < 10 * mean else None
+        return bool(is_noise and most < 10 * mean)
