@@ -5,13 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 
 from sbcpn_xp import solve_path
 from sbcpn_xp._backend import HostBackend
+from sbcpn_xp._path.hessians import Formed
 from sbcpn_xp._path.sequential import SequentialPath
 from sbcpn_xp._path.solvers.host.objectives import Elementwise
 from sbcpn_xp._path.solvers.host.updated_gram import UpdatedGram
-from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV, _weighted_fits
+from sbcpn_xp.estimators import (
+    SparseClassifierCV,
+    SparseRegressor,
+    SparseRegressorCV,
+    _weighted_fits,
+)
 from sbcpn_xp.estimators._scales import medians
 from sbcpn_xp.estimators._weighted_fits import WeightedFits
 from sbcpn_xp.operators._convert import as_matrix
@@ -107,3 +114,25 @@ def test_medians_take_weights_as_repeats(rows, most):
     values, counts = rng.standard_normal((3, rows)), rng.integers(most + 1, size=rows)
     expected = np.median(values.repeat(counts, axis=1), axis=1)
     np.testing.assert_array_equal(medians(values, counts / counts.sum()), expected)
+
+
+@pytest.mark.parametrize("columns", ["plain", "shifted", "collinear", "huge"])
+def test_heavy_hessians_use_float32_only_where_it_is_accurate(columns, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((6000, 260))
+    y = 1.0 * (X @ rng.standard_normal(260) + 20 * rng.standard_normal(6000) > 0)
+    X[:, :8] = {
+        "plain": X[:, :8],
+        "shifted": X[:, :8] + 1e5,
+        "collinear": X[:, :1] + 1e-4 * X[:, :8],
+        "huge": X[:, :8],
+    }[columns]
+    unit = 1e25 if columns == "huge" else 1.0
+    tested = calls(monkeypatch, Formed, "survives_single_precision")
+    fit = SparseClassifierCV(penalty="l2", alphas=unit**2 * np.geomspace(10, 1e-3, 13), cv=3)
+    fit.fit(unit * X, y)
+    assert tested and all(tested) == (columns in ("plain", "shifted"))
+    assert tested.count(False) <= 1
+    residuals = scipy.special.expit(X @ (unit * fit.coef_[0]) + fit.intercept_) - y
+    gradient = (X - X.mean(axis=0)).T @ residuals / len(y)
+    np.testing.assert_allclose(gradient, -fit.alpha_ / unit * fit.coef_[0], atol=1e-8)

@@ -22,6 +22,8 @@ _SAMPLED_ROWS = 4096
 _LITTLE_WEIGHT = 0.2
 # Larger faces are solved by CG, which needs only products.
 _LARGEST_FACTORED = 1000
+# Rounding in float32 moves the eigenvalues of a matrix with a unit diagonal by up to about 1e-5.
+_LEAST_SINGLE_EIGENVALUE = 1e-4
 
 
 class Hessians(ABC):
@@ -127,14 +129,25 @@ class Thinned(ByProducts):
 
 
 class Formed(Hessians):
-    def __init__(self, working: WorkingSet, weights: Array, pools: bool) -> None:
+    """``in_single`` multiplies in float32: twice as fast, and far more on a consumer card."""
+
+    def __init__(
+        self, working: WorkingSet, weights: Array, pools: bool, in_single: bool = False
+    ) -> None:
         problems, columns = working.problems, working.columns
         # A part takes some 50 array calls, which only a Gram matrix that costs more can repay.
         is_costly = columns.gram_cost(working.block.size) > 100 * problems.backend.costs.call
         if pools and problems.partition and is_costly and weights.shape[0] == problems.count:
-            self.matrices, means = problems.partition.grams(columns, weights, problems.intercept)
+            settings = problems.intercept, in_single
+            self.matrices, means = problems.partition.grams(columns, weights, *settings)
             super().__init__(working, weights, means)
             self.is_pooled = True
+        elif in_single:
+            super().__init__(working, weights)
+            xp, each = self.backend.xp, range(self.count)
+            means = [None if self.means is None else self.means[i, :] for i in each]
+            grams = [columns.dense_gram(weights[i, :], means[i], xp.float32) for i in each]
+            self.matrices = xp.stack(grams)
         else:
             super().__init__(working, weights)
             self.matrices = columns.grams(weights, self.means)
@@ -143,6 +156,13 @@ class Formed(Hessians):
                 # Without a kink to hold those at zero, it would fail the KKT check.
                 used = self.backend.floats(columns.column_squares(weights * weights) > 0)
                 self.matrices *= used[:, :, None] * used[:, None, :]
+
+    def survives_single_precision(self) -> bool:
+        """Whether the first matrix's eigenvalues, for a unit diagonal, are far above rounding."""
+        backend, diagonal = self.backend, self.diagonal[0, :]
+        lowered = backend.copy(self.matrices[0, :, :])
+        lowered = backend.add_diagonal(lowered, -_LEAST_SINGLE_EIGENVALUE * diagonal)
+        return backend.cholesky(lowered) is not None
 
     def product_cost(self, rows: int) -> float:
         costs = self.backend.costs
@@ -187,6 +207,8 @@ class HessianCache:
         self._kept: Hessians | None = None
         # Whether folds may take their Hessians from one set of curvatures, averaged over them.
         self.pools = True
+        # Whether float32 has been accurate enough for a Hessian so far.
+        self._allows_single = True
 
     def gram(self, working: WorkingSet, for_entries: bool = False) -> Hessians:
         """A quadratic loss's own."""
@@ -206,7 +228,13 @@ class HessianCache:
             is_trusted = self.pools or not kept.is_pooled
             if is_trusted and _relative_change(kept, weights) <= distance:
                 return kept
-        self._kept = hessians_for(working, weights, self.pools)
+        self._kept = kept = None  # Freed first.
+        in_single = self._allows_single and working.columns.gains_by_single_precision
+        if in_single and _is_worth_forming(working, weights.shape[0]):
+            rough = Formed(working, weights, self.pools, in_single=True)
+            self._allows_single = rough.survives_single_precision()
+            self._kept = rough if self._allows_single else None
+        self._kept = self._kept or hessians_for(working, weights, self.pools)
         return self._kept
 
 

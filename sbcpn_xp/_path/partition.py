@@ -60,11 +60,13 @@ class Partition:
                 return None
         return Partition(parts)
 
-    def grams(self, columns: StoredMatrix, weights: Array, centred: bool) -> tuple[Array, Array]:
+    def grams(
+        self, columns: StoredMatrix, weights: Array, centred: bool, in_single: bool = False
+    ) -> tuple[Array, Array]:
         """The Gram matrix and the column means for each row of the nonnegative ``weights``.
 
         If these are curvatures, they are only nearly proportional. Each fold then gets the folds'
-        average curvature, on its own rows.
+        average curvature, on its own rows. ``in_single`` multiplies in float32.
         """
         backend, xp = columns.backend, columns.backend.xp
         matrices, totals, means = 0.0, [], []
@@ -77,7 +79,10 @@ class Partition:
                 w = common[span]
                 totals.append(factors * backend.sum(w))
                 means.append(rows.rmatvec(w) / (backend.sum(w) + backend.tiny))
-                gram = gram + rows.gram(w, means[-1] if centred else None)
+                centre = means[-1] if centred else None
+                gram += (
+                    rows.dense_gram(w, centre, xp.float32) if in_single else rows.gram(w, centre)
+                )
             matrices += factors[:, None, None] * gram
         # A row for each fold, and a column for each piece.
         masses, centres = xp.stack(totals, axis=1), xp.stack(means)

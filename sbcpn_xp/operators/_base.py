@@ -15,6 +15,8 @@ _PROBES = 16
 # The share of a column's square that its mean may make up, if it is centred after its sums are
 # taken. That cancels at most two digits.
 MOST_CANCELLED = 0.99
+# A Gram matrix that costs fewer array calls is not worth a test of its accuracy.
+_HEAVY_GRAM_CALLS = 1000
 
 
 class Operator(ABC):
@@ -244,12 +246,23 @@ class StoredMatrix(Matrix):
         return 10 * costs.call + costs.flop * m * columns**2 + passes
 
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
-        backend, n = self.backend, self.shape[1]
+        return self.dense_gram(weights, centre, self.backend.dtype)
+
+    @property
+    def gains_by_single_precision(self) -> bool:
+        """Whether flops in float64 make up most of a costly Gram matrix."""
+        costs, (m, n) = self.backend.costs, self.shape
+        is_heavy = 2 * costs.flop * m * n * n > self.gram_cost(n) > _HEAVY_GRAM_CALLS * costs.call
+        return is_heavy and self.is_dense and self.is_at_hand and self.dtype == np.float64
+
+    def dense_gram(self, weights: Array, centre: Array | None, dtype: Any) -> Array:
+        """``gram`` from dense chunks: centred and weighted, then multiplied as ``dtype``."""
+        backend, xp, n = self.backend, self.backend.xp, self.shape[1]
         least, most = backend.fetch(backend.min(weights), backend.max(weights))
         # X' X takes half the flops of X' (D X), but needs weights that have roots.
         signed = least < 0
         even = not signed and least == most
-        factors = weights if signed or even else backend.xp.sqrt(weights)
+        factors = weights if signed or even else xp.sqrt(weights)
         in_place = not signed and (self.copies_chunks or centre is not None)
         total: Array = None
         start = 0
@@ -262,7 +275,9 @@ class StoredMatrix(Matrix):
                     scaled *= column
                 else:
                     scaled = column * rows
-            part = scaled.T @ (rows if signed else scaled)
+            scaled = xp.astype(scaled, dtype, copy=False)
+            part = scaled.T @ (xp.astype(rows, dtype, copy=False) if signed else scaled)
+            part = xp.astype(part, backend.dtype, copy=False)
             total = part if total is None else total + part
             start += rows.shape[0]
         if even:
