@@ -79,7 +79,7 @@ def test_a_log_link_starts_safely(mean, offset):
 def test_a_null_fit_that_failed_sets_no_tolerance(monkeypatch):
     problem = Problem(LinearModel(*counts(200), Counts(), intercept=True), penalties.L1(1.0))
     right = solve(problem)
-    monkeypatch.setattr(_intercept, "minimise", lambda *_: 70.0)
+    monkeypatch.setattr(_intercept, "minimise", lambda samples, z: (70.0, samples.at(z + 70)))
     result = solve(problem)
     assert result.converged and result.objective == pytest.approx(right.objective)
 

@@ -110,7 +110,9 @@ class Batch:
 
     def _with_intercepts(self, z: Array, intercepts: Array) -> Array:
         z = self.samples.shifted(z)
-        return z + self.samples.per_row(intercepts) if self.problems.intercept else z
+        if self.problems.intercept:
+            z += self.samples.per_row(intercepts)  # In place, since it is a fresh product.
+        return z
 
     def at(self, x: Array, intercepts: Array, refit: bool = False) -> Points:
         """The points, evaluated on the data. ``refit`` asks for the best intercepts instead."""
@@ -123,9 +125,12 @@ class Batch:
             z, gradient = matrix.matvec_and_adjoint(x, between, *per_row)
             rows = samples.at(self._with_intercepts(z, intercepts))
             return self.points(x, intercepts, rows, gradient)
-        rows = samples.at(self.predictions(x, intercepts))
-        if refit:
-            rows, intercepts = self.refitted(rows, intercepts)
+        if refit:  # The first rows get no name here, so that refitting can free them.
+            rows, intercepts = self.refitted(
+                samples.at(self.predictions(x, intercepts)), intercepts
+            )
+        else:
+            rows = samples.at(self.predictions(x, intercepts))
         return self.points(x, intercepts, rows, matrix.rmatvec(rows.derivatives))
 
     def refitted(self, rows: RowLosses, intercepts: Array) -> tuple[RowLosses, Array]:
@@ -153,7 +158,7 @@ class Batch:
         return rows, intercepts
 
     def points(self, x: Array, intercepts: Array, rows: RowLosses, gradient: Array) -> Points:
-        sums = self.samples.output_sums(rows.derivatives) if self.problems.intercept else 0.0
+        sums = rows.samples.output_sums(rows.derivatives) if self.problems.intercept else 0.0
         return Points(x, intercepts, gradient, sums, rows.derivative_norms[:, None], rows)
 
     def floors(self, derivative_norm: Array, sensitivity: Array = 0.0) -> Floors:

@@ -39,6 +39,8 @@ class Screening:
         if not (problems.term.smooth or problems.is_narrow):
             groups = self._likely_groups(start, lam, spare)
         if self.working is None or not self._serves(self.working, groups):
+            if self.working is not None:  # A kept Hessian would hold on to its columns.
+                self.working.release()
             self.working = WorkingSet.of(problems, groups)
         return self.working
 

@@ -131,5 +131,6 @@ class WarmStart:
         problems = self.last.working.problems
         # On a nonconvex path the last move may have been a jump.
         steps = problems.backend.asarray(self.steps_ahead(lams)[:, None] * problems.is_convex)
-        ahead = last[:, None, :] + steps * (last - before)[:, None, :]
+        ahead = steps * (last - before)[:, None, :]
+        ahead += last[:, None, :]
         return problems.backend.xp.reshape(ahead, (-1, last.shape[1]))

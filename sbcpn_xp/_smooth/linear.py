@@ -12,6 +12,7 @@ import numpy as np
 from .._backend import Array, fused, namespace, plus_times
 from .._cached import cached_property
 from .._terms.groups import Block
+from ..losses import _intercept
 from ..losses._samples import RowLosses, Samples
 from ..operators._base import Matrix
 from .base import DerivativeNorms, Line, Smooth, SmoothBlock
@@ -81,6 +82,10 @@ class LinearSmooth(Smooth):
 
     def _fit_intercept(self, z: Array) -> None:
         samples = self.samples
+        if self.sizes.intercept and samples.outputs == 1:
+            self.intercept, self.fit = _intercept.minimise(samples, samples.shifted(z))
+            self.reach = self.peak = self.backend.norm(self.fit.z)
+            return
         if self.sizes.intercept:
             self.intercept = samples.best_intercept(samples.shifted(z))
         else:

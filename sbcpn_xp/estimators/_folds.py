@@ -174,6 +174,10 @@ class Folds:
         if self.task.score.is_robust and not isinstance(self.task, RobustTask):
             self.record.floors = self.saturated + self._far_losses()
 
+    def finish(self) -> None:
+        """Free what only ``extend`` needs, such as each fold's weights."""
+        self._paths = []
+
     def _threads(self, n_jobs: int | None) -> int:
         if not self.task.backend.costs.free_syncs or self.task.data.is_remote:
             return 1

@@ -75,6 +75,7 @@ class Search:
                 too_many = [settings.is_too_many(x) for x in folds.path[first:]]
                 if any(too_many):
                     self._cut(first + too_many.index(True))
+        folds.finish()
 
     def _cut(self, length: int) -> None:
         if not length:

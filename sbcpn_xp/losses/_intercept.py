@@ -14,7 +14,7 @@ import numpy as np
 from .._backend import Array
 
 if TYPE_CHECKING:
-    from ._samples import Samples
+    from ._samples import RowLosses, Samples
 
 Guess = Callable[["Samples", Array], Array]
 
@@ -62,12 +62,23 @@ def _start(samples: Samples, z: Array) -> Array:
     return guesses[int(np.where(np.isfinite(values), values, np.inf).argmin())]
 
 
-def minimise(samples: Samples, z: Array) -> Array:
-    """A local minimiser; or a point far along the way, where the loss falls for ever."""
+def _is_balanced(fit: RowLosses) -> bool:
+    """Whether the derivatives sum to zero, but for their rounding."""
+    backend, derivatives = fit.samples.backend, fit.derivatives
+    gradient = backend.largest(fit.samples.output_sums(derivatives))
+    return bool(gradient <= 2 * backend.eps * backend.sum(backend.xp.abs(derivatives)))
+
+
+def minimise(samples: Samples, z: Array) -> tuple[Array, RowLosses]:
+    """A local minimiser, or a point far along the way where the loss falls for ever; and the
+    losses there.
+    """
     backend, xp, eps = samples.backend, samples.backend.xp, samples.backend.eps
     c = _start(samples, z)
     fit = samples.at(z + samples.per_row(c))
     for _ in range(_MOST_STEPS):
+        if backend.costs.free_syncs and _is_balanced(fit):  # As after an exact guess.
+            break
         parts = fit.values, xp.abs(fit.values), xp.abs(fit.derivatives)
         sums = [xp.sum(part) for part in parts]
         gradient, step, (value, value_size, gradient_size) = fit.damped_intercept_step(*sums)
@@ -86,4 +97,6 @@ def minimise(samples: Samples, z: Array) -> Array:
         if np.abs(step).max() <= 2 * eps * np.abs(c).max():
             break
     # As the float type holds it, so that the predictions belong to the intercept reported.
-    return float(backend.full(1, c)[0]) if samples.outputs == 1 else c
+    if samples.outputs == 1 and (held := float(backend.full(1, c)[0])) != c:
+        return held, samples.at(z + held)
+    return c, fit

@@ -5,10 +5,12 @@ These classes serve every elementwise loss. A family that couples outputs or row
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -88,7 +90,7 @@ class Samples:
     def best_intercept(self, z: Array) -> Array:
         """For one problem: a float, or a host vector for several outputs."""
         if self.outputs == 1 or not self.elementwise:
-            return _intercept.minimise(self, z)
+            return _intercept.minimise(self, z)[0]
         table = self.by_output(z)
         return np.array([self.output(k).best_intercept(table[k, :]) for k in range(self.outputs)])
 
@@ -102,20 +104,26 @@ class Samples:
     def weight_roots(self) -> Array:
         return self.backend.xp.sqrt(self.backend.xp.maximum(self.weights, self.backend.tiny))
 
-    @cached_property
-    def inverse_weights(self) -> Array:
-        return 1 / self.backend.xp.maximum(self.weights, self.backend.tiny)
-
     def formula(self, z: Array, name: str) -> Array:
         """The loss's method of that name, weighted."""
-        most = self.backend.costs.cached_entries  # A large batch goes in pieces that stay in cache.
-        if z.ndim == 1 or not 0 < 4 * most < z.shape[0] * z.shape[1]:
+        if not self.is_large(z):
             return self._formula(z, name)
-        whole, height = self.backend.xp.empty_like(z), max(most // z.shape[1], 1)
-        for start in range(0, z.shape[0], height):
-            rows = slice(start, start + height)
-            whole[rows] = self.of(rows)._formula(z[rows], name)
+        whole = self.backend.xp.empty_like(z)
+        for tile, part in self.tiles(z):
+            whole[tile] = part._formula(z[tile], name)
         return whole
+
+    def is_large(self, z: Array) -> bool:
+        """Whether a batch is best taken in ``tiles``."""
+        return z.ndim == 2 and 0 < 4 * self.backend.costs.cached_entries < z.shape[0] * z.shape[1]
+
+    def tiles(self, z: Array) -> Iterator[tuple[tuple[slice, slice], Samples]]:
+        """Parts of a batch whose temporaries stay in the host's cache, each with its samples."""
+        most, (count, m) = self.backend.costs.cached_entries, z.shape
+        height, width = max(most // m, 1), most if self.elementwise else m
+        for first, start in itertools.product(range(0, count, height), range(0, m, width)):
+            tile = slice(first, first + height), slice(start, start + width)
+            yield tile, self._mapped(self.backend, partial(_tile_of, tile))
 
     def all_formulas(self, z: Array) -> list[Array] | None:
         """One long problem's weighted values and two derivatives, if they share work."""
@@ -366,7 +374,24 @@ class RowLosses:
         backend, weights, xp = self.samples.backend, self.samples.weights, self.samples.backend.xp
         if isinstance(weights, float):
             return xp.sqrt(backend.dot(derivatives, derivatives) / weights)
-        return xp.sqrt(backend.dot(derivatives, derivatives * self.samples.inverse_weights))
+        if not self.samples.is_large(derivatives):
+            return xp.sqrt(
+                backend.dot(derivatives, _unweighted(derivatives, weights, backend.tiny))
+            )
+        squares = backend.full(derivatives.shape[0])
+        for tile, part in self.samples.tiles(derivatives):
+            own = derivatives[tile]
+            squares[tile[0]] += backend.dot(own, _unweighted(own, part.weights, backend.tiny))
+        return xp.sqrt(squares)
+
+
+def _tile_of(tile: tuple[slice, slice], part: Array) -> Array:
+    return part[tile[-part.ndim :]]
+
+
+@fused
+def _unweighted(values: Array, weights: Array, tiny: float) -> Array:
+    return values / (weights + tiny)
 
 
 @fused
