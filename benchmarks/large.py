@@ -90,7 +90,7 @@ def _peer(race: Race, name: str, options: Namespace) -> Outcome | None:
 
 
 def _answer(outcome: Outcome) -> str:
-    return ", ".join(f"{name} {value:.6g}" for name, value in outcome.answer.items())
+    return ", ".join(f"{name} {value:.10g}" for name, value in outcome.answer.items())
 
 
 def _row(race: Race, options: Namespace) -> dict[str, Any]:
@@ -132,8 +132,10 @@ def main() -> None:
     options = parser.parse_args()
     races = (race for name in options.only for race in JOBS[name](options.data))
     rows = common.report("large", (_row(race, options) for race in races), options.out)
-    if leads := [row["lead"] for row in rows if row["our answer"].startswith("objective")]:
-        print(f"Single fits: {statistics.geometric_mean(leads):.2f}x in the geometric mean.")
+    fits = [row for row in rows if row["our answer"].startswith("objective")]
+    for is_default, name in enumerate(("tol=1e-3", "the default tol")):
+        if leads := [row["lead"] for row in fits if row["job"].endswith("default") == is_default]:
+            print(f"Single fits at {name}: {statistics.geometric_mean(leads):.2f}x.")
 
 
 if __name__ == "__main__":

@@ -49,11 +49,11 @@ def cross_validated(data: Data, kind: str, *arguments: Any, **options: Any) -> O
     return timed(lambda: fit.fit(data.X, data.y, data.weights), describe)
 
 
-def single_fit(data: Data, power: float) -> Outcome:
+def single_fit(data: Data, power: float, tol: float | None) -> Outcome:
     from sbcpn_xp.estimators import SparseRegressor
 
     loss, (alpha,) = {1: "poisson", 1.5: "tweedie", 2: "gamma"}[power], data.alphas
-    fit = SparseRegressor(loss, alpha=alpha)
+    fit = SparseRegressor(loss, alpha=alpha, tol=tol)
     return timed(lambda: fit.fit(data.X, data.y, data.weights), peers.deviance(data, power, alpha))
 
 
@@ -124,7 +124,8 @@ def poisson_cv(folder: Path) -> Iterator[Race]:
     yield Race("Poisson CV, freMTPL2freq", data, _POISSON, {"glum": peers.glum_cv}, 5)
 
 
-def single_fits(folder: Path) -> Iterator[Race]:
+def single_fits(folder: Path, tol: float | None = 1e-3) -> Iterator[Race]:
+    """At this ``tol`` our objectives are as low as glum's."""
     cars = pd.read_csv(folder / "tables" / "dataCar.csv.bz2")
     X = cars[["veh_body", "veh_age", "gender", "area", "agecat"]].astype(str).astype("category")
     X["veh_value"] = cars.veh_value
@@ -144,8 +145,13 @@ def single_fits(folder: Path) -> Iterator[Race]:
     ):
         for share in (1e-2, 1e-4):
             alpha = share * np.average(data.y, weights=data.weights) ** (2 - power)
-            ours, glum = partial(single_fit, power=power), partial(peers.glum_fit, power=power)
-            yield Race(f"{name}, {share:g}", replace(data, alphas=[alpha]), ours, {"glum": glum}, 1)
+            ours = partial(single_fit, power=power, tol=tol)
+            glum = {"glum": partial(peers.glum_fit, power=power)}
+            yield Race(f"{name}, {share:g}", replace(data, alphas=[alpha]), ours, glum, 1)
+
+
+def single_defaults(folder: Path) -> Iterator[Race]:
+    return (replace(race, name=f"{race.name}, default") for race in single_fits(folder, None))
 
 
 def lasso_cv(_: Path) -> Iterator[Race]:
@@ -265,7 +271,7 @@ def growth(folder: Path) -> Iterator[Race]:
 JOBS = {
     job.__name__: job
     for job in (
-        *(poisson_cv, single_fits, lasso_cv, logistic_cv, text_cv, text_default, multinomial),
-        *(cox, groups, elastic_net, mcp, ridge_cv, tukey_cv, growth),
+        *(poisson_cv, single_fits, single_defaults, lasso_cv, logistic_cv, text_cv, text_default),
+        *(multinomial, cox, groups, elastic_net, mcp, ridge_cv, tukey_cv, growth),
     )
 }

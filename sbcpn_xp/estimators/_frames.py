@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -11,6 +12,9 @@ import scipy.sparse
 
 from .._backend import HostArray
 from .._cached import cached_property
+
+# The commonest, whose translation by narwhals would take a tenth of a small fit's time.
+_PANDAS_TYPES = {"category": nw.Categorical(), "float64": nw.Float64()}
 
 
 def as_frame(X: Any) -> Any:
@@ -42,13 +46,18 @@ def output_names(y: Any) -> list[str] | None:
     return names if all(isinstance(name, str) and name for name in names) else None
 
 
-def is_all_numbers(frame: Any) -> bool:
-    """Whether it reads as finite numbers, whatever its columns' types."""
+def is_all_numbers(frame: Any, columns: Sequence[Column] = ()) -> bool:
+    """Whether it reads as finite numbers, whatever its columns' types.
+
+    Its ``columns`` give a quicker answer where their levels will be needed anyway.
+    """
     try:
         if frame.implementation.is_pandas():  # Text fails here, and cheaply.
             native = frame.to_native()
-            for j in np.flatnonzero([kind.kind == "O" for kind in native.dtypes]):
-                np.asarray(native.iloc[:, j].array[:20], dtype=float)
+            for j in np.flatnonzero([kind.kind == "O" for kind in native.dtypes]).tolist():
+                is_known = bool(columns) and columns[j].has_category_type
+                first = columns[j].texts if is_known else native.iloc[:, j].array
+                np.asarray(first[:20], dtype=float)
         else:
             np.asarray(frame.head(20).to_native(), dtype=float)
         values = np.asarray(frame.to_native(), dtype=float)
@@ -59,6 +68,8 @@ def is_all_numbers(frame: Any) -> bool:
 
 def key_of(value: Any) -> str:
     """A level's name, which is the same for 1 and 1.0."""
+    if type(value) is str:
+        return value
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     return str(int(value)) if is_number and float(value).is_integer() else str(value)
 
@@ -74,17 +85,15 @@ def number_of(key: str | None, any_case: bool = False) -> float | None:
         return None
 
 
-def _pandas_factors(native: Any) -> tuple[HostArray, Any]:
-    """``native.factorize()``, but a category type's own codes serve if all its levels occur."""
+def _own_codes(native: Any) -> HostArray | None:
+    """Those of a pandas category type, if all its levels occur."""
     codes = getattr(native.array, "codes", None)
     if isinstance(codes, np.ndarray):
-        categories = native.array.categories
         # Mostly a sample of the rows shows that they do.
         for some in (codes[:: len(codes) // 20_000 + 1], codes):
-            if np.count_nonzero(np.bincount(some[some >= 0])) == len(categories):
-                return codes, categories
-    factors: tuple[HostArray, Any] = native.factorize()
-    return factors
+            if np.count_nonzero(np.bincount(some[some >= 0])) == len(native.dtype.categories):
+                return codes
+    return None
 
 
 class Column:
@@ -103,8 +112,13 @@ class Column:
         return self._frame.get_column(self.name)
 
     @cached_property
+    def _native(self) -> Any:
+        return self._frame.to_native()[self.name] if self.is_pandas else self.series.to_native()
+
+    @cached_property
     def dtype(self) -> Any:
-        return self.series.dtype
+        known = _PANDAS_TYPES.get(self._native.dtype.name) if self.is_pandas else None
+        return self.series.dtype if known is None else known
 
     @property
     def has_category_type(self) -> bool:
@@ -112,14 +126,18 @@ class Column:
 
     @cached_property
     def _factorised(self) -> tuple[list[str | None], HostArray]:
-        series, native = self.series, self.series.to_native()
+        native = self._native
         if hasattr(native, "factorize"):  # pandas finds them far faster, and marks a gap by -1.
-            codes, found = _pandas_factors(native)
-            keys: list[str | None] = [key_of(value) for value in found.tolist()]
+            if (codes := _own_codes(native)) is not None:
+                keys: list[str | None] = [*self._declared]
+            else:
+                codes, found = native.factorize()
+                keys = [key_of(value) for value in found.tolist()]
             if codes.min(initial=0) < 0:
                 codes = np.where(codes < 0, np.intp(len(keys)), codes)
                 keys.append(None)
             return keys, codes
+        series = self.series
         if series.implementation.is_polars() and (
             self.dtype == nw.String or self.has_category_type
         ):
@@ -151,17 +169,25 @@ class Column:
     def numbers(self) -> HostArray:
         """With NaN for whatever is no number."""
         if self.dtype.is_numeric():
-            values: HostArray = self.series.cast(nw.Float64).to_numpy()
+            is_plain = self.is_pandas and self._native.dtype == np.float64
+            values: HostArray = (
+                self._native if is_plain else self.series.cast(nw.Float64)
+            ).to_numpy()
             return values
         if self.dtype.is_temporal():
             return np.full(len(self.series), np.nan)
         distinct = np.array([number_of(key, any_case=True) for key in self.keys], dtype=float)
         return distinct.take(self.codes)
 
+    @cached_property
+    def _declared(self) -> list[str]:
+        """The levels of pandas' category type."""
+        return [key_of(value) for value in self._native.dtype.categories.tolist()]
+
     def declared_order(self) -> list[str] | None:
         """The levels in the order that the column's type gives them, if it does."""
         if self.is_pandas and self.has_category_type:
-            return [key_of(value) for value in self.series.to_native().cat.categories.tolist()]
+            return self._declared
         if self.dtype == nw.Enum:
             return list(self.dtype.categories)
         return None

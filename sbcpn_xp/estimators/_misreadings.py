@@ -119,15 +119,14 @@ def _row_numbers(column: Column) -> str | None:
 
 def _gap_code(column: Column) -> str | None:
     """A value of nines that repeats, further from all others than twice their range."""
-    values = np.asarray(column.series.head(_FIRST_ROWS).to_numpy(), dtype=float)
+    values = column.numbers[:_FIRST_ROWS]
     values = values[np.isfinite(values)]
     for code in (values.min(), values.max()) if len(values) >= FEWEST_ROWS else ():
-        others = values[values != code]
-        if not (
-            re.fullmatch(r"-9{2,}|9{3,}", f"{code:.15g}") and 1 < len(others) < len(values) - 1
-        ):
+        if not re.fullmatch(r"-9{2,}|9{3,}", f"{code:.15g}"):
             continue
-        if np.abs(others - code).min() > 2 * np.ptp(others) > 0:
+        others = values[values != code]
+        repeats = 1 < len(others) < len(values) - 1
+        if repeats and np.abs(others - code).min() > 2 * np.ptp(others) > 0:
             name = f"X[{column.name!r}]"
             gaps = (
                 f"mask({name} == {code:.0f})" if column.is_pandas else f"replace({code:.0f}, None)"
