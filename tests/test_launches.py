@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from sbcpn_xp import Method, losses, sampling, solve, subsolvers
-from sbcpn_xp._backend import fused, namespace
+from sbcpn_xp import Method, losses, penalties, sampling, solve, subsolvers
+from sbcpn_xp._backend import backend_of, fused, namespace
 
 from . import launch_cases, problems
 from .cpu_cuda import meter
@@ -30,6 +30,41 @@ def test_floors_beside_those_of_the_release(bed_cupy, name, released):
             assert counts.floor <= share * before.floor
             each = counts.floor / iterations
     assert each <= 1.3 * counts.floor / iterations
+
+
+@pytest.mark.parametrize(("case", "released"), launch_cases.HARD.items(), ids=str)
+def test_floors_on_correlated_columns_and_groups_are_half_of_release_two(bed_cupy, case, released):
+    before, problem = Counts(syncs=released[1]), launch_cases.hard_problem(*case)
+    before.kernels["all"] = released[0]
+    with meter.counting() as counts:
+        result = solve(problem, backend="cupy")
+    assert result.converged and counts.floor <= 0.5 * before.floor
+    assert result.objective == pytest.approx(solve(problem).objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("positive", [False, True])
+def test_a_group_penalty_is_a_launch_or_two_with_the_hosts_values(bed_cupy, precision, positive):
+    rng = np.random.default_rng(0)
+    labels, weights = rng.permutation(np.arange(40) % 13 % 9), np.r_[0.0, np.inf, np.ones(7)]
+    penalty = penalties.GroupL2(1.5, labels, weights=weights, positive=positive)
+    x = np.abs(rng.standard_normal(40)) * (labels % 3 != 1)
+    vectors = [v.astype(precision) for v in (x, rng.standard_normal(40), 1.0 + labels)]
+
+    @np.errstate(over="ignore")  # The excluded group's radius is the largest float.
+    def results(x, gradient, step):
+        term = penalty._term(backend_of(x), 40)
+        face = term.face(x, violation := term.violation(x, gradient, None), step)
+        with meter.counting() as counts:
+            found = [violation, term.prox(gradient, step), term.scores(x, gradient, None)]
+            found += [part(gradient) for part in (face.precondition, face.curvature, face.project)]
+        assert counts.launches <= 5 + 3 * positive
+        return found
+
+    pairs = zip(results(*vectors), results(*map(bed_cupy.asarray, vectors)), strict=True)
+    for expected, found in pairs:
+        assert found.dtype == precision
+        np.testing.assert_allclose(found.get(), expected, atol=100 * np.finfo(precision).eps)
 
 
 def inner_counts(monkeypatch, subsolver, problem, sampler=None):
@@ -68,6 +103,8 @@ def test_one_sync_for_five_iterations_at_most(bed_cupy, monkeypatch, subsolver, 
 @pytest.mark.parametrize("penalty", ["l1", "group", "box"])
 def test_newton_cg_on_faces_keeps_the_sync_budget_too(bed_cupy, monkeypatch, penalty):
     monkeypatch.setattr("sbcpn_xp.subsolvers._auto.expected_cost", lambda _: np.inf)
+    for direct in ("_is_faster_on_host", "_pivots_pay"):
+        monkeypatch.setattr(f"sbcpn_xp.subsolvers._auto.{direct}", lambda _: False)
     assert inner_counts(monkeypatch, subsolvers.Auto(), slow_problem(penalty))[1] <= 1 / 5
 
 
@@ -87,7 +124,7 @@ def test_array_calls_do_not_grow_with_size(bed_cupy, penalty, subsolver):
 
 
 def test_costs_come_from_the_backend(bed_cupy):
-    problem, method = slow_problem("l1"), Method(sampling.Full())
+    problem, method = slow_problem("l1", n=600), Method(sampling.Full())
     host, device = (
         solve(problem, method, backend=b).history["inner_iterations"] for b in ("numpy", "cupy")
     )

@@ -142,6 +142,16 @@ class Backend:
     def to_host(self, x: Array) -> HostArray:
         return to_host(x)
 
+    def to_hosts(self, *parts: Array) -> list[Array]:
+        """Several float arrays for the price of one sync. Floats and ``None`` pass as they are."""
+        arrays = {id(part): part for part in parts if hasattr(part, "shape")}
+        if not arrays:
+            return list(parts)
+        flat = to_host(self.xp.concat([self.xp.reshape(a, (-1,)) for a in arrays.values()]))
+        ends = np.cumsum([math.prod(a.shape) for a in arrays.values()])
+        pieces = dict(zip(arrays, np.split(flat, ends[:-1]), strict=True))
+        return [pieces[id(p)].reshape(p.shape) if id(p) in pieces else p for p in parts]
+
     def fetch(self, *scalars: Array) -> list[float]:
         """Several 0-d float arrays as Python floats, for the price of one sync."""
         values: list[float] = to_host(self.xp.stack(scalars)).tolist()

@@ -1,6 +1,10 @@
 """Traces a ``fused`` function into one of CuPy's elementwise kernels.
 
 ``cupy.fuse`` does not serve: it takes no objects, and Python's floats would widen float32.
+
+A function that sums within groups gets one thread for each group. Each sum is a loop over the
+group's members, and so is the writing of the results. Every loop repeats the members' code so far,
+and the compiler drops what that loop does not use.
 """
 
 from __future__ import annotations
@@ -17,6 +21,9 @@ import numpy as np
 from .base import _NAMESPACES, Backend
 from .fusion import FUSERS
 
+# One thread walks a whole group, so a larger one would take longer than the launches saved.
+_LARGEST_GROUP = 128
+
 
 class _Value:
     """A variable of the kernel's code, of the float type ``T`` or else a flag."""
@@ -25,10 +32,25 @@ class _Value:
     dtype = "T"
 
     def __init__(self, lines: list[str], name: str, is_flag: bool) -> None:
+        # The code that it belongs to: the thread's own, or its group's ``_MemberLines``.
         self.lines, self.name, self.is_flag = lines, name, is_flag
 
     def __bool__(self) -> bool:
         raise TypeError("A fused function cannot branch on the value of an array or a float.")
+
+
+class _MemberLines(list[str]):
+    """The code for the member ``j`` of a thread's group."""
+
+    def loop(self, last: str) -> str:
+        head = "for (ptrdiff_t k = starts[i]; k < starts[i + 1]; ++k) {"
+        return "\n".join([head, "const ptrdiff_t j = members[k];", *self, last, "}"])
+
+
+def _declared(lines: list[str], code: str, is_flag: bool) -> _Value:
+    name = f"{'m' if isinstance(lines, _MemberLines) else 'v'}{len(lines)}"
+    lines.append(f"const {'bool' if is_flag else 'T'} {name} = {code};")
+    return _Value(lines, name, is_flag)
 
 
 def _code(operand: Any) -> str:
@@ -39,10 +61,9 @@ def _code(operand: Any) -> str:
 
 def _operation(template: str, is_flag: bool = False) -> Callable[..., _Value]:
     def apply(*operands: Any) -> _Value:
-        lines = next(operand.lines for operand in operands if isinstance(operand, _Value))
-        name, code = f"v{len(lines)}", template.format(*map(_code, operands))
-        lines.append(f"const {'bool' if is_flag else 'T'} {name} = {code};")
-        return _Value(lines, name, is_flag)
+        owners = [operand.lines for operand in operands if isinstance(operand, _Value)]
+        lines = next((lines for lines in owners if isinstance(lines, _MemberLines)), owners[0])
+        return _declared(lines, template.format(*map(_code, operands)), is_flag)
 
     return apply
 
@@ -107,8 +128,11 @@ class _Untraceable(Exception):
     pass
 
 
-def _flatten(thing: Any, inputs: list[Any]) -> Any:
-    """Gathers the kernel's ``inputs``, and returns all else that its code depends on."""
+def _flatten(thing: Any, inputs: list[Any], groups: list[Any]) -> Any:
+    """Gathers the kernel's ``inputs`` and ``groups``, and returns all else that its code needs."""
+    if hasattr(thing, "membership"):
+        groups.append(thing)
+        return type(thing)
     if isinstance(thing, cupy.ndarray | float):
         inputs.append(thing)
         return getattr(thing, "dtype", float)
@@ -118,7 +142,7 @@ def _flatten(thing: Any, inputs: list[Any]) -> Any:
         return thing.precision
     if (names := _operands(thing)) is None:
         raise _Untraceable
-    return type(thing), *(_flatten(getattr(thing, name), inputs) for name in names)
+    return type(thing), *(_flatten(getattr(thing, name), inputs, groups) for name in names)
 
 
 class _Kernel:
@@ -132,6 +156,10 @@ class _Kernel:
         self._passed = next((i for i, v in enumerate(self._inputs) if v is found), None)
         outputs = [f"{'bool' if v.is_flag else real} out{i}" for i, v in enumerate(results)]
         writes = [f"out{i} = {value.name};" for i, value in enumerate(results)]
+        self._compile(function, outputs, writes)
+
+    def _compile(self, function: Callable[..., Any], outputs: list[str], writes: list[str]) -> None:
+        real = self._real
         self._kernel = cupy.ElementwiseKernel(
             ", ".join(self._parameters),
             ", ".join(outputs),
@@ -160,18 +188,91 @@ class _Kernel:
         return self._kernel(*inputs) if self._passed is None else inputs[self._passed]
 
 
-_KERNELS: dict[tuple[Any, ...], _Kernel] = {}
+class _GroupKernel(_Kernel):
+    """Its arrays are scalars, or have an entry for each group, or one for each coordinate."""
+
+    def __init__(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], real: str, groups: Any
+    ) -> None:
+        self._lines, self._members = [], _MemberLines()
+        self._real, self._parameters, self._shape = real, [], (groups.n,)
+        found = function(*map(self._traced, arguments))
+        results = found if isinstance(found, tuple) else (found,)
+        self._parameters += ["raw int64 starts", "raw int64 members"]
+        # The type of each result, and whether it has an entry for each coordinate.
+        self._results = [("bool" if v.is_flag else real, v.lines is self._members) for v in results]
+        outputs = [f"raw {kind} out{k}" for k, (kind, _) in enumerate(self._results)]
+        writes = [
+            f"out{k}[{'j' if v.lines is self._members else 'i'}] = {v.name};"
+            for k, v in enumerate(results)
+        ]
+        self._compile(function, outputs, [self._members.loop("\n".join(writes))])
+
+    def _traced(self, thing: Any) -> Any:
+        if hasattr(thing, "membership"):
+            twin = copy.copy(thing)
+            vars(twin).update(sums=self._sums, spread=self._spread, first=self._first)
+            twin.backend = _symbolic_backend(self._real)
+            return twin
+        if not isinstance(thing, cupy.ndarray | float):
+            return super()._traced(thing)
+        kind, name = str(getattr(thing, "dtype", self._real)), f"in{len(self._parameters)}"
+        if not (shape := getattr(thing, "shape", ())):
+            self._parameters.append(f"{'raw ' * (not isinstance(thing, float))}{kind} {name}")
+            return _declared(
+                self._lines, name if isinstance(thing, float) else f"{name}[0]", kind == "bool"
+            )
+        self._parameters.append(f"raw {kind} {name}")
+        if shape == self._shape:
+            return _declared(self._members, f"{name}[j]", kind == "bool")
+        return _declared(self._lines, f"{name}[i]", kind == "bool")
+
+    def _reduced(self, value: _Value, statement: str) -> _Value:
+        name = f"s{len(self._lines)}"
+        loop = self._members.loop(statement.format(name, value.name))
+        self._lines.append(f"T {name} = 0;\n{loop}")
+        return _Value(self._lines, name, False)
+
+    def _sums(self, value: _Value) -> _Value:
+        return self._reduced(value, "{0} += {1};")
+
+    def _first(self, value: _Value) -> _Value:
+        return self._reduced(value, "{0} = {1}; break;")
+
+    def _spread(self, value: _Value) -> _Value:
+        return _declared(self._members, value.name, value.is_flag)
+
+    def on(self, groups: Any, inputs: list[Any]) -> Any:
+        results = [
+            cupy.empty(groups.n if long else groups.count, kind) for kind, long in self._results
+        ]
+        self._kernel(*inputs, *groups.membership, *results, size=groups.count)
+        return results[0] if len(results) == 1 else tuple(results)
+
+
+_KERNELS: dict[tuple[Any, ...], Any] = {}
 
 
 def _run(function: Callable[..., Any], arguments: tuple[Any, ...], dtype: Any) -> Any:
     inputs: list[Any] = []
+    found: list[Any] = []
     try:
-        key = function, *(_flatten(argument, inputs) for argument in arguments)
+        key = function, *(_flatten(argument, inputs, found) for argument in arguments)
     except _Untraceable:
         return function(*arguments)
+    if not found:
+        if key not in _KERNELS:
+            _KERNELS[key] = _Kernel(function, arguments, str(dtype))
+        return _KERNELS[key](inputs)
+    groups, shapes = found[0], [getattr(x, "shape", ()) for x in inputs]
+    # A batch is not traced; nor are groups of one, where a shape would not tell what it counts.
+    is_plain = set(shapes) <= {(), (groups.n,), (groups.count,)}
+    if not (is_plain and 1 < groups.largest <= _LARGEST_GROUP):
+        return function(*arguments)
+    key = *key, *((len(shape), shape == (groups.n,)) for shape in shapes)
     if key not in _KERNELS:
-        _KERNELS[key] = _Kernel(function, arguments, str(dtype))
-    return _KERNELS[key](inputs)
+        _KERNELS[key] = _GroupKernel(function, arguments, str(dtype), groups)
+    return _KERNELS[key].on(groups, inputs)
 
 
 FUSERS[cupy.ndarray] = _run

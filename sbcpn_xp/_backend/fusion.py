@@ -16,7 +16,8 @@ def fused(function: _Function) -> _Function:
     """Mark a function of arrays and floats whose results all have their broadcast shape.
 
     It may branch only on ``None``, flags and strings. It may also take a backend, and objects of
-    this package whose ``_operands`` name the attributes that it reads.
+    this package whose ``_operands`` name the attributes that it reads. One of those may be
+    a ``LabelledGroups``: a result then has an entry for each coordinate, or one for each group.
     """
 
     @functools.wraps(function)

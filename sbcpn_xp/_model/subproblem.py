@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 
-from .._backend import Array, Backend, fused, plus_times
+from .._backend import Array, Backend, HostBackend, fused, plus_times
 from .._cached import cached_property
 from .._point.iterate import BlockView
 from .._run import Effort, Run
@@ -76,6 +77,8 @@ class Subproblem:
         self.is_exact = smooth.quadratic and not (view.separable.concave or choice.eta)
         self._last_point: tuple[Array, Array] = None, None
 
+        self.hessian = self._hessian()
+        self.rank = self.hessian.rank
         self.shift = choice.eta + (0.0 if choice.zero else view.separable.ridge)
         if choice.relative_eta:
             self.shift = plus_times(self.shift, choice.relative_eta, view.metric)
@@ -83,8 +86,6 @@ class Subproblem:
         if concave := choice.concave and view.separable.concave:
             self.shift = self.shift + concave.second_derivative(self.centre)
 
-        self.hessian = self._hessian()
-        self.rank = self.hessian.rank
         # Whether Q and the shift are each known to be positive semidefinite.
         self.convex = self.hessian.semidefinite and not concave
         self._intercept = self._minimise_out_intercept()
@@ -118,6 +119,18 @@ class Subproblem:
         self.hessian = DenseHessian(self.backend, self.hessian.matrix(), self.hessian.semidefinite)
         return self.hessian
 
+    def on_host(self) -> Subproblem:
+        """A copy in NumPy, with ``Q`` formed. It is made before a solve has cached anything."""
+        twin, host = copy.copy(self), HostBackend(self.backend.precision)
+        names = "centre", "gradient", "shift", "_least_shift", "_rough_diagonal"
+        arrays = (getattr(self, name) for name in names)
+        matrix, *vectors = self.backend.to_hosts(self.hessian.matrix(), *arrays)
+        vars(twin).update(zip(names, vectors, strict=True))
+        twin.backend, twin.term = host, self.term.on_host(host)
+        twin.hessian = DenseHessian(host, matrix, self.hessian.semidefinite)
+        twin.start_violation = twin.violation(twin.centre, twin.gradient)
+        return twin
+
     def product(self, v: Array) -> Array:
         """``H @ v``."""
         return plus_times(self.hessian.product(v), self.shift, v)
@@ -137,10 +150,14 @@ class Subproblem:
         return self.term.prox(v, step)
 
     @cached_property
+    def _rough_diagonal(self) -> Array:
+        return self._view.metric
+
+    @cached_property
     def diagonal(self) -> Array:
         """A positive stand-in for the diagonal of ``H``."""
         return _positive(
-            self.backend, self.hessian.diagonal(), self._least_shift, self._view.metric
+            self.backend, self.hessian.diagonal(), self._least_shift, self._rough_diagonal
         )
 
     @cached_property

@@ -51,6 +51,7 @@ class Iterate:
         # Set for a linear model that starts elsewhere, until a restart has been tried.
         self.null_model: NullModel | None = None
         self._data_gradient: Array | None = None
+        self._intercept_gradient: Array | None = None
         self.set_penalty(term, separable)
 
     def set_penalty(self, term: Term, separable: Separable) -> None:
@@ -76,7 +77,7 @@ class Iterate:
         return self.backend.to_host(self.term.groups.norms(self.smooth.sizes.units))
 
     def _forget(self) -> None:
-        self._data_gradient = self._view = self._kkt = None
+        self._data_gradient = self._intercept_gradient = self._view = self._kkt = None
         self._scalars_hold = False
 
     def _refresh(self) -> None:
@@ -180,12 +181,14 @@ class Iterate:
         return 1 / (self.smooth.restrict(whole).typical_curvature() * squares)
 
     def stationarity(self, block: Block, x: Array, gradient: Array) -> Stationarity:
+        if self._intercept_gradient is None:
+            self._intercept_gradient = self.smooth.intercept_gradient()
         return Stationarity(
             block,
             self.term.restrict(block),
             x,
             gradient,
-            self.smooth.intercept_gradient(),
+            self._intercept_gradient,
             self.probe(block),
             self.smooth.sizes,
             self.tolerance,
@@ -218,6 +221,12 @@ class KKTCheck:
             self.block, self.block.take(x), self.block.take(gradient)
         )
 
+    def is_within(self, block: Block) -> bool:
+        """Whether the block has all candidates, so that its error is that of the whole."""
+        if block.groups is None:
+            return True
+        return int(np.count_nonzero(self.scores[block.groups] > 0)) == len(self.candidates)
+
     def whole(self, iterate: Iterate) -> Stationarity:
         """The test on all groups, also those that plainly hold."""
         if self.block.groups is None:
@@ -242,6 +251,8 @@ class BlockView:
             self.stationarity = iterate.kkt().stationarity
         else:
             self.stationarity = iterate.stationarity(self.block, self.y, self.gradient)
+            if iterate.has_full_gradient and iterate.kkt().is_within(self.block):
+                self.stationarity.error = iterate.kkt().stationarity.error
         self.term = self.stationarity.term
 
     @property

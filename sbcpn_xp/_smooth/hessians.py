@@ -223,7 +223,7 @@ class GramHessian(Hessian):
 
     def matrix(self) -> Array:
         means = self.gram.means
-        if means is None:
+        if means is None or not self._intercept_shift:
             return self.gram.matrix()
         kept = self.gram.total * self._intercept_shift / self.pivot
         return self.gram.matrix() + (kept * means)[:, None] * means

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from .._backend import Array, Backend, HostArray, namespace
+from .._backend import Array, Backend, HostArray, fused, namespace
 from .._backend.base import Map
 from .groups import Block, Groups, LabelledGroups
 
@@ -24,9 +24,10 @@ class Jacobian:
     def apply(self, x: Array) -> Array:
         """The product with a vector, or with a matrix."""
         rows = x.T if x.ndim == 2 else x
-        result = self.diagonal * rows
-        if self.vector is not None and self.groups is not None:
-            result = result + self.vector * self.groups.spread(self.groups.sums(self.vector * rows))
+        if self.vector is None or self.groups is None:
+            result = self.diagonal * rows
+        else:
+            result = plus_rank_one(self.groups, self.diagonal, self.vector, self.vector, rows)
         return result.T if x.ndim == 2 else result
 
     def root(self, step: Array) -> Jacobian:
@@ -139,6 +140,10 @@ class Term(ABC):
     @abstractmethod
     def restrict(self, block: Block) -> Term: ...
 
+    def on_host(self, host: Backend) -> Term:
+        """A ``structured`` term's copy on the host."""
+        raise NotImplementedError
+
     def scaled(self, factors: Array) -> Term:
         """The penalty for a batch, with each row's times its entry of the column ``factors``."""
         raise NotImplementedError
@@ -168,6 +173,12 @@ class Term(ABC):
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
         """The piece that steepest descent from ``x`` enters, for a model with this diagonal."""
         raise NotImplementedError
+
+
+@fused
+def plus_rank_one(groups: Groups, diagonal: Array, left: Array, right: Array, v: Array) -> Array:
+    """``(diag(diagonal) + left right') v``, within each group."""
+    return diagonal * v + left * groups.spread(groups.sums(right * v))
 
 
 def soft_threshold(v: Array, threshold: Array) -> Array:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from .._backend import Array, HostArray, fused
+from .._backend import Array, Backend, HostArray, fused
 from .base import Face, Jacobian, Term, l1_violation, soft_threshold
 from .groups import Block, Groups
 
@@ -37,6 +37,10 @@ class CoordinateTerm(Term):
             return self
         parts = self._l1, self._l2, self._lower, self._upper
         return CoordinateTerm(Groups(self.backend, block.size), *map(block.take, parts))
+
+    def on_host(self, host: Backend) -> Term:
+        parts = self.backend.to_hosts(self._l1, self._l2, self._lower, self._upper)
+        return CoordinateTerm(Groups(host, self.groups.n), *parts)
 
     def scaled(self, factors: Array) -> Term:
         l1, l2 = (None if part is None else part * factors for part in (self._l1, self._l2))

@@ -9,15 +9,16 @@ from __future__ import annotations
 
 import math
 
-from .._backend import Array, HostArray
-from .base import Face, Jacobian, Term, l1_violation, soft_threshold
-from .groups import Block, LabelledGroups
+from .._backend import Array, Backend, HostArray, fused
+from .base import Face, Jacobian, Term, l1_violation, plus_rank_one, soft_threshold
+from .groups import Block, Groups, LabelledGroups
 
 
 class GroupTerm(Term):
     """An infinite factor holds its part at zero."""
 
     groups: LabelledGroups
+    _operands = "backend", "groups", "_radii", "_l1", "_even"
 
     def __init__(
         self, groups: LabelledGroups, radii: Array, l1: Array | None = None, *, frees: bool = False
@@ -37,6 +38,11 @@ class GroupTerm(Term):
         radii = self.backend.take(self._radii, self.backend.index(block.groups))
         groups = self.groups.restrict(block.groups)
         return type(self)(groups, radii, block.take(self._l1), frees=self.has_free_groups)
+
+    def on_host(self, host: Backend) -> Term:
+        groups = LabelledGroups(host, self.groups.labels, self.groups.count)
+        parts = self.backend.to_hosts(self._radii, self._l1)
+        return type(self)(groups, *parts, frees=self.has_free_groups)
 
     def scaled(self, factors: Array) -> Term:
         def scale(part: Array) -> Array:
@@ -74,46 +80,59 @@ class GroupTerm(Term):
     def _per_group(self, step: Array) -> Array:
         return step if isinstance(step, float) else self.groups.first(step)
 
+    @fused
+    def _values(self, x: Array) -> Array:
+        values = self._radii * self.groups.norms(x)
+        if self._l1 is None:
+            return values
+        return values + self.groups.sums(self._l1 * self.backend.xp.abs(x))
+
     def value(self, x: Array) -> Array:
-        xp = self.backend.xp
-        total = self.backend.dot(self._radii, self.groups.norms(x))
-        return total + self.backend.sum(self._l1 * xp.abs(x)) if self._l1 is not None else total
+        return self.backend.sum(self._values(x))
+
+    @fused
+    def _changes(self, x: Array, y: Array) -> Array:
+        xp, groups = self.backend.xp, self.groups
+        # ||y|| - ||x|| = (y - x)' (y + x) / (||x|| + ||y||), which does not cancel.
+        lengths = groups.spread(self._positive(groups.norms(x) + groups.norms(y)))
+        changes = self._radii * groups.sums((y - x) * ((y + x) / lengths))
+        if self._l1 is None:
+            return changes
+        return changes + groups.sums(self._l1 * (xp.abs(y) - xp.abs(x)))
 
     def change(self, x: Array, y: Array) -> Array:
-        xp, groups = self.backend.xp, self.groups
-        lengths = groups.spread(self._positive(groups.norms(x) + groups.norms(y)))
-        total = self.backend.dot(self._radii, groups.sums((y - x) * ((y + x) / lengths)))
-        return (
-            total + self.backend.sum(self._l1 * (xp.abs(y) - xp.abs(x)))
-            if self._l1 is not None
-            else total
-        )
+        return self.backend.sum(self._changes(x, y))
 
+    @fused
     def project(self, x: Array) -> Array:
         allowed = self.groups.spread(self._radii < self.backend.huge)
         return self.backend.xp.where(
             allowed if self._even else allowed & (self._l1 < self.backend.huge), x, 0.0
         )
 
+    @fused
     def prox(self, v: Array, step: Array) -> Array:
         v = soft_threshold(v, step * self._l1) if self._l1 is not None else v
         kept = self._shrinkage(self.groups.norms(v), self._per_group(step) * self._radii)
         return v * self.groups.spread(kept)
 
     def jacobian(self, v: Array, step: Array) -> Jacobian:
+        return Jacobian(*self._jacobian_parts(v, step), groups=self.groups)
+
+    @fused
+    def _jacobian_parts(self, v: Array, step: Array) -> tuple[Array, Array]:
         xp, spread = self.backend.xp, self.groups.spread
         v = soft_threshold(v, step * self._l1) if self._l1 is not None else v
         norms = self.groups.norms(v)
         kept = self._shrinkage(norms, self._per_group(step) * self._radii)
         kept = xp.where(self._radii == 0, 1.0, kept)
         along = xp.where(kept > 0, xp.sqrt(1 - kept), 0.0) / self._positive(norms)
-        diagonal = (
-            xp.where(self._off_kinks(v), spread(kept), 0.0)
-            if self._l1 is not None
-            else spread(kept)
-        )
-        return Jacobian(diagonal, v * spread(along), self.groups)
+        diagonal = spread(kept)
+        if self._l1 is not None:
+            diagonal = xp.where(self._off_kinks(v), diagonal, 0.0)
+        return diagonal, v * spread(along)
 
+    @fused
     def violation(self, x: Array, gradient: Array, step: Array) -> Array:
         xp, groups = self.backend.xp, self.groups
         norms = groups.norms(x)
@@ -122,6 +141,7 @@ class GroupTerm(Term):
         kept = xp.where(norms > 0, 1.0, self._shrinkage(groups.norms(v), self._radii))
         return v * groups.spread(kept)
 
+    @fused
     def scores(self, x: Array, gradient: Array, step: Array) -> Array:
         xp = self.backend.xp
         shrunk = soft_threshold(gradient, self._l1) if self._l1 is not None else gradient
@@ -129,6 +149,10 @@ class GroupTerm(Term):
         return xp.where(self.groups.sums(xp.abs(x)) > 0, math.inf, excess)
 
     def dual_scaling(self, gradient: Array, rounding: Array) -> Array | None:
+        return self.backend.min(self._dual_scalings(gradient, rounding))[..., None]
+
+    @fused
+    def _dual_scalings(self, gradient: Array, rounding: Array) -> Array:
         xp, groups = self.backend.xp, self.groups
         worst = xp.abs(gradient) + rounding
         left = worst if self._l1 is None else xp.maximum(worst - self._l1, 0.0)
@@ -137,9 +161,29 @@ class GroupTerm(Term):
         if self._l1 is not None:  # Or the L1 norm's own dual ball holds it.
             excess = groups.norms(xp.where(left > 0, left / self._l1, 0.0))
             scalings = xp.maximum(scalings, xp.where(excess < math.inf, 1 / (1 + excess), 0.0))
-        return self.backend.min(scalings)[..., None]
+        return scalings
 
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
+        free, unit, curvature, inverse, gain, side, edge = self._face_parts(x, violation, diagonal)
+        scaled_unit = inverse * unit
+        return Face(
+            lambda r: plus_rank_one(self.groups, inverse, gain, scaled_unit, r),
+            lambda p: _across(self.groups, curvature, unit, p),
+            lambda y: self._on_side(y, side, edge),
+            free,
+            norm_curvature=curvature,
+            unit=unit,
+        )
+
+    @fused
+    def _on_side(self, y: Array, side: Array, edge: Array) -> Array:
+        """``y`` without the entries that cross zero, and the groups that turn from ``edge``."""
+        xp, groups = self.backend.xp, self.groups
+        y = xp.where(y * side < 0, 0.0, y) if self._l1 is not None else y
+        return xp.where(groups.spread(groups.sums(y * edge) < 0), 0.0, y)
+
+    @fused
+    def _face_parts(self, x: Array, violation: Array, diagonal: Array) -> tuple[Array, ...]:
         xp, groups = self.backend.xp, self.groups
         spread, sums = groups.spread, groups.sums
         # A group that leaves zero is expanded about the point that a diagonal step would reach.
@@ -152,11 +196,8 @@ class GroupTerm(Term):
         curvature = spread(xp.where(norms > 0, self._radii, 0.0) / self._positive(norms))
         free = spread((norms > 0) | (self._radii == 0))
         if self._l1 is not None:
-            free = (
-                (x != 0) | (violation != 0)
-                if self._even
-                else free & self._off_kinks(anchor) | (violation != 0)
-            )
+            is_inside = x != 0 if self._even else free & self._off_kinks(anchor)
+            free = is_inside | (violation != 0)
         # The inverse of diag(diagonal + curvature) - curvature * unit unit', by Sherman-Morrison.
         inverse = self.backend.floats(free) / (diagonal + curvature)
         scaled_unit = inverse * unit
@@ -164,19 +205,13 @@ class GroupTerm(Term):
         side = xp.copysign(1.0, xp.where(x == 0, -violation, x))
         side = side if self._even else xp.where(self._l1 > 0, side, 0.0)
         edge = xp.where(spread(self._radii > 0), unit, 0.0)
+        return free, unit, curvature, inverse, gain, side, edge
 
-        def project(y: Array) -> Array:
-            y = xp.where(y * side < 0, 0.0, y) if self._l1 is not None else y
-            return xp.where(spread(sums(y * edge) < 0), 0.0, y)
 
-        return Face(
-            lambda r: inverse * r + gain * spread(sums(scaled_unit * r)),
-            lambda p: curvature * (p - unit * spread(sums(unit * p))),
-            project,
-            free,
-            norm_curvature=curvature,
-            unit=unit,
-        )
+@fused
+def _across(groups: Groups, curvature: Array, unit: Array, v: Array) -> Array:
+    """``curvature (I - unit unit') v``, within each group."""
+    return curvature * (v - unit * groups.spread(groups.sums(unit * v)))
 
 
 class NonnegativeGroupTerm(GroupTerm):

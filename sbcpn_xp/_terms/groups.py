@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend import Array, Backend, HostArray
+from .._backend import Array, Backend, HostArray, fused
 from .._backend.base import Map
 from .._cached import cached_property
 
@@ -112,6 +112,16 @@ class LabelledGroups(Groups):
     def _members(self) -> tuple[HostArray, HostArray]:
         return np.argsort(self.labels, kind="stable"), self.sizes.cumsum() - self.sizes
 
+    @cached_property
+    def membership(self) -> tuple[Array, Array]:
+        """For a fused kernel: the bounds of each group in a list of all members, and that list."""
+        order, starts = self._members
+        return self.backend.index(np.append(starts, self.n)), self.backend.index(order)
+
+    @cached_property
+    def largest(self) -> int:
+        return int(self.sizes.max())
+
     def sums(self, x: Array) -> Array:
         return self._sums(x)
 
@@ -130,14 +140,16 @@ class LabelledGroups(Groups):
         """One entry of ``x`` for each group."""
         return self.backend.take_last(x, self._first_members)
 
+    @fused
     def norms(self, x: Array) -> Array:
         xp = self.backend.xp
         # Each group is scaled first, or tiny entries would square to zero and pass for optimal.
-        units = self._sums(xp.abs(x)) + self.backend.tiny
-        return xp.sqrt(self._sums(xp.square(x / self.spread(units)))) * units
+        units = self.sums(xp.abs(x)) + self.backend.tiny
+        return xp.sqrt(self.sums(xp.square(x / self.spread(units)))) * units
 
+    @fused
     def means(self, x: Array) -> Array:
-        return self.spread(self._sums(x) / self.backend.asarray(self.sizes))
+        return self.spread(self.sums(x) / self.sums(self.backend.xp.ones_like(x)))
 
     def _coordinates(self, groups: HostArray) -> HostArray:
         order, starts = self._members

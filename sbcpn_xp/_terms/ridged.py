@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._backend import Array, HostArray
+from .._backend import Array, Backend, HostArray
 from .base import Face, Jacobian, Term
 from .groups import Block
 
 
 class RidgedTerm(Term):
     has_ridge = True
+    _operands = "_norms", "convexity"
 
     def __init__(self, norms: Term, l2: Array) -> None:
         super().__init__(norms.groups)
@@ -21,6 +22,9 @@ class RidgedTerm(Term):
 
     def restrict(self, block: Block) -> Term:
         return RidgedTerm(self._norms.restrict(block), block.take(self.convexity))
+
+    def on_host(self, host: Backend) -> Term:
+        return RidgedTerm(self._norms.on_host(host), *self.backend.to_hosts(self.convexity))
 
     def scaled(self, factors: Array) -> Term:
         return RidgedTerm(self._norms.scaled(factors), self.convexity * factors)

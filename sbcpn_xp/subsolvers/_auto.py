@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._backend import Array
+from .._backend import Array, HostBackend
 from .._model.subproblem import Subproblem
 from .._smooth.hessians import DenseHessian
 from ._base import BoundedSubsolver, Progress
@@ -18,12 +18,14 @@ from ._costs import (
 )
 from ._fista import accelerated
 from ._matrix_free import Phase, continuation, first_order
-from ._pivoting import pivoting
+from ._pivoting import SAFE_RANK, pivoting
 from ._projected import projected_cg
 from ._ssn import SSN, semismooth_newton
 
 # The array calls of twenty CG iterations, which is what a pivot's dense work may cost.
 _AFFORDABLE_CALLS = 800
+# The pivots of a usual solve, and the array calls of each, as counted on tests/launch_cases.py.
+_USUAL_PIVOTS, _CALLS_PER_PIVOT = 4, 50
 # With this many free coordinates for each row, a face's Newton system is about singular.
 _SATURATED = 0.95
 # The products that a Newton solve on an operator is always allowed.
@@ -57,6 +59,8 @@ class Auto(BoundedSubsolver):
         if subproblem.is_diagonal:
             step = 1 / subproblem.shift
             return subproblem.prox(subproblem.centre - step * subproblem.gradient, step)
+        if _is_faster_on_host(subproblem):
+            return subproblem.backend.asarray(self.solve(subproblem.on_host()))
         # So few columns can be read by as many products.
         if not subproblem.is_matrix_free or subproblem.size <= _LEAST_PRODUCTS:
             return _newton(subproblem, self.max_iter, self.max_iter).y
@@ -107,10 +111,20 @@ def _newton(subproblem: Subproblem, most_products: int, max_iter: int) -> Progre
     return progress
 
 
+def _is_faster_on_host(subproblem: Subproblem) -> bool:
+    """Whether a device should hand a small model's matrix over: launches would dwarf its flops."""
+    costs, host, size = subproblem.backend.costs, HostBackend.costs, subproblem.size
+    if costs.free_syncs or subproblem.is_matrix_free or not subproblem.term.structured:
+        return False
+    saving = costs.factor(size) + _CALLS_PER_PIVOT * costs.call - host.factor(size)
+    return subproblem.hessian.matrix_cost(size) < _USUAL_PIVOTS * saving
+
+
 def _pivots_pay(subproblem: Subproblem) -> bool:
     term, costs, hessian = subproblem.term, subproblem.backend.costs, subproblem.hessian
-    # A device would wait for each pivot.
-    if not (costs.free_syncs and term.structured) or term.groups.joined or term.smooth:
+    if not term.structured or term.groups.joined:
+        return False
+    if term.smooth and subproblem.size > SAFE_RANK * subproblem.rank:  # No face is smaller.
         return False
     forming = 0.0 if isinstance(hessian, DenseHessian) else hessian.matrix_cost(subproblem.size)
     factoring = costs.factor(min(subproblem.size, subproblem.rank))

@@ -9,6 +9,8 @@ the primal active set method), so that the model only falls.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._backend import Array, HostArray
@@ -22,6 +24,8 @@ _MOST_PIVOTS = 25
 # A face is singular if the curvature along its step is under this share of the diagonal's.
 # At 1e-3, lassos on columns with correlation 0.99 took the slower steps for no gain.
 _SINGULAR = 1e-4
+# Up to this share of the rank, a face of generic columns is well conditioned.
+SAFE_RANK = 0.8
 
 
 def pivoting(subproblem: Subproblem, limit: int) -> Progress:
@@ -31,16 +35,20 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
     y, gradient = subproblem.centre, subproblem.gradient
     outward = residual = subproblem.start_violation
     shift = subproblem.shift + term.convexity + xp.zeros_like(y)
+    if term.smooth:
+        # No kink holds the rounding in a singular matrix's null space, so a shift must.
+        shift = shift + math.sqrt(backend.eps) * subproblem.diagonal
     is_singular = False
     for _ in range(min(limit, _MOST_PIVOTS)):
         face = term.face(y, outward, subproblem.diagonal)
+        project = face.project or term.project
         chosen = _within_rank(subproblem, backend.where_true(face.free), face, outward)
         step = _face_step(hessian, shift, chosen, residual)
-        if step is None or face.project is None:
+        if step is None:
             break
         subproblem.effort.iterations += 1
         ahead = y + step
-        new = face.project(ahead)
+        new = project(ahead)
         overshoots = backend.count(clipped := new != ahead)
         if overshoots and not is_singular:
             diagonal = backend.dot(step * step, subproblem.full_diagonal)
@@ -48,7 +56,7 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
         if overshoots and is_singular:
             fractions = xp.where(clipped, (new - y) / step, xp.inf)
             clipped = fractions == (first := backend.min(fractions))
-            new = xp.where(clipped, new, face.project(y + first * step))
+            new = xp.where(clipped, new, project(y + first * step))
         gradient, y = gradient + subproblem.product(new - y), new
         violation = subproblem.violation(y, gradient)
         small = subproblem.squared_size(violation) <= subproblem.allowance(y - subproblem.centre)
@@ -70,14 +78,14 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
 def _within_rank(subproblem: Subproblem, free: HostArray, face: Face, outward: Array) -> HostArray:
     """``free``, less the weakest newcomers where they would make the face singular."""
     backend, rank = subproblem.backend, subproblem.rank
-    if len(free) <= 0.8 * rank:
+    if len(free) <= SAFE_RANK * rank:
         return free
     new = ~backend.to_host(face.inside)[free]
     old = len(free) - int(np.count_nonzero(new))
     if old > rank + 1:
         return free[:0]
-    # Fill the face to 80% of the rank, and past that by 30% of the room left (set on wide lassos).
-    room = int(max(0.8 * rank - old, 0.3 * (rank - old), 1))
+    # Fill the face to its safe size, and past that by 30% of the room left (set on wide lassos).
+    room = int(max(SAFE_RANK * rank - old, 0.3 * (rank - old), 1))
     gains = np.where(
         new, backend.to_host(outward * outward / subproblem.full_diagonal)[free], np.inf
     )
