@@ -1,5 +1,6 @@
 """The contract of every operator."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -46,6 +47,12 @@ def check_contract(given, dense, place, exact_norms=True):
             backend.asarray(weights), None if centre is None else backend.asarray(centre)
         )
         same(gram, B.T @ (weights[:, None] * B))
+    for weights, centre in itertools.product((w, u), (None, x[:4])) if block.is_at_hand else ():
+        B = dense[:, chosen] - (0 if centre is None else centre)
+        there = backend.asarray(weights), None if centre is None else backend.asarray(centre)
+        rough = place.host(block.dense_gram(*there, backend.xp.float32))
+        assert rough.dtype == np.float64
+        np.testing.assert_allclose(rough, B.T @ (weights[:, None] * B), atol=1e-4)
     if exact_norms:
         same(matrix.column_squares(), (dense**2).sum(axis=0))
         same(matrix.column_squares(backend.asarray(w)), w @ dense**2)

@@ -250,14 +250,24 @@ class StoredMatrix(Matrix):
 
     @property
     def gains_by_single_precision(self) -> bool:
-        """Whether flops in float64 make up most of a costly Gram matrix."""
-        costs, (m, n) = self.backend.costs, self.shape
-        is_heavy = 2 * costs.flop * m * n * n > self.gram_cost(n) > _HEAVY_GRAM_CALLS * costs.call
-        return is_heavy and self.is_dense and self.is_at_hand and self.dtype == np.float64
+        """Whether ``dense_gram`` in float32 is clearly cheaper than a costly ``gram``."""
+        costs, (m, n), cost = self.backend.costs, self.shape, self.gram_cost(self.shape[1])
+        # Half of the flops' time is saved. Sparse rows also need fewer passes (measured on text).
+        dense = StoredMatrix.gram_cost(self, n)
+        saved = 0.5 * costs.flop * m * n * n if self.is_dense else 0.67 * dense
+        is_costly = cost > _HEAVY_GRAM_CALLS * costs.call
+        is_double = self.dtype == np.float64
+        return is_costly and is_double and self.is_at_hand and dense - saved < 0.8 * cost
+
+    @property
+    def _gram_height(self) -> int:
+        """Each chunk also costs passes over the n x n result, which only many rows repay."""
+        n = self.shape[1]
+        return max(self.backend.costs.chunk_entries // n, min(5 * n, 2500), n)
 
     def dense_gram(self, weights: Array, centre: Array | None, dtype: Any) -> Array:
         """``gram`` from dense chunks: centred and weighted, then multiplied as ``dtype``."""
-        backend, xp, n = self.backend, self.backend.xp, self.shape[1]
+        backend, xp = self.backend, self.backend.xp
         least, most = backend.fetch(backend.min(weights), backend.max(weights))
         # X' X takes half the flops of X' (D X), but needs weights that have roots.
         signed = least < 0
@@ -266,8 +276,7 @@ class StoredMatrix(Matrix):
         in_place = not signed and (self.copies_chunks or centre is not None)
         total: Array = None
         start = 0
-        # Each chunk also costs passes over the n x n result, which only many rows repay.
-        for chunk in self.row_chunks(max(backend.costs.chunk_entries // n, min(5 * n, 2500), n)):
+        for chunk in self.row_chunks(self._gram_height):
             rows = scaled = chunk if centre is None else chunk - centre
             if not even:
                 column = factors[start : start + rows.shape[0], None]

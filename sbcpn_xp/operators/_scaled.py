@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from .._backend import Array, Backend, HostArray
 from ._base import StoredMatrix
@@ -62,6 +63,10 @@ class ScaledMatrix(StoredMatrix):
 
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
         gram = self._parent.gram(weights, self._unscaled(centre))
+        return self._factors * gram * self._factors[:, None]
+
+    def dense_gram(self, weights: Array, centre: Array | None, dtype: Any) -> Array:
+        gram = self._parent.dense_gram(weights, self._unscaled(centre), dtype)
         return self._factors * gram * self._factors[:, None]
 
     def grams(self, weights: Array, means: Array | None) -> Array:

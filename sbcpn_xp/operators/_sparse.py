@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -148,23 +149,37 @@ class SparseMatrix(StoredMatrix):
         return min(super().gram_cost(columns), self._sparse_gram_cost(columns / self.shape[1]))
 
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
-        n = self.shape[1]
-        if self._sparse_gram_cost(1.0) < super().gram_cost(n):
-            gram = self._sparse_gram(weights, centre)
+        if self._sparse_gram_cost(1.0) < super().gram_cost(self.shape[1]):
+            gram = self._centred(partial(self.backend.sparse_gram, self.entries), weights, centre)
             if gram is not None:
                 return gram
         return super().gram(weights, centre)
 
-    def _sparse_gram(self, weights: Array, centre: Array | None) -> Array | None:
-        """By a product of sparse matrices, unless centring would cancel its digits."""
+    def dense_gram(self, weights: Array, centre: Array | None, dtype: Any) -> Array:
+        backend, entries = self.backend, self.entries
+
+        def in_single(weights: Array) -> Array:
+            # Weighed and cast while sparse, the chunks need no further pass.
+            single, roots = backend.with_precision("float32"), backend.xp.sqrt(weights)
+            data = single.asarray(entries.data * backend.take(roots, entries.indices))
+            scaled = single.csc(data, entries.indices, entries.indptr, self.shape[0])
+            chunks = single.sparse_row_chunks(scaled, self._gram_height)
+            return backend.asarray(sum(chunk.T @ chunk for chunk in chunks))
+
+        is_plain = dtype != backend.dtype and not backend.count(weights < 0)
+        gram = self._centred(in_single, weights, centre) if is_plain else None
+        return super().dense_gram(weights, centre, dtype) if gram is None else gram
+
+    def _centred(self, uncentred: Map, weights: Array, centre: Array | None) -> Array | None:
+        """The Gram matrix from ``uncentred(weights)``, unless centring would cancel its digits."""
         backend, xp = self.backend, self.backend.xp
         if centre is None:
-            return backend.sparse_gram(self.entries, weights)
+            return uncentred(weights)
         sums, total = self.rmatvec(weights), backend.sum(weights)
         squares = self.column_squares(xp.abs(weights))
         if backend.count(xp.abs(total * centre * centre) > MOST_CANCELLED * squares):
             return None
-        gram = backend.sparse_gram(self.entries, weights)
+        gram = uncentred(weights)
         if gram is not None:
             gram -= xp.stack([centre, sums]).T @ xp.stack([sums - total * centre, centre])
         return gram
