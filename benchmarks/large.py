@@ -90,7 +90,15 @@ def _peer(race: Race, name: str, options: Namespace) -> Outcome | None:
 
 
 def _answer(outcome: Outcome) -> str:
-    return ", ".join(f"{name} {value:.10g}" for name, value in outcome.answer.items())
+    figures = (item for item in outcome.answer.items() if item[0] != "point")
+    return ", ".join(f"{name} {value:.10g}" for name, value in figures)
+
+
+def _violation(race: Race, outcome: Outcome) -> str:
+    if race.objective is None or "point" not in outcome.answer:
+        return ""
+    data = race.data
+    return f"{race.objective.violation(data.X, data.y, data.weights, outcome.answer['point']):.0e}"
 
 
 def _row(race: Race, options: Namespace) -> dict[str, Any]:
@@ -112,6 +120,7 @@ def _row(race: Race, options: Namespace) -> dict[str, Any]:
         "its seconds": peer.seconds,
         "lead": peer.seconds / ours.seconds,
         "target": float(race.target),
+        "violation, ours / its": " / ".join(_violation(race, out) for out in (ours, peer)),
         "MB, ours / its": " / ".join(memory),
         "our answer": _answer(ours),
         "its answer": _answer(peer),

@@ -18,6 +18,7 @@ from scipy.special import expit
 
 from . import cases, path_cases
 from . import large_peers as peers
+from .large_judge import Objective
 from .large_peers import Data, Outcome, timed
 
 Side = Callable[[Data], Outcome]
@@ -32,6 +33,8 @@ class Race:
     ours: Side
     peers: dict[str, Side]
     target: float
+    # What both sides minimise, if their accuracy is to be judged.
+    objective: Objective | None = None
     # Other data for the peer, where that is our own call on a smaller problem.
     peers_data: Data | None = None
 
@@ -42,7 +45,7 @@ class Race:
 def cross_validated(data: Data, kind: str, *arguments: Any, **options: Any) -> Outcome:
     from sbcpn_xp import estimators
 
-    def describe(fit: Any) -> dict[str, float]:
+    def describe(fit: Any) -> dict[str, Any]:
         return peers.chosen(fit) | {"held-out loss": float(fit.cv_losses_.mean(axis=1).min())}
 
     fit = getattr(estimators, kind)(*arguments, alphas=data.alphas, cv=data.splits, **options)
@@ -67,9 +70,10 @@ def path(data: Data, loss: tuple[Any, ...], penalty: tuple[Any, ...] = ("L1", 1.
         g = getattr(penalties, penalty[0])(*penalty[1:])
         return solve_path(Problem(model, g), data.alphas, tol=path_cases.ACCURACY)
 
-    def describe(found: Any) -> dict[str, float]:
+    def describe(found: Any) -> dict[str, Any]:
         assert all(result.converged for result in found.results)
-        return peers.nonzeros(found.results[-1].x)
+        last = found.results[-1]
+        return peers.last_point(data.alphas[-1], last.x, last.intercept)
 
     return timed(solved, describe)
 
@@ -121,7 +125,9 @@ def _gaussian(m: int, n: int, ratio: float, is_binary: bool = False) -> Data:
 
 def poisson_cv(folder: Path) -> Iterator[Race]:
     data = _with_poisson_grid(_policies(folder))
-    yield Race("Poisson CV, freMTPL2freq", data, _POISSON, {"glum": peers.glum_cv}, 5)
+    yield Race(
+        "Poisson CV, freMTPL2freq", data, _POISSON, {"glum": peers.glum_cv}, 5, Objective("poisson")
+    )
 
 
 def single_fits(folder: Path, tol: float | None = 1e-3) -> Iterator[Race]:
@@ -145,9 +151,12 @@ def single_fits(folder: Path, tol: float | None = 1e-3) -> Iterator[Race]:
     ):
         for share in (1e-2, 1e-4):
             alpha = share * np.average(data.y, weights=data.weights) ** (2 - power)
+            objective = Objective(name.split(",")[0].lower())
             ours = partial(single_fit, power=power, tol=tol)
             glum = {"glum": partial(peers.glum_fit, power=power)}
-            yield Race(f"{name}, {share:g}", replace(data, alphas=[alpha]), ours, glum, 1)
+            yield Race(
+                f"{name}, {share:g}", replace(data, alphas=[alpha]), ours, glum, 1, objective
+            )
 
 
 def single_defaults(folder: Path) -> Iterator[Race]:
@@ -156,15 +165,18 @@ def single_defaults(folder: Path) -> Iterator[Race]:
 
 def lasso_cv(_: Path) -> Iterator[Race]:
     data = _gaussian(100_000, 500, 1e-3)
-    yield Race("Lasso CV, 100,000 x 500", data, _REGRESSION, {"LassoCV": peers.lasso_cv}, 3)
+    yield Race(
+        "Lasso CV, 100,000 x 500", data, _REGRESSION, {"LassoCV": peers.lasso_cv}, 3, Objective()
+    )
 
 
+_LOGISTIC = Objective("logistic")
 _CV_GLMNET = {"cv.glmnet": partial(peers.glmnet, family="binomial", cv=True)}
 
 
 def logistic_cv(_: Path) -> Iterator[Race]:
     data = _gaussian(100_000, 500, 1e-3, is_binary=True)
-    yield Race("Logistic CV, 100,000 x 500", data, _CLASSIFICATION, _CV_GLMNET, 5)
+    yield Race("Logistic CV, 100,000 x 500", data, _CLASSIFICATION, _CV_GLMNET, 5, _LOGISTIC)
 
 
 def _texts(folder: Path) -> Iterator[tuple[str, Data]]:
@@ -176,7 +188,9 @@ def _texts(folder: Path) -> Iterator[tuple[str, Data]]:
 def text_cv(folder: Path) -> Iterator[Race]:
     for name, data in _texts(folder):
         data.alphas = _grid(data.X, data.y, 1e-2)
-        yield Race(f"Text CV, {name}, glmnet's grid", data, _CLASSIFICATION, _CV_GLMNET, 1.5)
+        yield Race(
+            f"Text CV, {name}, glmnet's grid", data, _CLASSIFICATION, _CV_GLMNET, 1.5, _LOGISTIC
+        )
 
 
 def text_default(folder: Path) -> Iterator[Race]:
@@ -192,7 +206,8 @@ def _of_case(case: path_cases.PathCase) -> Data:
 def multinomial(folder: Path) -> Iterator[Race]:
     data = _of_case(path_cases.build("usps-digits", folder))
     glmnet = {"glmnet": partial(peers.glmnet, family="multinomial")}
-    yield Race("Multinomial path, usps", data, partial(path, loss=("Multinomial",)), glmnet, 1.5)
+    ours = partial(path, loss=("Multinomial",))
+    yield Race("Multinomial path, usps", data, ours, glmnet, 1.5, Objective("multinomial"))
 
 
 def cox(folder: Path) -> Iterator[Race]:
@@ -205,12 +220,13 @@ def cox(folder: Path) -> Iterator[Race]:
         ("support2", path_cases.build("support2-cox", folder)),
         ("50,000 x 100", simulated),
     ):
-        yield Race(f"Cox path, {name}", _of_case(case), ours, rivals, 1)
+        yield Race(f"Cox path, {name}", _of_case(case), ours, rivals, 1, Objective("cox"))
 
 
 def _wide(name: str, data: Data, penalty: tuple[Any, ...], rivals: dict[str, Side]) -> Race:
     ours = partial(path, loss=("Squared",), penalty=penalty)
-    return Race(f"{name} path, 1,000 x 10,000", data, ours, rivals, 1)
+    judged = {"GroupL2": "groups", "ElasticNet": "elastic net", "MCP": "mcp"}[penalty[0]]
+    return Race(f"{name} path, 1,000 x 10,000", data, ours, rivals, 1, Objective(penalty=judged))
 
 
 def groups(_: Path) -> Iterator[Race]:
@@ -235,7 +251,14 @@ def mcp(_: Path) -> Iterator[Race]:
 def ridge_cv(_: Path) -> Iterator[Race]:
     data = replace(_gaussian(200, 2000, 1.0), alphas=np.geomspace(1e4, 1e-2, 73))
     ours = partial(_REGRESSION, penalty="l2")
-    yield Race("Ridge CV, 200 x 2,000", data, ours, {"RidgeCV": peers.ridge_cv}, 1 / 3)
+    yield Race(
+        "Ridge CV, 200 x 2,000",
+        data,
+        ours,
+        {"RidgeCV": peers.ridge_cv},
+        1 / 3,
+        Objective(penalty="ridge"),
+    )
 
 
 def tukey_cv(_: Path) -> Iterator[Race]:
@@ -265,7 +288,7 @@ def growth(folder: Path) -> Iterator[Race]:
         ("Logistic CV, 10,000 to 100,000 rows", _CLASSIFICATION, tall),
         ("Lasso CV, 2,000 to 20,000 columns", _REGRESSION, wide),
     ):
-        yield Race(name, large, ours, {"a tenth of the size": ours}, 1 / 12, small)
+        yield Race(name, large, ours, {"a tenth of the size": ours}, 1 / 12, peers_data=small)
 
 
 JOBS = {

@@ -19,6 +19,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .large_judge import Point, of_estimator
+
 
 @dataclass
 class Data:
@@ -43,7 +45,8 @@ class Data:
 class Outcome:
     seconds: float
     # What shows that both sides did the same job: the chosen alpha, or a count of nonzeros.
-    answer: dict[str, float] = field(default_factory=dict)
+    # Under "point" is the solution to be judged.
+    answer: dict[str, Any] = field(default_factory=dict)
     # How many values of the grid a path computed, if it may end early.
     points: int | None = None
     megabytes: float | None = None
@@ -51,7 +54,7 @@ class Outcome:
     is_capped: bool = False
 
 
-def timed(call: Callable[[], Any], describe: Callable[[Any], dict[str, float]]) -> Outcome:
+def timed(call: Callable[[], Any], describe: Callable[[Any], dict[str, Any]]) -> Outcome:
     """A call that takes under two seconds is repeated, and counts at its median."""
     times: list[tuple[float, float]] = []
     while sum(wall for wall, _ in times) < 2 and len(times) < 7:
@@ -62,23 +65,24 @@ def timed(call: Callable[[], Any], describe: Callable[[Any], dict[str, float]]) 
     return Outcome(wall, describe(found), cpu_seconds=cpu)
 
 
-def chosen(fit: Any) -> dict[str, float]:
-    return {"alpha": float(fit.alpha_)}
+def chosen(fit: Any) -> dict[str, Any]:
+    return {"alpha": float(fit.alpha_), "point": of_estimator(fit, fit.alpha_)}
 
 
-def nonzeros(x: Any) -> dict[str, float]:
-    return {"nonzeros": int(np.count_nonzero(x))}
+def last_point(alpha: float, x: Any, intercept: Any = 0.0) -> dict[str, Any]:
+    return {"nonzeros": int(np.count_nonzero(x)), "point": Point(alpha, x, intercept)}
 
 
-def deviance(data: Data, power: float, alpha: float) -> Callable[[Any], dict[str, float]]:
+def deviance(data: Data, power: float, alpha: float) -> Callable[[Any], dict[str, Any]]:
     """The penalised objective of a fit with a log link, by scikit-learn's deviance."""
     from sklearn.metrics import mean_tweedie_deviance
 
-    def describe(fit: Any) -> dict[str, float]:
+    def describe(fit: Any) -> dict[str, Any]:
         mean = mean_tweedie_deviance(
             data.y, fit.predict(data.X), sample_weight=data.weights, power=power
         )
-        return {"objective": float(mean / 2 + alpha * np.abs(fit.coef_).sum())}
+        objective = float(mean / 2 + alpha * np.abs(fit.coef_).sum())
+        return {"objective": objective, "point": of_estimator(fit, alpha)}
 
     return describe
 
@@ -113,7 +117,11 @@ def ridge_cv(data: Data) -> Outcome:
 
     rows = len(data.y)
     fit = RidgeCV(alphas=rows * data.alphas)
-    return timed(lambda: fit.fit(data.X, data.y), lambda fit: {"alpha": fit.alpha_ / rows})
+
+    def describe(fit: Any) -> dict[str, Any]:
+        return {"alpha": fit.alpha_ / rows, "point": of_estimator(fit, fit.alpha_ / rows)}
+
+    return timed(lambda: fit.fit(data.X, data.y), describe)
 
 
 def coxnet(data: Data) -> Outcome:
@@ -122,7 +130,9 @@ def coxnet(data: Data) -> Outcome:
 
     y = Surv.from_arrays(data.y[:, 1] > 0, data.y[:, 0])
     fit = CoxnetSurvivalAnalysis(l1_ratio=1.0, alphas=data.alphas)
-    outcome = timed(lambda: fit.fit(data.X, y), lambda fit: nonzeros(fit.coef_[:, -1]))
+    outcome = timed(
+        lambda: fit.fit(data.X, y), lambda fit: last_point(fit.alphas_[-1], fit.coef_[:, -1])
+    )
     outcome.points = len(fit.alphas_)
     return outcome
 
@@ -133,7 +143,8 @@ def skglm_mcp(data: Data) -> Outcome:
     fit = MCPRegression(gamma=3.0)
     fit.path(data.X, data.y, data.alphas[:10])  # Numba compiles.
     return timed(
-        lambda: fit.path(data.X, data.y, data.alphas), lambda path: nonzeros(path[1][:-1, -1])
+        lambda: fit.path(data.X, data.y, data.alphas),
+        lambda path: last_point(data.alphas[-1], path[1][:-1, -1], path[1][-1, -1]),
     )
 
 
@@ -146,7 +157,8 @@ fit = adelie.grpnet(
     X, adelie.glm.gaussian(y), groups=groups, penalty=np.ones(len(groups)), lmda_path=alphas,
     early_exit=False, progress_bar=False, n_threads=int(sys.argv[2]),
 )
-print(json.dumps([time.perf_counter() - start, int(np.count_nonzero(fit.betas[-1].toarray()))]))
+seconds = time.perf_counter() - start
+print(json.dumps([seconds, fit.betas[-1].toarray().ravel().tolist(), float(fit.intercepts[-1])]))
 """
 
 
@@ -157,8 +169,8 @@ def adelie(data: Data) -> Outcome:
         for name in ("X", "y", "alphas"):
             np.save(Path(folder, name), getattr(data, name))
         runs = [_answer([python, "-c", _ADELIE, folder, str(n)]) for n in {1, _cores()}]
-    seconds, count = min(runs)
-    return Outcome(seconds, {"nonzeros": count})
+    seconds, x, intercept = min(runs)
+    return Outcome(seconds, last_point(data.alphas[-1], np.array(x), intercept))
 
 
 _GLMNET = """
@@ -179,12 +191,15 @@ if (%(cv)s) {
   registerDoParallel(cores = %(cores)d)
   settings <- c(settings, list(foldid = read("folds") + 1, parallel = %(cores)d > 1))
   seconds <- system.time(fit <- do.call(cv.glmnet, settings))[["elapsed"]]
-  cat(sprintf("[%%g, %%.10g, %%.10g]", seconds, fit$lambda.min, min(fit$cvm) / 2))
+  figure <- min(fit$cvm) / 2; place <- fit$index[1]; fit <- fit$glmnet.fit
 } else {
   seconds <- system.time(fit <- do.call(glmnet, settings))[["elapsed"]]
-  count <- if (is.null(fit$dfmat)) tail(fit$df, 1) else sum(fit$dfmat[, length(fit$lambda)])
-  cat(sprintf("[%%g, %%d, %%d]", seconds, as.integer(count), length(fit$lambda)))
+  figure <- place <- length(fit$lambda)
 }
+betas <- if (is.list(fit$beta)) fit$beta else list(fit$beta)
+intercepts <- if (is.null(fit$a0)) 0 else matrix(fit$a0, length(betas))[, place]
+x <- rbind(intercepts, sapply(betas, function(beta) beta[, place]))
+cat("[", paste(sprintf("%%.17g", c(seconds, figure, fit$lambda[place], x)), collapse = ","), "]")
 """
 
 
@@ -199,10 +214,13 @@ def glmnet(data: Data, family: str, cv: bool = False, l1_ratio: float = 1.0) -> 
         for name, values in arrays.items():
             np.asarray(values, float).ravel("F").tofile(Path(folder, name))
         Path(folder, "job.R").write_text(script)
-        seconds, first, second = _answer(["Rscript", f"{folder}/job.R", folder])
+        seconds, figure, alpha, *entries = _answer(["Rscript", f"{folder}/job.R", folder])
+    # The intercepts are the first row.
+    x = np.reshape(entries, (X.shape[1] + 1, -1), order="F").squeeze()
     if cv:
-        return Outcome(seconds, {"alpha": first, "held-out loss": second})
-    return Outcome(seconds, {"nonzeros": first}, points=second)
+        point = Point(alpha, x[1:], x[0])
+        return Outcome(seconds, {"alpha": alpha, "held-out loss": figure, "point": point})
+    return Outcome(seconds, last_point(alpha, x[1:], x[0]), points=int(figure))
 
 
 def _cores() -> int:
