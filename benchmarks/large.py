@@ -25,7 +25,7 @@ from .large_jobs import JOBS, Race, Side
 from .large_peers import Data, Outcome
 
 # Those whose work is not done in the process that is measured.
-_OTHER_PROCESSES = ("glmnet", "cv.glmnet", "adelie")
+_OTHER_PROCESSES = ("glmnet", "cv.glmnet", "adelie", "conquer", "quantreg")
 # Imported before memory is measured, by the first word of a side's name.
 _IMPORTS = {"glum": "glum", "LassoCV": "sklearn.linear_model", "RidgeCV": "sklearn.linear_model"}
 
@@ -47,7 +47,7 @@ def _serve(pipe: Connection, name: str, side: Side, release: Path | None) -> Non
     before = _megabytes("VmRSS")
     pipe.send("ready")
     outcome = side(data)
-    if name not in _OTHER_PROCESSES:
+    if not name.startswith(_OTHER_PROCESSES):
         outcome.megabytes = _megabytes("VmHWM") - before
     pipe.send(outcome)
 

@@ -261,6 +261,35 @@ def ridge_cv(_: Path) -> Iterator[Race]:
     )
 
 
+def quantile_fit(data: Data, level: float) -> Outcome:
+    from sbcpn_xp.estimators import SparseRegressor
+
+    fit = SparseRegressor("quantile", alpha=data.alphas[0], quantile=level)
+    return timed(
+        lambda: fit.fit(data.X, data.y),
+        lambda fit: peers.pinball(data, level, fit.coef_, fit.intercept_),
+    )
+
+
+def quantiles(folder: Path) -> Iterator[Race]:
+    digits = path_cases.build("usps", folder).X[:5000]
+    pixels = digits[:, :100], digits[:, 104]
+    for name, (X, y), level, alpha, methods in (
+        ("100,000 x 50", cases.correlated(100_000, 50, 0.5), 0.9, 0.0, ["conquer", "pfn"]),
+        ("100,000 x 50, exact peer", cases.correlated(100_000, 50, 0.5), 0.9, 0.0, ["pfn"]),
+        ("usps", pixels, 0.25, 0.0, ["conquer", "fn"]),
+        ("usps, L1", pixels, 0.25, 1e-3, ["lasso"]),
+    ):
+        rivals = {
+            how if how == "conquer" else f"quantreg {how}": partial(
+                peers.quantile, level=level, method=how
+            )
+            for how in methods
+        }
+        ours = partial(quantile_fit, level=level)
+        yield Race(f"Quantile fit, {name}", Data(X, y, alphas=[alpha]), ours, rivals, 1)
+
+
 def tukey_cv(_: Path) -> Iterator[Race]:
     """Like a table of taxi trips: two columns of 200 zones of very unequal sizes."""
     rng, m = np.random.default_rng(0), 6433
@@ -295,6 +324,6 @@ JOBS = {
     job.__name__: job
     for job in (
         *(poisson_cv, single_fits, single_defaults, lasso_cv, logistic_cv, text_cv, text_default),
-        *(multinomial, cox, groups, elastic_net, mcp, ridge_cv, tukey_cv, growth),
+        *(multinomial, cox, groups, elastic_net, mcp, ridge_cv, quantiles, tukey_cv, growth),
     )
 }

@@ -173,12 +173,52 @@ def adelie(data: Data) -> Outcome:
     return Outcome(seconds, last_point(data.alphas[-1], np.array(x), intercept))
 
 
-_GLMNET = """
-suppressMessages({library(glmnet); library(doParallel)})
+_READ = """
 read <- function(name) {
   path <- file.path(commandArgs(TRUE)[1], name)
   readBin(path, "double", file.size(path) / 8)
 }
+answer <- function(...) cat("[", paste(sprintf("%.17g", c(...)), collapse = ","), "]")
+"""
+
+
+def _in_r(script: str, arrays: dict[str, Any]) -> list[float]:
+    """What the script passes to ``answer``. It gets the arrays by ``read``."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in arrays.items():
+            np.asarray(values, float).ravel("F").tofile(Path(folder, name))
+        Path(folder, "job.R").write_text(_READ + script)
+        return _answer(["Rscript", f"{folder}/job.R", folder])
+
+
+_QUANTILE = """
+suppressMessages({library(quantreg); library(conquer)})
+y <- read("y"); X <- matrix(read("X"), length(y)); level <- read("level"); alpha <- read("alpha")
+fit <- function() switch("%s",
+  conquer = conquer(X, y, level)$coeff,
+  lasso = rq.fit.lasso(cbind(1, X), y, level, 2 * length(y) * alpha * c(0, rep(1, ncol(X))))$coef,
+  fn = rq.fit.fnb(cbind(1, X), y, level)$coef,
+  pfn = rq.fit.pfn(cbind(1, X), y, level)$coef)
+seconds <- sapply(1:3, function(i) system.time(x <<- fit())[["elapsed"]])
+answer(median(seconds), x)
+"""
+
+
+def pinball(data: Data, level: float, x: Any, intercept: float) -> dict[str, Any]:
+    residuals = data.y - data.X @ x - intercept
+    mean = np.maximum(level * residuals, (level - 1) * residuals).mean()
+    return {"penalised pinball loss": float(mean + data.alphas[0] * np.abs(x).sum())}
+
+
+def quantile(data: Data, level: float, method: str) -> Outcome:
+    """R's conquer, which smooths the loss, or one of quantreg's exact methods."""
+    arrays = {"X": data.X, "y": data.y, "level": level, "alpha": data.alphas}
+    seconds, intercept, *x = _in_r(_QUANTILE % method, arrays)
+    return Outcome(seconds, pinball(data, level, np.array(x), intercept))
+
+
+_GLMNET = """
+suppressMessages({library(glmnet); library(doParallel)})
 shape <- read("shape"); y <- read("y"); alphas <- read("alphas")
 X <- if (%(sparse)s) {
   sparseMatrix(read("indices"), p = read("indptr"), x = read("X"), dims = shape, index1 = FALSE)
@@ -199,7 +239,7 @@ if (%(cv)s) {
 betas <- if (is.list(fit$beta)) fit$beta else list(fit$beta)
 intercepts <- if (is.null(fit$a0)) 0 else matrix(fit$a0, length(betas))[, place]
 x <- rbind(intercepts, sapply(betas, function(beta) beta[, place]))
-cat("[", paste(sprintf("%%.17g", c(seconds, figure, fit$lambda[place], x)), collapse = ","), "]")
+answer(seconds, figure, fit$lambda[place], x)
 """
 
 
@@ -210,11 +250,7 @@ def glmnet(data: Data, family: str, cv: bool = False, l1_ratio: float = 1.0) -> 
     arrays |= {"X": X.data, "indices": X.indices, "indptr": X.indptr} if is_sparse else {"X": X}
     flags = {"sparse": str(is_sparse).upper(), "cv": str(cv).upper()}
     script = _GLMNET % {"family": family, "l1_ratio": l1_ratio, "cores": _cores(), **flags}
-    with tempfile.TemporaryDirectory() as folder:
-        for name, values in arrays.items():
-            np.asarray(values, float).ravel("F").tofile(Path(folder, name))
-        Path(folder, "job.R").write_text(script)
-        seconds, figure, alpha, *entries = _answer(["Rscript", f"{folder}/job.R", folder])
+    seconds, figure, alpha, *entries = _in_r(script, arrays)
     # The intercepts are the first row.
     x = np.reshape(entries, (X.shape[1] + 1, -1), order="F").squeeze()
     if cv:

@@ -1,4 +1,4 @@
-"""Classes, several outputs, survival times and quantiles on real data, against peers."""
+"""Classes, several outputs and survival times on real data, against peers."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import linear_model, metrics
+from sklearn import linear_model
 from sklearn.model_selection import train_test_split
 
 from sbcpn_xp.estimators import (
@@ -32,37 +32,6 @@ def insurance(folder: Path) -> tuple[Any, Any, Any]:
     for name in ("VehAge", "DrivAge", "BonusMalus", "Density"):
         X[name] = pd.qcut(table[name], 12, duplicates="drop").astype(str)
     return X.astype("category"), table.ClaimNb / table.Exposure, table.Exposure
-
-
-def _claim_sizes(folder: Path) -> tuple[Any, Any]:
-    cars = pd.read_csv(folder / "tables" / "dataCar.csv.bz2")
-    X = cars[["veh_body", "veh_age", "gender", "area", "agecat"]].astype(str).astype("category")
-    X["veh_value"], claims = cars.veh_value, cars.numclaims > 0
-    return X[claims], (cars.claimcst0 / cars.numclaims)[claims]
-
-
-def _quantiles(folder: Path) -> Iterator[dict[str, Any]]:
-    support = path_cases.build("support2-cox", folder)
-    X, y = _claim_sizes(folder)
-    cars = pd.get_dummies(X).to_numpy(float), y.to_numpy()
-    digits = path_cases.build("usps", folder).X[:5000]
-    for name, (X, y), level in (
-        ("support2, log times", (support.X, np.log(support.y[:, 0])), 0.5),
-        ("support2, log times", (support.X, np.log(support.y[:, 0])), 0.9),
-        ("dataCar, claim sizes", cars, 0.9),
-        ("usps, one pixel from 100", (digits[:, :100], digits[:, 104]), 0.25),
-    ):
-        fits = {
-            "sbcpn_xp": SparseRegressor("quantile", alpha=1e-3, quantile=level),
-            "scikit-learn": linear_model.QuantileRegressor(quantile=level, alpha=1e-3),
-        }
-        times = common.alternate({k: partial(fit.fit, X, y) for k, fit in fits.items()}, 3)
-        ours, theirs = (
-            metrics.mean_pinball_loss(y, f.predict(X), alpha=level) + 1e-3 * abs(f.coef_).sum()
-            for f in fits.values()
-        )
-        row = {"data": name, "shape": "{} x {}".format(*X.shape), "level": level, **times}
-        yield row | {"lead": times["scikit-learn"] / times["sbcpn_xp"], "excess": ours / theirs - 1}
 
 
 def _agreement(folder: Path) -> Iterator[dict[str, Any]]:
@@ -113,7 +82,6 @@ def _held_out(folder: Path) -> Iterator[dict[str, Any]]:
 def main() -> None:
     tables = {
         "agreement": _agreement,
-        "quantiles": _quantiles,
         "cv": _held_out,
     }
     parser = common.parser(__doc__, backend=False)
