@@ -37,7 +37,7 @@ def draw(m, n, seed=0):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3 * len(random_models.LOSSES)), 259, 434, 1000107, 1000301, 2002639]
+    "seed", [*range(3 * len(random_models.LOSSES)), 259, 434, 1000107, 1000301, 2002639, 2004881]
 )
 def test_random_models(seed):
     random_models.check_model(seed)

@@ -35,6 +35,8 @@ _CROWDED = 0.03
 OTHER_UNITS = 10.0
 # The same for outputs. With more, the noise of the larger one alone sets a shared alpha.
 _OTHER_NOISE = 4.0
+# From this factor on, an output has no say in the choice, whatever a test of its columns shows.
+_NO_SAY = 100.0
 
 
 def steering_row(search: Search, names: HostArray) -> str | None:
@@ -249,13 +251,16 @@ def units_of_columns(search: Search, names: HostArray) -> str | None:
 def units_of_outputs(test: ScoreTest, outputs: Sequence[str], is_joint: bool) -> str | None:
     """An output in small units, in which a shared ``alpha`` leaves clear effects out."""
     is_small = _OTHER_NOISE * test.noise < test.noise.max()
-    erased = np.flatnonzero(is_small & (test.statistics.max(axis=1) > 1.5 * test.critical))
+    has_no_say = (test.noise > 0) & (_NO_SAY * test.noise < test.noise.max())
+    is_erased = is_small & (test.statistics.max(axis=1) > 1.5 * test.critical)
+    erased = np.flatnonzero(is_erased | has_no_say)
     if not len(erased):
         return None
     names = listed([outputs[k] for k in erased.tolist()])
     remedy = "Divide each output by its spread" if is_joint else "Pass alpha_per_output=True"
     return (
-        f"One alpha serves all outputs, and is too large for {names}, whose units are "
+        f"One alpha serves all outputs, and {'is' if is_erased.any() else 'may be'} too large for "
+        f"{names}, whose units are "
         f"{test.noise.max() / test.noise[erased].max():,.0f} times smaller than "
         f"those of {outputs[int(test.noise.argmax())]}. {remedy}."
     )
