@@ -156,6 +156,7 @@ class Adaptive(Rule):
         weights = rows.blended_curvatures(state.blend) if state.blend else rows.curvatures
         if not (indefinite or view.iterate.smooth.convex):
             weights = view.backend.xp.maximum(weights, 0.0)
+        weights = view.smooth.lagged(weights)
         return Choice(row_weights=weights, relative_eta=state.shift, concave=indefinite)
 
     def _convexify(self, choice: Choice, view: BlockView, run: Run, lowest: float) -> Choice:

@@ -254,6 +254,7 @@ class _Stage(Enum):
 
 # A Newton step on a loss that is not quadratic seldom gains more than this, however exact.
 _NEWTON_GAIN = 0.02
+# Newton's method solves a block in fewer. If not, a new KKT check is cheap beside them.
 _MOST_STEPS_PER_BLOCK = 10
 
 
@@ -275,29 +276,34 @@ class WorkingSet(Sampler):
         _checks.set_number(self, "growth", above=1)
 
     def blocks(self, context: Context) -> _Blocks:
-        iterate, run, solved = context._iterate, context._run, False
+        iterate, run = context._iterate, context._run
+        may_be_last, last_error = False, math.inf
         while True:
-            # After a solved block this KKT check may be the last, which must come from the data.
-            kkt = iterate.kkt(from_data=solved)
+            # A run's last KKT check must come from the data. Foreseeing that saves a gradient.
+            kkt = iterate.kkt(from_data=may_be_last)
             if self._takes_all(iterate, run):
-                context._forcing, solved = _NEWTON_GAIN, False
+                context._forcing, may_be_last = _NEWTON_GAIN, False
                 yield None
                 continue
             groups, stage = self._choose(iterate, kkt)
             context._forcing = max(stage.value, 0.0 if iterate.smooth.quadratic else _NEWTON_GAIN)
-            # Stay on the block until its violation is down to what its stage is worth.
-            goal = 2 * max(stage.value, 1e-3) * kkt.stationarity.scaled_norm
-            for _ in range(_MOST_STEPS_PER_BLOCK):
-                yield groups
-                if _full_gradient_is_cheap(iterate):
-                    solved = stage is _Stage.SETTLED and bool(
-                        run.last and run.last.effort.finishing
-                    )
-                    break
+            # Newton's method squares the factor by which the last step cut the error.
+            error, norm = kkt.stationarity.error, kkt.stationarity.scaled_norm
+            will_pass = error * error * error < last_error * last_error < math.inf
+            last_error = error
+            yield groups
+            if _full_gradient_is_cheap(iterate):
+                has_aimed_at_tol = run.last is not None and run.last.effort.finishing
+                may_be_last = stage is _Stage.SETTLED and (will_pass or has_aimed_at_tol)
+                continue
+            # Else stay on the block until its violation is down to what its stage is worth.
+            goal = 2 * max(stage.value, 1e-3) * norm
+            for _ in range(_MOST_STEPS_PER_BLOCK - 1):
                 state = iterate.view(groups).stationarity
-                solved = state.error <= 1
-                if solved or state.scaled_norm <= goal:
+                may_be_last = state.error <= 1
+                if may_be_last or state.scaled_norm <= goal:
                     break
+                yield groups
 
     def _takes_all(self, iterate: Iterate, run: Run) -> bool:
         """Whether ``Auto`` is in its first-order phase on an operator, or may be about to be."""

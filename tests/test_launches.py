@@ -102,8 +102,8 @@ def test_one_sync_for_five_iterations_at_most(bed_cupy, monkeypatch, subsolver, 
 
 @pytest.mark.parametrize("penalty", ["l1", "group", "box"])
 def test_newton_cg_on_faces_keeps_the_sync_budget_too(bed_cupy, monkeypatch, penalty):
-    monkeypatch.setattr("sbcpn_xp.subsolvers._auto.expected_cost", lambda _: np.inf)
-    for direct in ("_is_faster_on_host", "_pivots_pay"):
+    monkeypatch.setattr("sbcpn_xp.subsolvers._auto.product_budget", lambda _: np.inf)
+    for direct in ("is_faster_on_host", "pivots_pay"):
         monkeypatch.setattr(f"sbcpn_xp.subsolvers._auto.{direct}", lambda _: False)
     assert inner_counts(monkeypatch, subsolvers.Auto(), slow_problem(penalty))[1] <= 1 / 5
 

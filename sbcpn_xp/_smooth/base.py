@@ -72,6 +72,10 @@ class SmoothBlock(ABC):
     def hessian(self, row_weights: Array | None, intercept_shift: float) -> Hessian:
         """The Hessian; or a linear model's Gram matrix with these weights in its place."""
 
+    def lagged(self, row_weights: Array) -> Array:
+        """The weights of the Gram matrix last formed if they are near these, and else these."""
+        return row_weights
+
     @abstractmethod
     def typical_curvature(self) -> float:
         """A positive size for the Hessian's diagonal, in units of the columns' squared sizes."""

@@ -23,6 +23,9 @@ from .hessians import CoupledRowsHessian, GramHessian, Hessian, WeightedGram
 _TALL = 1.5
 # An intercept's gradient of more than this fraction of its bound, by Cauchy-Schwarz, is no fit.
 _UNBALANCED = 0.1
+# If no row's weight has changed by this fraction, neither has the curvature in any direction. It
+# is half of what the default sampler lets an inner solve leave.
+_LAG = 0.01
 
 
 class LinearSmooth(Smooth):
@@ -179,6 +182,13 @@ class LinearBlock(SmoothBlock):
         weights = self.fit.curvatures if row_weights is None else row_weights
         return GramHessian(self._gram(weights), intercept_shift)
 
+    def lagged(self, row_weights: Array) -> Array:
+        gram = self.gram
+        if gram is None or gram.formed is None:
+            return row_weights
+        is_near = not self.backend.count(_has_changed(gram.weights, row_weights))
+        return gram.weights if is_near else row_weights
+
     def _gram(self, weights: Array) -> WeightedGram:
         if self.gram is None or self.gram.weights is not weights:
             squares = None
@@ -196,13 +206,7 @@ class LinearBlock(SmoothBlock):
 
     @cached_property
     def _total_weight(self) -> float:
-        weights = self.samples.weights
-        total = (
-            weights * self.samples.targets.shape[0]
-            if isinstance(weights, float)
-            else self.backend.sum(weights)
-        )
-        return float(total) + self.backend.tiny
+        return float(self.backend.sum(self.samples.weight_vector)) + self.backend.tiny
 
     def typical_curvature(self) -> float:
         if self.smooth.quadratic:
@@ -247,6 +251,11 @@ class LinearBlock(SmoothBlock):
             v = gram.product(v / (xp.sqrt(backend.dot(v, v)) + backend.tiny))
         # Power iteration approaches from below.
         return 1.05 * math.sqrt(float(backend.dot(v, v))) + ones
+
+
+@fused
+def _has_changed(old: Array, new: Array) -> Array:
+    return namespace(old).abs(new - old) > _LAG * old
 
 
 @fused

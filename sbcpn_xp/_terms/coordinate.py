@@ -197,12 +197,6 @@ class CoordinateTerm(Term):
     def face(self, x: Array, violation: Array, diagonal: Array) -> Face:
         l2, (inside, free, side) = self._l2, self._sides(x, violation)
         curvature = (lambda p: l2 * p) if l2 is not None else None
-        inverses: list[Array] = []
-
-        def precondition(r: Array) -> Array:
-            if not inverses:  # Solves by factors never ask for it.
-                inverses.append(self._inverse(diagonal, free))
-            return inverses[0] * r
-
+        inverse = self._inverse(diagonal, free)
         edges = None if self.smooth else lambda y: self._on_side(y, side)
-        return Face(precondition, curvature, edges, free, inside)
+        return Face(lambda r: inverse * r, curvature, edges, free, inside)

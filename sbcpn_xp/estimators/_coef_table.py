@@ -172,7 +172,7 @@ def _check_request(estimator: Any, cov: object, clusters: Any) -> None:
         raise ValueError(f'cov must be "robust" or "model", not {cov!r}.')
     if cov == "model" and clusters is not None:
         raise ValueError('cov="model" takes the rows as independent. With clusters, leave cov out.')
-    if estimator.loss == "quantile" or isinstance(estimator.loss, losses.Quantile):
+    if estimator.loss == "quantile" or getattr(estimator.loss, "_smooths_a_kink", False):
         raise ValueError(
             "coef_table does not serve the quantile loss, whose standard errors depend on the "
             "noise's density at the quantile. Bootstrap the fit, or use statsmodels' QuantReg."
@@ -322,7 +322,7 @@ def ratio_name(loss: losses.Loss) -> str | None:
     if loss.coupling == "rows":
         return "hazard ratio"
     z = np.array([-1.0, 2.0])
-    if isinstance(loss, losses.Logistic) or np.allclose(loss.inverse_link(z), special.expit(z)):
+    if loss._has_log_odds or np.allclose(loss.inverse_link(z), special.expit(z)):
         return "odds ratio"
     if np.allclose(loss.inverse_link(z), np.exp(z)):
         return "rate ratio" if loss.unit_dispersion else "ratio of means"

@@ -16,7 +16,6 @@ import numpy as np
 
 from .._backend import Array, HostArray
 from .._cached import cached_property
-from ..losses._robust import RobustLoss
 from ..losses._samples import RowLosses
 from ..operators._base import Matrix
 
@@ -49,8 +48,8 @@ class Information:
         samples, z = self.samples, self.rows.z
         if self.loss.coupling:
             return samples.weight_vector
-        if isinstance(self.loss, RobustLoss):
-            return samples.weighted(self.loss._weight(z - samples.targets))
+        if self.loss.is_robust:
+            return self.rows.safe_curvatures
         information = self.loss.information(z, samples.targets)
         return self.backend.xp.maximum(samples.weighted(information), 0.0)
 
@@ -135,7 +134,7 @@ class Information:
     @cached_property
     def _efficiency(self) -> float:
         """A robust loss's mean curvature over its mean weight."""
-        if not isinstance(self.loss, RobustLoss):
+        if not self.loss.is_robust:
             return 1.0
         return float(self.backend.sum(self.rows.curvatures) / self.backend.sum(self._weights))
 
@@ -144,7 +143,7 @@ class Information:
         if self.loss.unit_dispersion:
             return 1.0
         backend, xp, information = self.backend, self.backend.xp, self._weights
-        if isinstance(self.loss, RobustLoss):
+        if self.loss.is_robust:
             weights = self.samples.weight_vector
             information = weights * (backend.sum(self.rows.curvatures) / backend.sum(weights))
         terms = xp.where(information > 0, xp.square(self.rows.derivatives) / information, 0.0)
@@ -159,7 +158,7 @@ class Information:
         """For each coefficient, ``A`` times its row of ``inv(H)``."""
         root, wide = self._inverse(self._expected, kept)
         inverse = root.T @ wide / self._efficiency
-        if isinstance(self.loss, RobustLoss):
+        if self.loss.is_robust:
             # The loss's own curvature serves noise of unequal spread too, if it is positive.
             observed = self._centred_gram(self.rows.curvatures)
             gram, floor = observed[0], 0.05 * self._expected[0]

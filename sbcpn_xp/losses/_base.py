@@ -46,6 +46,10 @@ class Loss(ABC):
     # What ``SparseRegressor`` calls it. The estimator's arguments fill the fields of their names.
     regression_name: str | None = None
 
+    # Whether ``z`` is the log of the odds, even if ``inverse_link`` does not say so.
+    _has_log_odds = False
+    # Whether its curvature only smooths a kink, and so is no guide to standard errors.
+    _smooths_a_kink = False
     # Whether the formulas take a matrix ``z`` against a vector ``b``. Else both are flattened.
     _broadcasts = False
     # If the three formulas share an exponential: a method that gives them all, in that order.

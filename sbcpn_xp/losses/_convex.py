@@ -47,6 +47,8 @@ class _MarginLoss(ConvexLoss):
 class Logistic(_MarginLoss, StrictlyConvexLoss):
     """``log(1 + exp(-b z))``, for labels -1 and 1."""
 
+    _has_log_odds = True
+
     unit_dispersion = True
     _intercept_guesses = (_intercept.centring,)
 
@@ -109,6 +111,7 @@ class Quantile(ConvexLoss):
 
     # Its derivative is bounded, and far rows have no curvature.
     is_robust = True
+    _smooths_a_kink = True
 
     def __post_init__(self) -> None:
         _checks.set_number(self, "level", above=0, below=1)

@@ -1,4 +1,7 @@
-"""The linear system of a semismooth Newton step, solved in the cheapest of three ways."""
+"""The linear system of a semismooth Newton step, solved in the cheapest of three ways.
+
+Those are Cholesky's factorisation on the active coordinates, the same on the rows, and CG.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ from .._model.subproblem import Subproblem
 from .._smooth.hessians import Hessian
 from .._terms.base import Jacobian
 from ._cg import truncated_cg
-from ._costs import MOST_CG_ITERATIONS, NewtonPace, factoring_costs, iterating_cost
+from ._costs import MOST_CG_ITERATIONS, factoring_costs, iterating_cost
 
 
 def solve_newton_system(
@@ -17,14 +20,12 @@ def solve_newton_system(
 
     ``R`` is ``root``, ``H`` is ``Q`` plus any diagonal ``shift``, and ``rhs`` is ``H r``.
     """
-    backend = subproblem.backend
-    pace = subproblem.run.state(NewtonPace)
-    hessian = subproblem.hessian
+    backend, hessian = subproblem.backend, subproblem.hessian
     active = backend.where_true(root.diagonal > 0)
     if not len(active):
         return backend.xp.zeros_like(rhs)
     by_columns, by_rows = factoring_costs(hessian, len(active))
-    by_products = iterating_cost(hessian, pace.cg_iterations)
+    by_products = iterating_cost(hessian)
     index, whole = backend.index(active), len(active) == subproblem.size
     if not whole:
         hessian, root = hessian.restrict(active), root.subset(backend, active)
@@ -35,9 +36,7 @@ def solve_newton_system(
     elif by_columns < by_products:
         solution = _by_columns(hessian, shift, root, rhs)
     else:
-        first = subproblem.effort.iterations
         solution = _by_products(subproblem, hessian, shift, root, rhs)
-        pace.cg_iterations = max(subproblem.effort.iterations - first, 10)
     if solution is None:
         return None
     solution = root.apply(solution)

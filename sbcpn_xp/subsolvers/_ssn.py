@@ -14,7 +14,7 @@ from .._backend import Array
 from .._model.subproblem import NegativeCurvature, Subproblem
 from .._terms.base import Term
 from ._base import BoundedSubsolver, Progress
-from ._costs import form_matrix_if_it_pays, newton_saving
+from ._costs import form_matrix_for_ssn
 from ._newton_system import solve_newton_system
 
 # A proximal-point step that takes more Newton steps than this was too long.
@@ -107,7 +107,7 @@ class _Dual:
 
 def semismooth_newton(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
     proximal, eps = subproblem.run.state(_Proximal), subproblem.backend.eps
-    form_matrix_if_it_pays(subproblem, newton_saving(subproblem))
+    form_matrix_for_ssn(subproblem)
     least_weight = max(1e-11, 100 * eps)
     # A prox with a long step loses the digits that its threshold cancels.
     rounding = (8 * eps) ** 2 * float(subproblem.squared_size(subproblem.gradient))
