@@ -51,24 +51,24 @@ class Tolerance:
     tol: float
     atol: float | None = None
 
-    def floors(self, slopes: DerivativeNorms, eps: float) -> Floors:
+    def floors(self, norms: DerivativeNorms, eps: float) -> Floors:
         """From the norms of the loss's derivatives, which bound ``|grad_j f| / ||A_j||``."""
-        tol, now = self.tol, slopes.now
+        tol, now = self.tol, norms.now
         is_batch = not isinstance(now, float)
         larger = namespace(now).maximum if is_batch else max
         smaller = namespace(now).minimum if is_batch else min
-        size = larger(now, slopes.null)
+        size = larger(now, norms.null)
         # Rounding counts, but never past tol: what the float type cannot reach is not reached.
         rounding = min(tol, 16 * eps)
         # If the intercept alone fits, there is nothing but its rounding to measure by.
-        least = rounding * (larger(size, slopes.sensitivity) if slopes.null_is_flat else size)
-        if not (is_batch and isinstance(slopes.sensitivity, float)):  # A batch may go without.
-            from_predictions = 2 * eps * larger(slopes.sensitivity, slopes.cancellation or 0.0)
+        least = rounding * (larger(size, norms.sensitivity) if norms.null_is_flat else size)
+        if not (is_batch and isinstance(norms.sensitivity, float)):  # A batch may go without.
+            from_predictions = 2 * eps * larger(norms.sensitivity, norms.cancellation or 0.0)
             least = larger(least, smaller(tol * size, from_predictions))
         # The gradient bounds the error in x only through the condition number: allow for 1e3.
         free = larger(least, 1e-3 * tol * now)
-        if slopes.cancellation is not None:  # The run has stopped gaining, as at a perfect fit.
-            free = larger(free, 1e-6 * tol * slopes.null)
+        if norms.cancellation is not None:  # The run has stopped gaining, as at a perfect fit.
+            free = larger(free, 1e-6 * tol * norms.null)
         return Floors(least, free, min(tol, 2 * eps) * now)
 
 

@@ -85,7 +85,7 @@ class SequentialPath:
         result = drive(iterate, self._options, self._run, backend, began, Bar())
         if result.status == "unbounded":  # A line through such points would only run further out.
             self._recent = []
-            if iterate.slopes.now < _SEPARATED * iterate.slopes.null:
+            if iterate.derivative_norms.now < _SEPARATED * iterate.derivative_norms.null:
                 self.separated = result
         elif self._is_convex:
             point = lam, backend.copy(iterate.x), iterate.smooth.intercept

@@ -62,8 +62,8 @@ class Iterate:
 
     def _recompute_scalars(self) -> None:
         self.objective = self.smooth.value_plus(self.separable.value_with(self.term, self.x))
-        self.slopes = self.smooth.derivative_norms()
-        self._set_floors(self.slopes)
+        self.derivative_norms = self.smooth.derivative_norms()
+        self._set_floors(self.derivative_norms)
         self._scalars_hold = True
 
     def _set_floors(self, norms: DerivativeNorms) -> None:
@@ -148,7 +148,7 @@ class Iterate:
             gradient,
             backend.asarray(intercepts),
         )
-        gap = float(Duality(smooth.fit, value, self.slopes.now, *parts).gaps())
+        gap = float(Duality(smooth.fit, value, self.derivative_norms.now, *parts).gaps())
         return gap if math.isfinite(gap) else None
 
     def allow_for_cancellation(self) -> None:

@@ -127,8 +127,10 @@ class Point:
     def first_norms(self) -> tuple[Array, Array]:
         """Rough norms and lengths for many coordinates, from the sizes of x and of the gradient."""
         backend, xp, eps = self._backend, self._backend.xp, self._callables.eps
-        sizes, slopes = xp.abs(self.x), xp.abs(self.gradient)
-        guesses = xp.sqrt(slopes / sizes) if backend.count(sizes) == sizes.shape[0] else slopes
+        sizes, gradients = xp.abs(self.x), xp.abs(self.gradient)
+        guesses = (
+            xp.sqrt(gradients / sizes) if backend.count(sizes) == sizes.shape[0] else gradients
+        )
         # Entries of a random vector differ by this much.
         norms = _evened(backend, guesses, 30.0)
         lengths = (float(backend.largest(norms * sizes)) or _median(backend, norms)) / norms

@@ -46,7 +46,7 @@ class LinearSmooth(Smooth):
         self.sizes = ColumnSizes.of(matrix, samples, norms, intercept)
         self.lipschitz_constants: dict[object, float] = {}
         # The norm of the predictions after the last step, and its peak since they were exact.
-        self.reach = self.peak = 0.0
+        self.prediction_norm = self.peak_norm = 0.0
         self._fit_null_model(origin)
         if loss.convex and not (loss.is_robust or loss.is_strictly_convex or samples.may_diverge):
             # A loss that does not say that it flattens may show it, by the curvature that it lacks.
@@ -87,7 +87,7 @@ class LinearSmooth(Smooth):
         samples = self.samples
         if self.sizes.intercept and samples.outputs == 1:
             self.intercept, self.fit = _intercept.minimise(samples, samples.shifted(z))
-            self.reach = self.peak = self.backend.norm(self.fit.z)
+            self.prediction_norm = self.peak_norm = self.backend.norm(self.fit.z)
             return
         if self.sizes.intercept:
             self.intercept = samples.best_intercept(samples.shifted(z))
@@ -107,14 +107,14 @@ class LinearSmooth(Smooth):
         self.fit = self.samples.at(
             z + self.samples.per_row(self.intercept) if self.sizes.intercept else z
         )
-        self.reach = self.peak = self.backend.norm(self.fit.z)
+        self.prediction_norm = self.peak_norm = self.backend.norm(self.fit.z)
 
     def predictions(self) -> Array:
         return self.fit.z
 
     def has_drifted(self) -> bool:
         # The cached predictions then have lost three digits.
-        return self.peak > 1e3 * self.reach
+        return self.peak_norm > 1e3 * self.prediction_norm
 
     def value(self) -> float:
         return self.fit.value()
@@ -304,12 +304,14 @@ class LinearLine(Line):
 
     def accept(self, alpha: float, y: Array) -> None:
         block, smooth, fit = self._block, self._block.smooth, self._at(alpha)
-        reach = block.backend.norm(fit.z)
+        norm = block.backend.norm(fit.z)
         if block.rows is not None:
             # The other rows' part, found without a pass over them.
-            before = block.backend.norm(self._start.z) / (smooth.reach or 1.0)
-            reach = math.hypot(reach, smooth.reach * math.sqrt(max(1 - before * before, 0.0)))
+            before = block.backend.norm(self._start.z) / (smooth.prediction_norm or 1.0)
+            norm = math.hypot(
+                norm, smooth.prediction_norm * math.sqrt(max(1 - before * before, 0.0))
+            )
             fit = RowLosses(smooth.samples, block.backend.put(smooth.fit.z, block.rows, fit.z))
-        smooth.reach, smooth.peak = reach, max(reach, smooth.peak)
+        smooth.prediction_norm, smooth.peak_norm = norm, max(norm, smooth.peak_norm)
         smooth.fit = fit
         smooth.intercept = smooth.intercept + alpha * self._intercept_step

@@ -134,7 +134,7 @@ class ModulusLosses(RowLosses):
         where, moduli, r = self.samples.backend.xp.where, self._moduli, self._residual
         return where(moduli > 0, r[0::2] / moduli, 1.0), where(moduli > 0, r[1::2] / moduli, 0.0)
 
-    def weighed(self, v: Array, curvatures: Array) -> Array:
+    def rotated_product(self, v: Array, curvatures: Array) -> Array:
         """``v`` turned into the residuals' frames, times ``curvatures``, and turned back."""
         cos, sin = self._phases
         along = curvatures[0::2] * (cos * v[0::2] + sin * v[1::2])
@@ -160,7 +160,7 @@ class ModulusBlock(LinearBlock):
         weights = fit.curvatures if row_weights is None else row_weights
 
         def product(v: Array) -> Array:
-            return columns.rmatvec(fit.weighed(columns.matvec(v), weights))
+            return columns.rmatvec(fit.rotated_product(columns.matvec(v), weights))
 
         diagonal = self.block.take(self.smooth.sizes.norms) ** 2 * self._mean(weights)
         cost = 2 * columns.product_cost + 20 * backend.costs.call

@@ -213,7 +213,7 @@ class NewtonStep(FaceStep):
         terms = np.linalg.norm(self._x * self._host(sizes.norms)) * math.sqrt(typical)
         z = np.sqrt(np.abs(curvatures) @ self._host(rows.z) ** 2)
         eps = 4 * self._backend.eps
-        return eps * float(terms + z), eps * iterate.slopes.now / math.sqrt(typical)
+        return eps * float(terms + z), eps * iterate.derivative_norms.now / math.sqrt(typical)
 
     def _solved(
         self, vectors: HostArray, roots: HostArray, d: HostArray, scale: HostArray

@@ -23,8 +23,8 @@ def restart_if_lost(iterate: Iterate, stalled: bool = False) -> bool:
     is_lost = (
         stalled
         # With no gradient at the null model, iterates would approach it with no scale to stop on.
-        or iterate.slopes.null_is_flat
-        or smooth.reach > _OVERSHOOT * null.start_norm
+        or iterate.derivative_norms.null_is_flat
+        or smooth.prediction_norm > _OVERSHOOT * null.start_norm
         or (not smooth.weighs_rows and smooth.value() > _HOPELESS * abs(null.value))
     )
     if not is_lost:

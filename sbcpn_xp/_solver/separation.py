@@ -81,6 +81,6 @@ def _tiny_multiplier(iterate: Iterate, free: HostArray) -> float:
     left = float(np.linalg.norm(backend.to_host(violation / state.units)[free]))
     left += float(np.linalg.norm(state.intercept_gradient)) / (state.columns.intercept or 1.0)
     # The geometric mean serves where the tolerance is so tight that little gradient is left.
-    now = iterate.slopes.now
-    left = max(left, backend.eps * max(now, iterate.slopes.null))
+    now = iterate.derivative_norms.now
+    left = max(left, backend.eps * max(now, iterate.derivative_norms.null))
     return max(_SLACK * left, math.sqrt(left * now))

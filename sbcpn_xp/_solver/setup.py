@@ -108,7 +108,9 @@ def placed(
     if usable:
         iterate = Iterate(smooth, term, separable, x, tolerance)
         if is_away and isinstance(smooth, LinearSmooth):
-            iterate.null_model = NullModel(origin, null_intercept, null_value, smooth.reach)
+            iterate.null_model = NullModel(
+                origin, null_intercept, null_value, smooth.prediction_norm
+            )
             restart_if_lost(iterate)
         gradient = iterate.kkt().gradient
         usable = math.isfinite(iterate.objective + float(backend.largest(gradient)))

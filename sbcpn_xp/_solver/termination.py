@@ -89,7 +89,7 @@ class Monitor:
         self._best_error, self._best_norm = min(error, self._best_error), min(norm, self._best_norm)
         # Rounding noise sets new records too.
         worst = float(backend.largest(state.violation / state.units))
-        return bool(worst > backend.eps * iterate.slopes.now)
+        return bool(worst > backend.eps * iterate.derivative_norms.now)
 
 
 class Termination:
