@@ -21,6 +21,9 @@ from .working_set import WorkingSet
 _UNFORESEEN = 20
 # Beyond this fraction of all groups, gathering a working set's columns does not pay.
 _NEARLY_ALL = 0.7
+# Folds that share their passes gain sooner: on all columns their last gradient serves the KKT
+# check, and their Hessian outlives the segment.
+_NEARLY_ALL_SHARED = 0.4
 
 
 class Screening:
@@ -59,7 +62,7 @@ class Screening:
         # Correlated columns all pass the bound, but few of them join: the support at most doubles.
         joining = min(int(np.count_nonzero(scores > 0)) - kept, _UNFORESEEN + kept)
         size = kept + int(spare * (_UNFORESEEN + joining))
-        if size > _NEARLY_ALL * len(scores):
+        if size > (_NEARLY_ALL_SHARED if self._problems.partition else _NEARLY_ALL) * len(scores):
             return None
         return np.sort(np.argpartition(-scores, size)[:size])
 

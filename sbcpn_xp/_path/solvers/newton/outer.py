@@ -11,7 +11,7 @@ predictor: its gradient is extrapolated along the path, which saves one pass ove
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,14 +44,6 @@ _INNER_SOLVE_CALLS = 300
 _ITERATIONS_PER_ROUND, _ROUNDS_PER_STEP = 15, 2.5
 
 
-class _Finished(NamedTuple):
-    """Rows that have left the batch: their places in the segment, and whether they are solved."""
-
-    rows: HostArray
-    points: Points
-    solved: HostArray
-
-
 def solve(segment: Segment) -> Candidates:
     whole = batch = Batch.of_segment(segment.working, segment.lams)
     problems = batch.problems
@@ -60,7 +52,8 @@ def solve(segment: Segment) -> Candidates:
     is_exact = gram is not None and not batch.separable.concave
     rule = CurvatureRule(batch, segment.hessians, gram)
     points, systems = _start(segment, batch, rule, gram)
-    active, finished = np.arange(batch.count), list[_Finished]()
+    # The rows that are still in the batch; and, once some have left, the results of all.
+    active, solved, results = np.arange(batch.count), np.zeros(batch.count, bool), None
     steps, rounds = 0, 0.0
     while True:
         test, errors, before = _tested(batch, points, systems.adjustment)
@@ -75,6 +68,7 @@ def solve(segment: Segment) -> Candidates:
         rounds += (
             found.rounds + systems.iterations * batch.count / whole.count / _ITERATIONS_PER_ROUND
         )
+        solved[active] = errors <= _DONE
         going = (errors > _DONE) & np.isfinite(errors)
         is_spent = steps >= MOST_STEPS or rounds > 4 * MOST_ROUNDS or segment.run.out_of_time()
         if is_exact or is_spent or not going.any():
@@ -83,15 +77,15 @@ def solve(segment: Segment) -> Candidates:
         # Rows that are done leave, once they are enough to repay the copies.
         stays = rule.must_stay(going)
         if 4 * np.count_nonzero(~stays) >= len(stays):
-            done, kept = np.flatnonzero(~stays), np.flatnonzero(stays)
-            finished.append(
-                _Finished(active[done], points.subset(batch, done), errors[done] <= _DONE)
-            )
+            results, kept = _updated(whole, results, active, points), np.flatnonzero(stays)
             points, batch, active = points.subset(batch, kept), batch.subset(kept), active[kept]
             rule.keep(batch, kept)
         systems = rule.systems(batch, points.x, points.rows)
 
-    found_all = _joined(whole, [*finished, _Finished(active, points, errors <= _DONE)])
+    results = _updated(whole, results, active, points)
+    found_all = Candidates(whole, results.x, results.intercepts, solved)
+    if results.rows:
+        found_all.rows, found_all.gradient = results.rows, results.gradient
     # From a good start, a shared Hessian gains about a digit with each step.
     digits = max(-math.log10(problems.tolerance.tol), 3.0)
     found_all.effort = max(steps / (digits + 1), rounds / (_ROUNDS_PER_STEP * (2 + digits / 2)))
@@ -196,18 +190,15 @@ def _line_search(
     return trial, cut
 
 
-def _joined(batch: Batch, parts: list[_Finished]) -> Candidates:
-    backend, order = batch.backend, np.argsort(np.concatenate([part.rows for part in parts]))
-
-    def joined(arrays: list[Array]) -> Array:
-        if len(arrays) == 1:
-            return arrays[0]
-        return backend.take(backend.xp.concat(arrays), backend.index(order))
-
-    points, solved = [part.points for part in parts], np.concatenate([p.solved for p in parts])
-    x, intercepts = joined([p.x for p in points]), joined([p.intercepts for p in points])
-    found = Candidates(batch, x, intercepts, solved[order])
-    if from_data := [p.rows.z for p in points if p.rows]:
-        found.rows = points[0].rows if len(parts) == 1 else batch.samples.at(joined(from_data))
-        found.gradient = joined([p.gradient for p in points])
-    return found
+def _updated(batch: Batch, whole: Points | None, active: HostArray, points: Points) -> Points:
+    """The points of all rows, with those of the ``active`` ones replaced in place."""
+    if whole is None:
+        return points
+    put, index = batch.backend.put, batch.backend.index(active)
+    x, gradient = put(whole.x, index, points.x), put(whole.gradient, index, points.gradient)
+    rows = None
+    if whole.rows and points.rows:
+        rows = whole.rows.samples.at(put(whole.rows.z, index, points.rows.z))
+        rows.derivatives = put(whole.rows.derivatives, index, points.rows.derivatives)
+    intercepts = put(whole.intercepts, index, points.intercepts)
+    return replace(whole, x=x, intercepts=intercepts, gradient=gradient, rows=rows)
