@@ -207,7 +207,8 @@ class SparseEstimator(ReadsData):
         return has_numbers and is_plain and not self.standardize
 
     def _dropped_for_units(self, task: Task) -> str | None:
-        return dropped_for_units(task, self.coef_, self.intercept_, self.coef_names_)
+        is_level = np.isin(self._sources, list(self._encoding.frequencies))
+        return dropped_for_units(task, self.coef_, self.intercept_, self.coef_names_, is_level)
 
     def _fit(self, task: Task, penalty: Penalty, *starts: HostArray | None, progress: bool) -> None:
         """Each problem keeps the lowest of its solutions from these starts."""

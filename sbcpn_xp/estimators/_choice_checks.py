@@ -266,12 +266,16 @@ def units_of_outputs(test: ScoreTest, outputs: Sequence[str], is_joint: bool) ->
     )
 
 
-def dropped_for_units(task: Task, x: HostArray, c: HostArray, names: HostArray) -> str | None:
+def dropped_for_units(
+    task: Task, x: HostArray, c: HostArray, names: HostArray, is_level: HostArray
+) -> str | None:
     """A column left out although it explains much, while one of far larger values is kept."""
     column_scales = task.column_scales
     kept = column_scales * x.any(axis=0)
     largest = int(kept.argmax())
-    is_small = (x == 0) & (column_scales > 0) & (OTHER_UNITS * column_scales < kept[largest])
+    # A rare level has a small spread, but the same units as a common one.
+    units = np.where(is_level, 0.5, column_scales)
+    is_small = (x == 0) & (column_scales > 0) & (OTHER_UNITS * units < kept[largest])
     if not is_small.any():
         return None
     test = score_test(task, L1(1.0), x, task.predictions(x, c))

@@ -90,7 +90,8 @@ def _own_codes(native: Any) -> HostArray | None:
     codes = getattr(native.array, "codes", None)
     if isinstance(codes, np.ndarray):
         # Mostly a sample of the rows shows that they do.
-        for some in (codes[:: len(codes) // 20_000 + 1], codes):
+        for rows in (2000, 40_000, len(codes) + 1):
+            some = codes[:: len(codes) // rows + 1]
             if np.count_nonzero(np.bincount(some[some >= 0])) == len(native.dtype.categories):
                 return codes
     return None

@@ -44,7 +44,8 @@ def repeats_of(columns: list[HostArray]) -> Repeats | None:
         return None
     bits = [column.view(f"u{column.itemsize}") for column in columns]
     # If a share s of the rows repeats an earlier one, this sample expects 64 s equal pairs or more.
-    sample = np.unique(np.random.default_rng(0).integers(rows, size=8 * math.isqrt(rows)))
+    sample = np.sort(np.random.default_rng(0).integers(rows, size=8 * math.isqrt(rows)))
+    sample = sample[1:][sample[1:] > sample[:-1]]
     hashes = np.sort(_hashes([column[sample] for column in bits]))
     if np.count_nonzero(hashes[1:] == hashes[:-1]) < 32 * _LEAST_SAVING:
         return None

@@ -21,6 +21,8 @@ from ._dense import DenseMatrix
 
 # Up to this many one-hot entries, a dense product takes less time than the calls of one by codes.
 _SMALL = 2**16
+# The same for P, which also multiplies matrices.
+_SMALL_MEMBERS = 2**13
 
 
 def table_matrix(
@@ -132,24 +134,28 @@ class TableMatrix(StoredMatrix):
         return calls + count * self._coded_cost + self.numbers.stack_cost(count)
 
     @cached_property
-    def _padded_members(self) -> HostArray:
-        """With each slot's padding in a spare column of its own, after the matrix's."""
-        spare = self.shape[1] + np.arange(self._members.shape[1])
-        return np.where(self._members < 0, spare, self._members)
-
-    @cached_property
     def _member_products(self) -> tuple[Map, Map]:
-        columns = self.backend.codes(np.sort(self._padded_members, axis=1))
-        return self.backend.indicator_products(columns, self.shape[1] + columns.shape[1])
+        backend, n, (codes, slots) = self.backend, self.shape[1], self._members.shape
+        # Each slot's padding gets a spare column of its own, after the matrix's.
+        columns = np.sort(np.where(self._members < 0, n + np.arange(slots), self._members), axis=1)
+        if codes * n <= _SMALL_MEMBERS:
+            ones = np.zeros((codes, n + slots))
+            np.put_along_axis(ones, columns, 1.0, axis=1)
+            dense = backend.asarray(ones[:, :n].copy())
+            return lambda x: dense @ x, lambda sums: dense.T @ sums
+        product, adjoint = backend.indicator_products(backend.codes(columns), n + slots)
+        return (
+            lambda x: product(backend.xp.concat([x, backend.full((slots, *x.shape[1:]))])),
+            lambda sums: adjoint(sums)[:n, ...],
+        )
 
     def _by_code(self, x: Array) -> Array:
         """``P x``, for a vector or the columns of a matrix."""
-        padding = self.backend.full((self._members.shape[1], *x.shape[1:]))
-        return self._member_products[0](self.backend.xp.concat([x, padding]))
+        return self._member_products[0](x)
 
     def _by_column(self, sums: Array) -> Array:
         """``P' sums``, likewise."""
-        return self._member_products[1](sums)[: self.shape[1], ...]
+        return self._member_products[1](sums)
 
     def matvec(self, x: Array) -> Array:
         z = self._bundles.matvec(self._by_code(x if x.ndim == 1 else x.T))
