@@ -24,9 +24,9 @@ from .._model.subproblem import NegativeCurvature
 from .._point.iterate import Iterate
 from .._run import Run
 from .._smooth.function import FunctionSmooth
-from ..subsolvers._cg import truncated_cg
 from .newton_step import SMALL_STEP, FaceStep
 
+# Each costs one of the user's gradients. Differences have too few digits for more to help.
 _MOST_CG_ITERATIONS = 200
 # Each quarters the radius, so these take it below rounding.
 _MOST_TRIALS = 30
@@ -65,7 +65,8 @@ class FunctionStep(FaceStep):
             or self._gains_nothing()
         )
 
-    def _ray(self) -> Ray:
+    @cached_property
+    def ray(self) -> Ray:
         return self._within_region() if self.is_direct else self._ray_along(self._by_products)
 
     @cached_property
@@ -93,28 +94,17 @@ class FunctionStep(FaceStep):
 
     @cached_property
     def _by_products(self) -> HostArray:
-        backend, face, tol = self._backend, self._face, self._iterate.tolerance.tol
+        face, tol = self._face, self._iterate.tolerance.tol
         # Forward differences resolve no curvature below this.
         least = 10 * math.sqrt(self._eps)
         squares, ridges = self._units[face] ** 2, self._ridges[face]
-        shift, inverse = map(backend.asarray, (least * squares + ridges, 1 / (squares + ridges)))
         # A residual this small can hide no large step.
         target = max(least * tol * self._extent, math.sqrt(len(face)) * self._noise) ** 2
-        if self._gradient @ (self._gradient / (squares + ridges)) <= target:
-            return 0 * self._gradient
-        hessian = self._hessian
+        shift = least * squares + ridges
         try:
-            d, _ = truncated_cg(
-                self._model,
-                lambda v: hessian.product(v) + shift * v,
-                lambda r: inverse * r,
-                backend.asarray(-self._gradient),
-                lambda cg: cg.size - target,
-                _MOST_CG_ITERATIONS,
-            )
+            return self._by_cg(shift, squares + ridges, target, _MOST_CG_ITERATIONS)
         except NegativeCurvature:  # A saddle point is stationary too.
             return 0 * self._gradient
-        return self._host(d)
 
     def _within_region(self) -> Ray:
         region, sizes = self._run.state(_Region), self._region_sizes()

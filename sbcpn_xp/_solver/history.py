@@ -34,10 +34,12 @@ class History:
         self._started += seconds
 
     def columns(self) -> dict[str, HostArray]:
-        columns = dict(zip(_COLUMNS, np.array(self._rows).T.copy(), strict=True))
-        for name in ("block_size", "inner_iterations"):
-            columns[name] = columns[name].astype(np.int64)
-        return {"iteration": np.arange(len(self._rows)), **columns}
+        return {"iteration": np.arange(len(self._rows)), **_named(np.array(self._rows).T.copy())}
+
+
+def _named(columns: HostArray) -> dict[str, HostArray]:
+    named = dict(zip(_COLUMNS, columns, strict=True))
+    return named | {key: named[key].astype(np.int64) for key in ("block_size", "inner_iterations")}
 
 
 def one_step_histories(seconds: float, *columns: HostArray) -> list[dict[str, HostArray]]:
@@ -46,18 +48,14 @@ def one_step_histories(seconds: float, *columns: HostArray) -> list[dict[str, Ho
     ``columns`` are each run's objective at the start, and then its row after the iteration.
     """
     start, *ends = columns
-    table = np.zeros((len(start), 6, 2))
-    table[:, 0, 1], table[:, 1, 0], table[:, 2, 0] = seconds, start, math.nan
-    table[:, 1:, 1] = np.transpose(ends)
-    idle = table[:, 4, 1] == 0
+    # By run, by entry of _COLUMNS, and by row: before the iteration, and after it.
+    table = np.zeros((len(start), len(_COLUMNS), 2))
+    table[:, 1, 0], table[:, 2, 0] = start, math.nan
+    table[:, 0, 1], table[:, 1:, 1] = seconds, np.transpose(ends)
+    idle = table[:, _COLUMNS.index("step_size"), 1] == 0
     table[idle, :3, 0] = table[idle, :3, 1]
-    counts = table[:, [0, 3, 5]].astype(np.int64)
-    counts[:, 0] = 0, 1
-    arrays = counts[:, 0], *table[:, :3].swapaxes(0, 1), counts[:, 1], table[:, 4], counts[:, 2]
-    records: list[dict[str, HostArray]] = [{} for _ in start]
-    for name, rows in zip(("iteration", *_COLUMNS), arrays, strict=True):
-        for record, row in zip(records, rows, strict=False):
-            record[name] = row
+    named = {"iteration": np.tile([0, 1], (len(start), 1)), **_named(table.swapaxes(0, 1))}
+    records = [dict(zip(named, rows, strict=True)) for rows in zip(*named.values(), strict=True)]
     for i in idle.nonzero()[0]:
         records[i] = {name: column[:1] for name, column in records[i].items()}
     return records

@@ -3,7 +3,14 @@
     d = -(A' D A + ridge)^-1 gradient,    on the coordinates that no bound holds.
 
 The step is found without damping, and for small ill-conditioned blocks without squaring their
-condition. So it also finishes the runs whose models Algorithm 1's shift hides.
+condition. So it also finishes the runs whose models Algorithm 1's shift hides. It comes from the
+first of these that serves:
+
+1. the normal equations, by eigenvectors, if the Hessian can be formed and is well conditioned;
+2. the SVD of its root ``sqrt(D) A``, if that fits and is affordable;
+3. CG, which only estimates it.
+
+The first two also bound what rounding alone puts into each coordinate, and the test excuses that.
 """
 
 from __future__ import annotations
@@ -28,8 +35,9 @@ from ..subsolvers._cg import truncated_cg
 SMALL_STEP = 10.0
 # Rounding excuses a step of up to this fraction of a coordinate's size.
 _MOST_ROUNDING = 1e-3
-# In flops, what a factorisation may cost beyond thirty products.
+# In flops, what a factorisation may cost beyond thirty products: about half a second of a core.
 _AFFORDABLE = 2e10
+# Only large problems use CG, and this bounds their test by the cost of a hard solve.
 _MOST_CG_ITERATIONS = 1000
 # About what an iteration of the default method takes.
 _PRODUCTS_PER_ITERATION, _CALLS_PER_ITERATION = 10, 1000
@@ -40,7 +48,9 @@ class FaceStep(ABC):
 
     def __init__(self, iterate: Iterate, run: Run) -> None:
         self._iterate, self._backend, self._run = iterate, iterate.backend, run
-        self._x, self._units = self._host(iterate.x), self._host(iterate.smooth.sizes.units)
+        self._x = self._host(iterate.x)
+        # Each coordinate's column norm, and the curvature that its ridge terms add.
+        self._units = self._host(iterate.smooth.sizes.units)
         self._ridges = self._host(iterate.term.convexity + iterate.separable.ridge + 0 * iterate.x)
 
     @abstractmethod
@@ -56,32 +66,47 @@ class FaceStep(ABC):
     def cost(self) -> float:
         """The cost of a direct step, in iterations of the default method."""
 
-    @abstractmethod
-    def _ray(self) -> Ray: ...
-
     @cached_property
-    def ray(self) -> Ray:
-        return self._ray()
+    @abstractmethod
+    def ray(self) -> Ray: ...
 
     def _host(self, x: Array) -> HostArray:
         return self._backend.to_host(x).astype(float)
 
     def _ray_along(self, step: HostArray) -> Ray:
         """Projected onto the box if that descends, or else as far as the first bound."""
-        model, backend, d = self._model, self._backend, np.zeros(len(self._x))
+        model, view = self._model, self._iterate.view(None)
+        d = np.zeros(len(self._x))
         d[self._face] = step
-        view, ahead = self._iterate.view(None), model.centre + backend.asarray(d)
+        ahead = model.centre + self._backend.asarray(d)
         inside = model.term.project(ahead)
-        projected = Ray(view, model, inside)
-        blocked = (self._host(inside) != self._host(ahead)) & (self._host(inside) != self._x)
+        projected, moves = Ray(view, model, inside), self._host(inside) - self._x
+        blocked = (self._host(inside) != self._host(ahead)) & (moves != 0)
         if not blocked.any() or (projected.slope < 0 and projected.change(1.0) < 0):
             return projected
         # Just past the first bound, so that the projection lands on it exactly.
-        alpha = 1.000001 * np.min((self._host(inside) - self._x)[blocked] / d[blocked])
-        return Ray(view, model, model.term.project(model.centre + backend.asarray(alpha * d)))
+        alpha = 1.000001 * np.min(moves[blocked] / d[blocked])
+        ahead = model.centre + self._backend.asarray(alpha * d)
+        return Ray(view, model, model.term.project(ahead))
+
+    def _by_cg(self, shift: HostArray, diagonal: HostArray, target: float, limit: int) -> HostArray:
+        """``-(H + shift)^-1 gradient``, until the residual's ``sum(r**2 / diagonal) <= target``."""
+        if self._gradient @ (self._gradient / diagonal) <= target:
+            return 0 * self._gradient
+        shift, inverse, rhs = map(self._backend.asarray, (shift, 1 / diagonal, -self._gradient))
+        d, _ = truncated_cg(
+            self._model,
+            lambda v: self._hessian.product(v) + shift * v,
+            lambda r: inverse * r,
+            rhs,
+            lambda cg: cg.size - target,
+            limit,
+        )
+        return self._host(d)
 
     def _gains_nothing(self) -> bool:
         """Where curvature comes and goes, a long step proves nothing unless the objective falls."""
+        # The same share of tol as counts for progress in termination.py.
         least = 1e-3 * self._iterate.tolerance.tol * abs(self._iterate.objective) + self.ray.noise
         return not any(self.ray.change(alpha) < -least for alpha in (1.0, 0.1, 0.01))
 
@@ -136,10 +161,14 @@ class NewtonStep(FaceStep):
         )
         residuals = np.abs(derivatives) / np.where(curvatures > 0, curvatures, np.inf)
         centre = _middle(z)
+        # The spread of the predictions, plus a usual working residual of IRLS.
         usual = _middle(np.abs(z - centre) + residuals)
         # Where all rows fit at zero, only a link's own unit is left.
         usual += math.sqrt(self._backend.eps) * (abs(centre) + rows.samples.may_diverge)
-        usual = usual if rows.samples.loss.is_quadratic else min(usual, 1.0)
+        if (
+            not rows.samples.loss.is_quadratic
+        ):  # A link bends over a unit of z, whatever its spread.
+            usual = min(usual, 1.0)
         total = weights.sum() / rows.samples.outputs
         sizes: HostArray = np.maximum(np.abs(self._x), usual * math.sqrt(total) / self._units)
         return sizes
@@ -150,7 +179,8 @@ class NewtonStep(FaceStep):
             ridges, sizes = map(self._backend.asarray, (self._ridges, self._sizes))
             if iterate.kkt().whole(iterate).is_near_minimiser(ridges, sizes):
                 return True
-        (d, rounding), sizes = self._step, self._sizes[self._face]
+        d, rounding = self._step
+        sizes = self._sizes[self._face]
         allowed = SMALL_STEP * tol * sizes + np.minimum(rounding, _MOST_ROUNDING * sizes)
         if (np.abs(d) <= allowed).all():
             return True
@@ -158,7 +188,7 @@ class NewtonStep(FaceStep):
 
     @property
     def is_direct(self) -> bool:
-        return self._can_form or self._can_decompose
+        return self._affords(min(self._forming_cost, self._svd_cost))
 
     @property
     def cost(self) -> float:
@@ -166,24 +196,18 @@ class NewtonStep(FaceStep):
         iteration += _CALLS_PER_ITERATION * self._backend.costs.call
         return min(self._forming_cost, self._svd_cost) / iteration
 
-    def _ray(self) -> Ray:
+    @cached_property
+    def ray(self) -> Ray:
         return self._ray_along(self._step.d)
 
     def _affords(self, seconds: float) -> bool:
         allowed = self._backend.costs.flop * _AFFORDABLE + 30 * self._hessian.product_cost
         return seconds <= allowed
 
-    @property
-    def _can_form(self) -> bool:
-        return self._affords(self._forming_cost)
-
-    @property
-    def _can_decompose(self) -> bool:
-        return self._affords(self._svd_cost)
-
     @cached_property
     def _forming_cost(self) -> float:
         size, flop = len(self._face), self._backend.costs.flop
+        # The eigenvectors take as long as 15 n^3 flops of a product.
         return self._hessian.matrix_cost(size) + 15 * flop * size**3 if size else 0.0
 
     @cached_property
@@ -192,6 +216,7 @@ class NewtonStep(FaceStep):
         short, long = sorted((size, self._rows.z.shape[0] + ridges))
         if not self._rows.samples.elementwise or short * long > self._backend.costs.factor_entries:
             return math.inf
+        # A QR factorisation of the long side, and the SVD of its triangle.
         cost = self._backend.costs.flop * short**2 * (8 * long + 30 * short)
         return float(cost + self._matrix.stack_cost(short))
 
@@ -199,10 +224,13 @@ class NewtonStep(FaceStep):
     def _step(self) -> _Step:
         if not len(self._face):
             return _Step(np.empty(0), np.empty(0))
+        may_decompose = self._affords(self._svd_cost)
         is_wide = len(self._face) > self._hessian.rank
-        if self._can_form and not (is_wide and self._can_decompose):
-            return self._by_normal_equations()
-        return self._by_svd() if self._can_decompose else self._by_products()
+        if self._affords(self._forming_cost) and not (is_wide and may_decompose):
+            step, is_regular = self._by_normal_equations()
+            if is_regular or not may_decompose:
+                return step
+        return self._by_svd() if may_decompose else self._by_products()
 
     @cached_property
     def _noise(self) -> tuple[float, float]:
@@ -210,6 +238,7 @@ class NewtonStep(FaceStep):
         iterate, rows = self._iterate, self._rows
         curvatures, sizes = self._host(rows.curvatures), iterate.smooth.sizes
         typical = iterate.view(None).typical_curvature
+        # A prediction is rounded at the size of its terms a_ij x_j, and at its own.
         terms = np.linalg.norm(self._x * self._host(sizes.norms)) * math.sqrt(typical)
         z = np.sqrt(np.abs(curvatures) @ self._host(rows.z) ** 2)
         eps = 4 * self._backend.eps
@@ -218,22 +247,25 @@ class NewtonStep(FaceStep):
     def _solved(
         self, vectors: HostArray, roots: HostArray, d: HostArray, scale: HostArray
     ) -> _Step:
-        """From the scaled Hessian's eigenvectors, as rows, and the roots of its eigenvalues."""
-        direct, squared = (np.linalg.norm(vectors.T / roots**k, axis=1) for k in (1, 2))
-        rounding = self._noise[0] * direct + self._noise[1] * squared
-        return _Step(-d / scale, rounding / scale)
+        """From the scaled Hessian's eigenvectors, as rows, and the roots of its eigenvalues.
 
-    def _by_normal_equations(self) -> _Step:
+        As in least squares, an error in the predictions reaches ``x`` through ``H^-1/2``, and one
+        in the gradient through ``H^-1``. The norms of those matrices' rows bound each coordinate.
+        """
+        inverse_root, inverse = (np.linalg.norm(vectors.T / roots**k, axis=1) for k in (1, 2))
+        of_predictions, of_gradient = self._noise
+        return _Step(-d / scale, (of_predictions * inverse_root + of_gradient * inverse) / scale)
+
+    def _by_normal_equations(self) -> tuple[_Step, bool]:
+        """The step within the eigenvalues that have three digits, and whether those are all."""
         matrix = self._host(self._hessian.matrix()) + np.diag(self._ridges[self._face])
         scale = np.sqrt(np.abs(matrix.diagonal()))
         scale = np.where(scale > 0, scale, 1.0)
         values, vectors = np.linalg.eigh(np.nan_to_num(matrix / scale / scale[:, None]))
         kept = values > 1e3 * self._backend.eps * values[-1]
-        if not kept.all() and self._can_decompose:
-            return self._by_svd()
         vectors, values = vectors.T[kept], values[kept]
         d = (vectors @ (self._gradient / scale) / values) @ vectors
-        return self._solved(vectors, np.sqrt(values), d, scale)
+        return self._solved(vectors, np.sqrt(values), d, scale), bool(kept.all())
 
     def _centred_columns(self) -> HostArray:
         columns = self._host(self._matrix.columns(self._face).dense())
@@ -246,48 +278,38 @@ class NewtonStep(FaceStep):
         return centred
 
     def _by_svd(self) -> _Step:
-        """Least squares on the Hessian's root, by a singular value decomposition on the host."""
+        """``min ||root d + residuals||``, with ``H = root' root`` and IRLS's working residuals."""
         face, rows, columns = self._face, self._rows, self._centred_columns()
         roots, derivatives = np.sqrt(self._host(rows.curvatures)), self._host(rows.derivatives)
-        ridges, root = np.sqrt(self._ridges[face]), roots[:, None] * columns
+        # 1. A working residual, derivative / root, would swamp the others in a row with next to
+        # no curvature. Those rows' gradient enters through the normal equations instead.
+        largest_residual = 1e6 * self._sizes.max() * self._units.max() + 1.0
+        is_curved = roots > np.abs(derivatives) / largest_residual
+        residuals = np.where(is_curved, derivatives, 0.0) / np.where(is_curved, roots, 1.0)
+        flat_gradient = np.where(is_curved, 0.0, derivatives) @ columns
+        # 2. Each ridge is one more row.
+        root, ridges = roots[:, None] * columns, np.sqrt(self._ridges[face])
         if ridges.any():
             root = np.concatenate([root, np.diag(ridges)[ridges > 0]])
-        # IRLS's working residual, derivative / root, overflows in rows with next to no curvature.
-        # Those enter through the normal equations instead.
-        is_curved = roots > np.abs(derivatives) / (
-            1e6 * self._sizes.max() * self._units.max() + 1.0
-        )
-        residuals = np.where(is_curved, derivatives, 0.0) / np.where(is_curved, roots, 1.0)
-        residuals = np.concatenate([residuals, (ridges * self._x[face])[ridges > 0]])
+            residuals = np.concatenate([residuals, (ridges * self._x[face])[ridges > 0]])
+        # 3. Decompose with unit columns. Singular values are zero below their rounding, or below
+        # that of the columns' means, which centring leaves.
         scale = np.linalg.norm(root, axis=0)
         scale = np.where(scale > 0, scale, 1.0)
         left, values, vectors = np.linalg.svd(np.nan_to_num(root / scale), full_matrices=False)
-        # Centring leaves the rounding of the columns' means.
-        shift = np.max(self._host(self._iterate.smooth.sizes.norms)[face] / self._units[face])
-        kept = values > 30 * self._backend.eps * max(values[0], shift)
-        values, vectors = values[kept], vectors[kept]
-        coefficients = residuals @ left[:, kept] / values
-        coefficients += (
-            vectors @ (np.where(is_curved, 0.0, derivatives) @ columns / scale) / values**2
-        )
+        uncentred = np.max(self._host(self._iterate.smooth.sizes.norms)[face] / self._units[face])
+        kept = values > 30 * self._backend.eps * max(values[0], uncentred)
+        left, values, vectors = left[:, kept], values[kept], vectors[kept]
+        coefficients = residuals @ left / values + vectors @ (flat_gradient / scale) / values**2
         return self._solved(vectors, values, coefficients @ vectors, scale)
 
     def _by_products(self) -> _Step:
-        """An estimate by CG, which goes no further than the gradient's rounding."""
-        backend, hessian, face = self._backend, self._hessian, self._face
-        ridges, rhs = backend.asarray(self._ridges[face]), backend.asarray(-self._gradient)
-        inverse = 1 / (hessian.diagonal() + ridges + backend.tiny)
-        start = float(backend.dot(rhs, inverse * rhs))
-        rounding = 1e3 * self._noise[0] * np.sqrt(self._host(inverse))
-        target = max(backend.eps ** (2 / 3) * start, len(face) * self._noise[1] ** 2)
-        if start <= target:
-            return _Step(0 * rounding, rounding)
-        d, _ = truncated_cg(
-            self._model,
-            lambda v: hessian.product(v) + ridges * v,
-            lambda r: inverse * r,
-            rhs,
-            lambda cg: cg.size - target,
-            _MOST_CG_ITERATIONS,
-        )
-        return _Step(self._host(d), rounding)
+        """An estimate by CG, to a third of the digits, and no further than the gradient's noise."""
+        backend, ridges = self._backend, self._ridges[self._face]
+        of_predictions, of_gradient = self._noise
+        diagonal = self._host(self._hessian.diagonal()) + ridges + backend.tiny
+        start = self._gradient @ (self._gradient / diagonal)
+        target = float(max(backend.eps ** (2 / 3) * start, len(ridges) * of_gradient**2))
+        # The condition of the Hessian's root is not known, so 1e3 stands for it.
+        rounding = 1e3 * of_predictions / np.sqrt(diagonal)
+        return _Step(self._by_cg(ridges, diagonal, target, _MOST_CG_ITERATIONS), rounding)

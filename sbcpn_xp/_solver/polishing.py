@@ -8,13 +8,15 @@ from __future__ import annotations
 
 from .._point.iterate import Iterate
 from .._run import Run
+from .._smooth.linear import LinearSmooth
 from .newton_step import FaceStep
 from .termination import Monitor, Termination, newton_step
 
 # Newton's method converges in far fewer steps, or not at all.
 _MOST_STEPS = 50
-# A run that needs more KKT checks than these is ill conditioned.
-_SLOW_QUADRATIC, _SLOW_OTHER = 8, 60
+# A run that needs more KKT checks than these is ill conditioned. Where the loss may fall for ever,
+# it may be diverging instead, so the first search for separation goes first.
+_SLOW, _SLOW_IF_SEPARABLE = 8, 60
 
 
 class Polishing:
@@ -36,16 +38,20 @@ class Polishing:
         return step
 
     def _step_if_slow(self, iterate: Iterate, monitor: Monitor) -> FaceStep | None:
-        slow = _SLOW_QUADRATIC if iterate.smooth.quadratic else _SLOW_OTHER
-        if not (monitor.failures or monitor.checks > slow):
+        smooth = iterate.smooth
+        may_diverge = isinstance(smooth, LinearSmooth) and smooth.samples.may_diverge
+        if not (
+            monitor.failures or monitor.checks > (_SLOW_IF_SEPARABLE if may_diverge else _SLOW)
+        ):
             return None
         step = newton_step(iterate, self._run)
         if step is None or not step.is_direct:
             return None
         # A run that still progresses may just be finding its bounds. So it first spends the
-        # step's cost on its own iterations, which at most doubles its time.
+        # step's cost on its own iterations, which at most doubles its time. It takes at least
+        # one of those, since they pass many bounds at once, and this step may stop at the first.
         self._waited += 1
-        if not (monitor.failures or monitor.idle > 1 or self._waited >= step.cost):
+        if not (monitor.failures or monitor.idle > 1 or self._waited >= 1 + step.cost):
             return None
         self._waited = 0
         return step

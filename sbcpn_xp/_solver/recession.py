@@ -2,7 +2,14 @@
 
 With ``M d`` the change of the margins along ``d``, it seeks ``M d >= 0`` and ``M d != 0``, where
 the margins that cannot grow stay as they are. That is a linear programme over the null space of
-those margins (Albert and Anderson's separation, as Konis tests it).
+those margins (Albert and Anderson's separation, as Konis tests it). The search has three stages:
+
+1. Try the point itself, which is such a direction if the separation is complete.
+2. Form a basis of the null space, and try the point's part in it. With many coordinates that part
+   comes from least squares instead, and the search ends there.
+3. Solve ``max sum(M d)`` subject to ``M d >= 0`` for a bounded ``d`` in that space.
+
+Whatever a stage proposes is checked against all margins, so a poor proposal is never reported.
 """
 
 from __future__ import annotations
@@ -15,12 +22,12 @@ import scipy.optimize
 import scipy.sparse.linalg
 
 from .._backend import Array, HostArray
-from .._cached import cached_property
 from .._smooth.linear import LinearSmooth
 from ..losses._margins import Margins
 
 # With more free coordinates than this, the null space is known only by projections on it.
 _MOST_FORMED = 1500
+# Their number, and LSQR's iterations for each. Together they cost about as much as a hard solve.
 _MOST_PROJECTIONS, _MOST_PRODUCTS = 5, 500
 # The most entries of the linear programme that shortens the list of columns.
 _MOST_TIDIED = 100_000
@@ -28,6 +35,11 @@ _MOST_TIDIED = 100_000
 _FEASIBLE = 1e-7
 # In units of its rounding, a widening that no forgiven narrowing explains.
 _CLEAR = 1e4
+
+
+def _singular_pairs(rows: HostArray) -> tuple[HostArray, HostArray]:
+    """The singular values of a few long rows, and the combinations of the rows that have them."""
+    return np.linalg.svd(np.linalg.qr(rows.T, mode="r"))[1:]
 
 
 class Directions:
@@ -39,69 +51,68 @@ class Directions:
     def __init__(
         self, smooth: LinearSmooth, margins: Margins, free: HostArray, sides: HostArray, x: Array
     ) -> None:
-        backend, sizes, samples = smooth.backend, smooth.sizes, smooth.samples
-        self._backend, self._samples, matrix = backend, samples, smooth.matrix
+        backend, sizes, matrix = smooth.backend, smooth.sizes, smooth.matrix
+        self._backend, self._outputs = backend, smooth.outputs
         self._columns = matrix if len(free) == matrix.shape[1] else matrix.columns(free)
-        self._margins, self._count = margins.matrix(matrix.shape[0]), len(free)
-        self._may_widen = ~margins.fixed
-        self._intercepts = samples.outputs if sizes.intercept else 0
-        self._size, self._total = len(free) + self._intercepts, sizes.intercept or 1.0
+        # The sparse map from predictions to margins, and the margins whose loss falls for ever.
+        self._margins, self._may_widen = margins.matrix(matrix.shape[0]), ~margins.fixed
+        # A direction has an entry for each free coordinate, and then one for each intercept.
+        self._count, self._intercepts = len(free), smooth.outputs if sizes.intercept else 0
+        self._size = self._count + self._intercepts
+        # The norms of the centred columns and of an intercept's, and each column's mean under
+        # the intercept of its own output.
         self._units = backend.to_host(sizes.units)[free].astype(float)
+        self._intercept_unit = sizes.intercept or 1.0
         self._relative_norms = backend.to_host(sizes.norms)[free] / self._units
         self._means = np.zeros((len(free), self._intercepts))
         if sizes.intercept:
             means = backend.to_host(sizes.means)[free]
             self._means[np.arange(len(free)), free % self._intercepts] = means
+        # As two rows: whether each entry may be negative, and positive; and the same as bounds.
         self._sides = np.pad(sides, ((0, 0), (0, self._intercepts)), constant_values=True)
+        self._allowed = np.where(self._sides, [[-np.inf], [np.inf]], 0.0)
         x = backend.to_host(x)[free].astype(float)
         intercepts = np.ravel(smooth.intercept)[: self._intercepts] + x @ self._means
-        self._point = np.concatenate([x * self._units, intercepts * self._total])
+        self._point = np.concatenate([x * self._units, intercepts * self._intercept_unit])
         # What rounding leaves of a zero: in a direction of unit length, and in its margins.
-        shift = float(np.max(np.abs(self._means) / self._units[:, None], initial=0.0))
-        weight = float(backend.sum(samples.weight_vector)) / samples.outputs
-        self._rounding = max(1e-9, 30 * backend.eps * (1 + shift * self._total))
-        self._margin_rounding = self._rounding / math.sqrt(weight)
+        # Centring multiplies it by a column's mean over its spread.
+        largest_mean = float(np.max(np.abs(self._means) / self._units[:, None], initial=0.0))
+        self._rounding = max(1e-9, 30 * backend.eps * (1 + largest_mean * self._intercept_unit))
+        total_weight = float(backend.sum(smooth.samples.weight_vector)) / smooth.outputs
+        self._margin_rounding = self._rounding / math.sqrt(total_weight)
 
-    def _product(self, forward: bool, rows: HostArray) -> HostArray:
-        stack = self._backend.asarray(rows)
-        return self._backend.to_host(self._columns.stacked(stack, adjoint=not forward)).astype(
-            float
-        )
+    def _product(self, rows: HostArray, adjoint: bool = False) -> HostArray:
+        products = self._columns.stacked(self._backend.asarray(rows), adjoint)
+        return self._backend.to_host(products).astype(float)
 
     def _changes(self, directions: HostArray) -> HostArray:
+        """``M d`` for each direction."""
         x = directions[:, : self._count] / self._units
-        z = self._product(True, x)
+        z = self._product(x)
         if self._intercepts:
-            intercepts = directions[:, self._count :] / self._total - x @ self._means
+            intercepts = directions[:, self._count :] / self._intercept_unit - x @ self._means
             z = z + intercepts.repeat(z.shape[1] // self._intercepts, axis=1)
         changes: HostArray = (self._margins @ z.T).T
         return changes
 
     def _adjoint(self, changes: HostArray) -> HostArray:
         u = (self._margins.T @ changes.T).T
-        sums = u.reshape(len(u), self._samples.outputs, -1).sum(axis=2)[:, : self._intercepts]
-        products = (self._product(False, u) - sums @ self._means.T) / self._units
-        return np.concatenate([products, sums / self._total], axis=1)
+        sums = u.reshape(len(u), self._outputs, -1).sum(axis=2)[:, : self._intercepts]
+        products = (self._product(u, adjoint=True) - sums @ self._means.T) / self._units
+        return np.concatenate([products, sums / self._intercept_unit], axis=1)
 
     def _in_parts(self, directions: HostArray) -> list[HostArray]:
         height = max(1, 8 * self._backend.costs.chunk_entries // max(self._margins.shape))
         return [directions[i : i + height] for i in range(0, len(directions), height)]
 
-    @cached_property
-    def _allowed(self) -> HostArray:
-        allowed: HostArray = np.where(self._sides, [[-np.inf], [np.inf]], 0.0)
-        return allowed
-
     def _separates(self, direction: HostArray, changes: HostArray, may_grow: HostArray) -> bool:
         rounding = self._margin_rounding * np.linalg.norm(direction)
-        keeps = (
-            np.abs(changes[~may_grow]).max(initial=0.0) <= rounding and changes.min() >= -rounding
-        )
-        is_allowed = (
-            np.abs(direction - direction.clip(*self._allowed)).max()
-            <= self._rounding * np.abs(direction).max()
-        )
-        return bool(keeps and is_allowed and changes.max() > 100 * rounding)
+        keeps_others = np.abs(changes[~may_grow]).max(initial=0.0) <= rounding
+        narrows_none = changes.min() >= -rounding
+        widens_some = changes.max() > 100 * rounding
+        wrong_signs = np.abs(direction - direction.clip(*self._allowed)).max()
+        is_allowed = wrong_signs <= self._rounding * np.abs(direction).max()
+        return bool(keeps_others and narrows_none and widens_some and is_allowed)
 
     def separating(self, may_grow: HostArray) -> HostArray | None:
         """A direction that widens some ``may_grow`` margins, narrows none, and keeps the others."""
@@ -131,9 +142,10 @@ class Directions:
 
     def _sparsest(self, combination: HostArray, basis: HostArray, changes: HostArray) -> HostArray:
         """Among the directions with the same changes, one that names few columns, and rare ones."""
-        _, sizes, right_vectors = np.linalg.svd(np.linalg.qr(changes.T, mode="r"))
+        sizes, right_vectors = _singular_pairs(changes)
         rank = np.count_nonzero(sizes > math.sqrt(self._backend.eps) * sizes[0])
         direction: HostArray = combination @ right_vectors[:rank].T @ right_vectors[:rank] @ basis
+        # These change no margin, as where a category's levels sum to the intercept's column.
         neutral = right_vectors[rank:] @ basis
         if not 0 < len(neutral) * self._size <= _MOST_TIDIED:
             return direction
@@ -154,7 +166,7 @@ class Directions:
         if not (len(candidates) and kept.any()):
             return candidates
         changes = np.concatenate([self._changes(p)[:, kept] for p in self._in_parts(candidates)])
-        _, sizes, right_vectors = np.linalg.svd(np.linalg.qr(changes.T, mode="r"))
+        sizes, right_vectors = _singular_pairs(changes)
         rank = np.count_nonzero(sizes > self._margin_rounding * math.sqrt(np.count_nonzero(kept)))
         basis: HostArray = right_vectors[rank:] @ candidates
         return basis
@@ -163,17 +175,17 @@ class Directions:
         self, basis: HostArray, changes: HostArray, allowance: float
     ) -> HostArray:
         """The combination that widens the margins most, and narrows none by ``allowance``."""
+        # The constraints are combination @ limits + slack >= 0. First come the margins that the
+        # basis moves, each scaled to unit length, and then the entries that have one open side.
         lengths = np.linalg.norm(changes, axis=0)
-        moved = (changes / np.maximum(lengths, self._margin_rounding))[
-            :, lengths > self._margin_rounding
-        ]
+        is_moved = lengths > self._margin_rounding
+        moved = changes[:, is_moved] / lengths[is_moved]
         signs = np.concatenate([basis[:, ~self._sides[0]], -basis[:, ~self._sides[1]]], axis=1)
         signs = np.where(np.abs(signs) > self._rounding, signs, 0.0)
         limits = np.concatenate([moved, signs], axis=1)
-        slack = np.append(
-            allowance / lengths[lengths > self._margin_rounding], np.zeros(len(signs.T))
-        )
-        # Few of the constraints bind, so they are added as they are broken.
+        slack = np.append(allowance / lengths[is_moved], np.zeros(signs.shape[1]))
+        # Few of the constraints bind, so they are added as they are broken, a few vertices' worth
+        # at a time (constraint generation).
         used, combination = np.zeros(limits.shape[1], bool), np.zeros(len(basis))
         while moved.size:
             found = scipy.optimize.linprog(
@@ -193,13 +205,13 @@ class Directions:
         movable = self._sides.all(axis=0) | (np.clip(direction, *self._allowed) != 0)
         for _ in range(_MOST_PROJECTIONS):
             start: HostArray = movable * direction
-            direction = start - self._least_norm(
-                ~may_grow, movable, self._changes(start[None, :])[0]
-            )
+            changes = self._changes(start[None, :])[0]
+            direction = start - self._least_norm(~may_grow, movable, changes)
             changes = self._changes(direction[None, :])[0]
             if self._separates(direction, changes, may_grow):
                 return direction
             narrowed = may_grow & (changes < 0)
+            # A point that has diverged keeps margins of more than 1 in the null space.
             if changes.max() < 1 or not narrowed.any():
                 break
             may_grow = may_grow & ~narrowed
