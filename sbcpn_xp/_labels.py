@@ -57,3 +57,21 @@ def add_legend(ax: Any, lines: Sequence[Any], keeps_formulas: bool = False, **op
         legend = ax.legend(lines, ["name"] * len(lines), **options)
         for text, line in zip(legend.get_texts(), lines, strict=True):
             as_plain_text(text, line.get_label(), keeps_formulas)
+
+
+def label_points(ax: Any, names: Sequence[str], xs: Any, ys: Any) -> None:
+    """Put each name at the first corner of its point where it stays inside and covers no other."""
+    ax.autoscale_view()
+    taken: list[Any] = []
+    for name, x, y in zip(names, xs, ys, strict=True):
+        text = ax.annotate("name", (x, y), (0, 0), textcoords="offset points", fontsize="small")
+        text.set_in_layout(False)
+        as_plain_text(text, name)
+        for right, up in (1, 1), (-1, 1), (1, -1), (-1, -1):
+            text.set(ha="left" if right > 0 else "right", va="bottom" if up > 0 else "top")
+            text.xyann = 3 * right, 2 * up
+            box = text.get_window_extent()
+            is_inside = all(ax.bbox.contains(*corner) for corner in box.corners())
+            if is_inside and not box.count_overlaps(taken):
+                break
+        taken.append(box)

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import _checks
 from ._backend import HostArray, HostBackend
-from ._labels import add_legend
+from ._labels import add_legend, label_points
 from ._pairs import is_complex
 from ._path import PathResult
 from ._solver.result import Result
@@ -189,7 +189,7 @@ def plot_cv(estimator: Any, *, ax: Any = None) -> Any:
     mean, error = curve.mean, curve.error
     mean = mean if estimator.scoring is None else -mean
     ax.plot(alphas, mean, label="mean over folds")
-    ax.fill_between(alphas, mean - error, mean + error, alpha=0.25)
+    ax.fill_between(alphas, mean - error, mean + error, alpha=0.25, label="one standard error")
     _mark_choices(ax, estimator)
     path = getattr(estimator, "coef_path_", None)
     counts = None if path is None else np.count_nonzero(path.reshape(len(alphas), -1), axis=1)
@@ -229,14 +229,22 @@ def _reaching_the_end(estimator: Any, X: Any) -> Any:
     return X
 
 
+def _row_names(table: Any) -> list[str] | None:
+    """Integer labels are not taken, since they could be mistaken for the summary's positions."""
+    index = getattr(table, "index", None)
+    return list(table.index) if getattr(index, "inferred_type", None) == "string" else None
+
+
 def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: Any = None) -> Any:
     """A fitted regressor's residuals against its predictions, also for a pipeline.
 
-    For a robust loss, those past 2.5 scales are marked, and the five largest numbered from 0.
+    For a robust loss, those past 2.5 scales are marked. The five largest are named by a pandas
+    index of text, if ``y`` or ``X`` has one, and else numbered from 0.
     Several outputs are shown together, each in units of its own scale. For counts, amounts and
     shares they are deviance residuals.
     """
     model = _final_step(estimator, "scale_", "a fitted SparseRegressor or SparseRegressorCV")
+    row_names = _row_names(y) or _row_names(X)
     X, scale, host = _reaching_the_end(estimator, X), model.scale_, HostBackend()
     predictions = model.predict(X, **({} if offset is None else {"offset": offset}))
     predictions, y = (host.asarray(_checks.real_array("y", v)) for v in (predictions, y))
@@ -260,14 +268,9 @@ def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: An
             color="C3",
             label="outliers",
         )
-        for i in np.argsort(-np.abs(residuals))[: min(5, int(outlying.sum()))]:
-            ax.annotate(
-                str(i // (outputs or 1)),
-                (predictions[i], residuals[i]),
-                (4, 2),
-                textcoords="offset points",
-                fontsize="small",
-            )
+        largest = np.argsort(-np.abs(residuals))[: min(5, int(outlying.sum()))]
+        names = [str((row_names or range(rows))[i // (outputs or 1)]) for i in largest]
+        label_points(ax, names, predictions[largest], residuals[largest])
         ax.legend()
     ax.set(xlabel="prediction", ylabel="residual" if by_deviance is None else "deviance residual")
     if by_deviance is not None and predictions.min() > 0 and np.ptp(np.log10(predictions)) > 1:
@@ -289,7 +292,8 @@ def plot_stability(selector: Any, *, ax: Any = None) -> Any:
     labels = [name if len(name) <= 30 else name[:29] + "…" for name in selector._labels]
     ax.barh(np.arange(len(leaders)), selector.frequencies_[leaders], color=colours)
     ax.set_yticks(np.arange(len(leaders)), [labels[j] for j in leaders], parse_math=False)
-    ax.axvline(selector._threshold, color="0.3", linestyle="--")
+    ax.axvline(selector._threshold, color="0.3", linestyle="--", label="threshold")
+    ax.legend(loc="lower right")
     ax.set(xlim=(0, 1), ylim=(len(leaders) - 0.4, -0.6), xlabel="share of the halves that pick it")
     count = selector.get_support().sum()
     ax.set_title(f"{count} selected; at most {selector.bound_:.2g} expected to be false")

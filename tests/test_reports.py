@@ -103,3 +103,20 @@ def test_counts_get_deviance_residuals():
     expected = np.sign(y - mean) * np.sqrt(2 * special.kl_div(y, mean))
     np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], expected, atol=1e-7)
     assert ax.get_ylabel() == "deviance residual"
+
+
+def test_outliers_are_named_by_their_rows_and_apart():
+    y = pd.Series(NUMBERS[:, 0] + NOISE, index=[f"shop {i}" for i in range(300)])
+    twins = np.argsort(NUMBERS[:, 0])[150:152]
+    y.iloc[twins] = 30.0
+    fit = SparseRegressor("tukey", alpha=0).fit(NUMBERS[:, :1], y)
+    ax = plotting.plot_residuals(fit, NUMBERS[:, :1], y, ax=Figure().subplots())
+    first, second = ax.texts[:2]
+    assert {first.get_text(), second.get_text()} == set(y.index[twins])
+    assert not first.get_window_extent().overlaps(second.get_window_extent())
+
+
+def test_a_summary_keeps_each_name_on_one_line():
+    X = pd.DataFrame(NUMBERS).add_prefix("years over ")
+    title, *head = SparseRegressor(alpha=0).fit(X, NOISE).summary().split("\n\n")[0].splitlines()
+    assert all(any(name in line for line in head) for name in X) and title.endswith("no penalty")

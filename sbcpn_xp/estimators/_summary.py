@@ -15,13 +15,15 @@ _MOST_ROWS_NAMED = 20
 # What bounds the length: the models shown, and the lines that their tables share.
 _MOST_MODELS, _MOST_LINES = 8, 64
 _WIDTH = 100
+_LISTS_OF_NAMES = "numbers", "levels", "imputed"
 
 
 def summary(estimator: Any) -> str:
     outputs = getattr(estimator, "_outputs", None)
     facts = _reading(estimator) | _fit(estimator) | ({} if outputs else _choice(estimator))
     loss, penalty = (_named(part) for part in (estimator.loss, estimator.penalty))
-    title = f"{type(estimator).__name__}: loss {loss}, penalty {penalty}"
+    penalty = "no penalty" if getattr(estimator, "alpha", None) == 0 else f"penalty {penalty}"
+    title = f"{type(estimator).__name__}: loss {loss}, {penalty}"
     lines, headings = [title, *_facts(facts)], _headings(estimator)
     shown = headings[:_MOST_MODELS]
     for i, heading in enumerate(shown):
@@ -43,7 +45,13 @@ def _facts(facts: dict[str, str]) -> list[str]:
     wrapper = textwrap.TextWrapper(
         _WIDTH, subsequent_indent=" " * 12, break_long_words=False, break_on_hyphens=False
     )
-    return [wrapper.fill(f"  {name:<9} {text}") for name, text in facts.items() if text]
+    lines = []
+    for name, text in facts.items():
+        if name in _LISTS_OF_NAMES:  # A name may have spaces, so these break only after commas.
+            text = ", ".join(item.replace(" ", "\0") for item in text.split(", "))
+        if text:
+            lines.append(wrapper.fill(f"  {name:<9} {text}").replace("\0", " "))
+    return lines
 
 
 def _headings(estimator: Any) -> list[str]:
@@ -96,6 +104,11 @@ def _numbers(values: Any) -> list[str]:
     return [f"{value:.4g}" for value in np.ravel(values)]
 
 
+def _rough(error: float) -> str:
+    """Two digits, as 140 and not as 1.4e+02."""
+    return f"{float(f'{error:.2g}'):g}"
+
+
 def _choice(estimator: Any) -> dict[str, str]:
     """The penalty's strength, and what cross-validation found."""
     if not hasattr(estimator, "alpha_"):
@@ -111,16 +124,16 @@ def _choice(estimator: Any) -> dict[str, str]:
     mean, error, measure = curve.mean[place], curve.error[place], estimator._held_out
     if estimator.scoring is not None:
         name = estimator.scoring if isinstance(estimator.scoring, str) else "score"
-        facts["scoring"] = f"{name} {-mean:.4g}, standard error {error:.2g}"
+        facts["scoring"] = f"{name} {-mean:.4g}, standard error {_rough(error)}"
     if measure is not None:
         summed = ", summed over the models" * (len(np.atleast_2d(estimator.coef_)) > 1)
         summed *= not getattr(estimator, "_is_multinomial", False)
         facts["held out"] = (
-            f"{measure['name']} {measure['mean']:.5g} (standard error {measure['error']:.2g}); "
+            f"{measure['name']} {measure['mean']:.5g} (standard error {_rough(measure['error'])}); "
             f"null model {measure['null']:.5g}{summed}"
         )
     elif estimator.scoring is None:  # Release 0.2 stored no more.
-        facts["held out"] = f"loss {mean:.4g}, standard error {error:.2g}"
+        facts["held out"] = f"loss {mean:.4g}, standard error {_rough(error)}"
     return facts
 
 
