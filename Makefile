@@ -3,7 +3,7 @@ VENV ?= .venv
 RUN = $(VENV)/bin/python -m
 PYTEST = OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(RUN) pytest -q -n 2 --dist loadgroup
 
-.PHONY: demo test test-cupy lint bench-env
+.PHONY: demo test test-cupy lint docs manual bench-env
 
 demo: $(VENV)/has-sklearn
 	$(RUN) sbcpn_xp demo
@@ -19,6 +19,14 @@ lint: $(VENV)/has-lint $(VENV)/has-test
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+
+# The site, in site/. A broken link or anchor fails it.
+docs: $(VENV)/has-docs
+	NO_MKDOCS_2_WARNING=1 $(RUN) mkdocs build --strict
+
+# Writes the pages' printed outputs and pictures, and the table of arguments, from today's code.
+manual: $(VENV)/has-test
+	$(RUN) doctools
 
 bench-env: $(VENV)/has-bench
 

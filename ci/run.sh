@@ -6,6 +6,7 @@ cd "$(dirname "$0")/.."
 export CI=true
 
 make lint
+make docs
 bash ci/install.sh
 make demo
 make test

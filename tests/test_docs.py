@@ -1,46 +1,61 @@
-"""The manual's code runs, its links lead somewhere, and its tables are true."""
+"""The manual's code runs and prints what its pages show, and its links and tables are true."""
 
 import re
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from doctools import arguments, pages
+from doctools.pages import PAGES, ROOT
 from sbcpn_xp import LinearModel, Problem, SmoothFunction, losses, operators, penalties, solve
 
 from .user_parts import Doubled
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+RENEW = "`make manual` writes it again. Then see that the text beside it still holds."
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+@pytest.mark.parametrize("page", list(filter(pages.blocks, PAGES)), ids=lambda page: page.name)
+def test_code_blocks_run_and_print_what_is_shown(page, request):
+    code = "".join(block.code for block in pages.blocks(page))
+    if 'backend="cupy"' in code:
+        request.getfixturevalue("bed_cupy")
+    if "import pylops" in code:
+        pytest.importorskip("pylops", exc_type=ImportError)
+    outputs = []
+    for block, printed, figures in pages.run(page):
+        assert block.shown is None or pages.agree(block.shown, printed), f"{printed}\n{RENEW}"
+        assert len(figures) == len(block.pictures) or not block.pictures
+        outputs.append(printed)
+    assert any(outputs)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+    "printed",
+    [
+        "kept 4 of 10: bmi 5.5023, error 0.03",
+        "kept 5 of 10: bmi 5.6, error 0.03",
+        "kept 5 of 10: bmi -5.5023, error 0.03",
+        "kept 5 of 10: bp 5.5023, error 0.03",
+        "kept 5 of 10: bmi 5.5023, error 0.05",
+        "kept 5 of 10: bmi 5.5023, error 0.03\nUserWarning: units",
+    ],
 )
-def test_code_blocks_run(page, request, capsys):
-    plt.switch_backend("Agg")
-    if 'backend="cupy"' in "".join(blocks(page)):
-        request.getfixturevalue("bed_cupy")
-    if "import pylops" in "".join(blocks(page)):
-        pytest.importorskip("pylops", exc_type=ImportError)
-    namespace = {"__name__": "__main__"}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
-    plt.close("all")
-    assert capsys.readouterr().out
+def test_a_changed_output_is_noticed(printed):
+    shown = "kept 5 of 10: bmi 5.5023, error 0.03"
+    assert pages.agree(shown, "kept 5 of 10: bmi  5.503, error 0.04")
+    assert not pages.agree(shown, printed)
 
 
-@pages
+def test_the_page_of_arguments_is_the_docstrings():
+    assert arguments.PAGE.read_text(encoding="utf-8") == arguments.page(), RENEW
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    """Building the site checks their anchors too."""
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 

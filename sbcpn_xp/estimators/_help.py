@@ -54,6 +54,7 @@ _ARGUMENTS = {
     "vector, and the attributes along the grid are lists with an entry for each output.",
     "n_jobs": "The threads for the folds; -1 for all cores. By default all, where that pays.",
 }
+_IMPORTANCES = "``column_importances_`` has a number for each column of ``X``, 0 if it is not used."
 _CHOSEN = (
     "Also ``alpha_``, ``l1_ratio_`` and ``relax_``, and for those two ``alphas_``, with a row for "
     "each in ``coef_path_``, ``intercept_path_`` and ``cv_losses_``, which has a column for each "
@@ -66,6 +67,6 @@ def explain(kind: type, attributes: str, **own: str) -> None:
     names, texts = inspect.signature(kind).parameters, _ARGUMENTS | own
     wrapper = textwrap.TextWrapper(92, initial_indent=" " * 4, subsequent_indent=" " * 8)
     arguments = "\n".join(wrapper.fill(f"{name}: {texts[name]}") for name in names)
-    after = f"After ``fit``: {attributes} {_CHOSEN if 'cv' in names else ''}"
+    after = f"After ``fit``: {attributes} {_IMPORTANCES} {_CHOSEN if 'cv' in names else ''}"
     parts = inspect.cleandoc(kind.__doc__ or ""), f"Args:\n{arguments}", textwrap.fill(after, 92)
     kind.__doc__ = "\n\n".join(parts)

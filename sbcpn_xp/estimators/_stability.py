@@ -41,26 +41,17 @@ _RUNNERS_UP = 10
 class StabilitySelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
     """Selects the columns that most halves of the rows pick, with a bound on the false ones.
 
-    Parameters
-    ----------
-    estimator
-        One of this package's, with a sparse penalty. Its ``alpha`` plays no part.
-    false_picks
-        The most false columns to expect. More lets each half pick more.
-    threshold
-        The share of the halves that must pick a column: above 0.5, and at most 1.
-    n_pairs
-        How often the rows are split in two.
-    random_state
-        The seed of the splits.
+    Args:
+        estimator: One of this package's, with a sparse penalty. Its ``alpha`` plays no part.
+        false_picks: The most false columns to expect. More lets each half pick more.
+        threshold: The share of the halves that must pick a column: above 0.5, and at most 1.
+        n_pairs: How often the rows are split in two.
+        random_state: The seed of the splits.
 
-    Attributes
-    ----------
-    frequencies_
-        For each column of ``X``, the share of the halves that picked it. A category counts once,
-        and so does a group of the group lasso. A column with no penalty has 1.
-    bound_
-        At most this many of the selected columns are expected to be false.
+    Attributes:
+        frequencies_: For each column of ``X``, the share of the halves that picked it. A category
+            counts once, and so does a group of the group lasso. A column with no penalty has 1.
+        bound_: At most this many of the selected columns are expected to be false.
     """
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
