@@ -16,7 +16,7 @@ markdown_extensions:
   - def_list
   - tables
   - toc: { permalink: true, toc_depth: 2 }
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
 
 # Under --strict, each of these fails the build.
