@@ -184,7 +184,8 @@ def test_tidy_frames_get_no_warning(frame):
         ],
         "size": ["1.5", "2", "10", "12.25"],
     }
-    X = frame({name: RNG.choice(levels, 600).tolist() for name, levels in tidy.items()})
+    rng = np.random.default_rng(1)
+    X = frame({name: rng.choice(levels, 600).tolist() for name, levels in tidy.items()})
     assert "rooms=5+" in model().fit(X, np.abs(OTHER)).coef_names_
     for load in datasets.load_diabetes, datasets.load_wine, datasets.load_breast_cancer:
         numbers, y = load(return_X_y=True, as_frame=True)
@@ -287,7 +288,8 @@ def test_units_that_decide_the_model_warn():
 
 def test_rows_of_a_joined_dask_frame_stay_paired():
     dd = pytest.importorskip("dask.dataframe")
-    left = pd.DataFrame({"key": RNG.permutation(600), "x": OTHER, "y": 3 * OTHER, "w": OTHER**2})
+    keys = np.random.default_rng(1).permutation(600)
+    left = pd.DataFrame({"key": keys, "x": OTHER, "y": 3 * OTHER, "w": OTHER**2})
     right = pd.DataFrame({"key": np.arange(600), "z": AMOUNTS / 1000})
     both = dd.from_pandas(left, 6).merge(dd.from_pandas(right, 6), on="key", broadcast=False)
     X = both[["x", "z"]]

@@ -29,7 +29,8 @@ def check_contract(given, dense, place, exact_norms=True):
     backend = place.backend()
     backend.costs = replace(backend.costs, chunk_entries=50)
     matrix, (m, n) = as_matrix(given, backend).to(backend), dense.shape
-    x, u, w = RNG.standard_normal(n), RNG.standard_normal(m), RNG.random(m)
+    rng = np.random.default_rng(1)
+    x, u, w = rng.standard_normal(n), rng.standard_normal(m), rng.random(m)
 
     def same(found, expected):
         np.testing.assert_allclose(place.host(found), expected, atol=1e-12)
@@ -89,7 +90,8 @@ def test_threads_share_a_sparse_product(monkeypatch):
     monkeypatch.setattr(host, "thread_count", lambda: shares.append(3) or 3)
     wide = scipy.sparse.random_array((500, 3000), density=0.5, format="csc", random_state=0)
     matvec, rmatvec = HostBackend().sparse_products(wide)
-    x, u = RNG.standard_normal(3000), RNG.standard_normal(500)
+    rng = np.random.default_rng(1)
+    x, u = rng.standard_normal(3000), rng.standard_normal(500)
     np.testing.assert_allclose(matvec(x), wide @ x, atol=1e-10)
     np.testing.assert_allclose(rmatvec(u), wide.T @ u, atol=1e-10)
     assert shares
@@ -97,7 +99,7 @@ def test_threads_share_a_sparse_product(monkeypatch):
 
 @pytest.mark.parametrize("n", [24, 25])
 def test_dct_in_both_shapes(sparse_place, n):
-    kept = RNG.permutation(n)[:10]
+    kept = np.random.default_rng(1).permutation(n)[:10]
     check_contract(operators.SubsampledDCT(n, rows=kept), cosines(n)[kept], sparse_place, False)
     check_contract(
         operators.SubsampledDCT(n, columns=kept), cosines(n)[:, kept], sparse_place, False

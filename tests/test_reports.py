@@ -51,10 +51,11 @@ def test_the_held_out_measure_stands_beside_the_null_models():
 
 
 def test_a_summary_is_short_for_many_outputs_and_columns():
-    Y = pd.DataFrame(NUMBERS @ RNG.standard_normal((12, 83))).add_prefix("gene ")
+    rng = np.random.default_rng(1)
+    Y = pd.DataFrame(NUMBERS @ rng.standard_normal((12, 83))).add_prefix("gene ")
     text = SparseRegressor(alpha=1e-3).fit(NUMBERS, Y).summary()
     assert len(text.splitlines()) < 100 and "gene 7\n" in text and "70 more" in text
-    wide = SparseRegressor(penalty="l2").fit(RNG.standard_normal((300, 500)), NOISE)
+    wide = SparseRegressor(penalty="l2").fit(rng.standard_normal((300, 500)), NOISE)
     assert len(wide.summary().splitlines()) < 80
 
 
@@ -94,7 +95,7 @@ def test_plots_of_outputs_with_their_own_alphas():
 
 
 def test_counts_get_deviance_residuals():
-    y = RNG.poisson(np.exp(NUMBERS[:, 0]))
+    y = np.random.default_rng(1).poisson(np.exp(NUMBERS[:, 0]))
     model = make_pipeline(StandardScaler(), SparseRegressor("poisson", alpha=0.01)).fit(NUMBERS, y)
     ax, mean = (
         plotting.plot_residuals(model, NUMBERS, y, ax=Figure().subplots()),

@@ -148,3 +148,13 @@ def test_imports_run_one_way_and_only_the_backend_names_device_routines():
             assert not [
                 m for m in outside if m.startswith(("cupy", "scipy.linalg", "scipy.fft"))
             ], path
+
+
+def test_no_test_draws_from_its_modules_generator():
+    """Its data would depend on which tests ran before it, and in which process."""
+    for path in Path(__file__).parent.glob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        if shared := re.findall(r"^([A-Z_]+) = np.random.default_rng\(\d*\)$", text, re.M):
+            functions = (n for n in ast.walk(ast.parse(text)) if isinstance(n, ast.FunctionDef))
+            used = {n.id for f in functions for n in ast.walk(f) if isinstance(n, ast.Name)}
+            assert not used & set(shared), path.name
