@@ -8,8 +8,7 @@ from . import docstrings
 from .pages import ROOT
 
 PAGE = ROOT / "docs/arguments.md"
-_FAMILIES = "Regressor", "Classifier", "Cox"
-_KINDS = [f"Sparse{family}{cv}" for family in _FAMILIES for cv in ("", "CV")]
+_FAMILIES = "SparseRegressor", "SparseClassifier", "SparseCox"
 _OPENING = """\
 <!-- Written by `make manual` from the docstrings: edit sbcpn_xp/estimators/_help.py. -->
 
@@ -21,35 +20,35 @@ These are the arguments of `SparseRegressor`, `SparseClassifier`, `SparseCox` an
 """
 
 
-def _rows():
-    """Each argument, as a table's row, with the estimators that have it so."""
-    rows = {}
-    for name in _KINDS:
-        kind = getattr(estimators, name)
-        for argument, meaning in docstrings.arguments(kind).items():
-            default = repr(inspect.signature(kind).parameters[argument].default).replace("'", '"')
-            rows.setdefault(f"| `{argument}={default}` | {meaning} |", []).append(name)
-    return rows
+def _rows(name):
+    """Each of the estimator's arguments, as the two cells of a table's row."""
+    kind = getattr(estimators, name)
+    parameters = inspect.signature(kind).parameters
+    return [
+        f"`{argument}={parameters[argument].default!r}`".replace("'", '"') + f" | {meaning}"
+        for argument, meaning in docstrings.arguments(kind).items()
+    ]
+
+
+def _section(title, rows):
+    body = "".join(f"| {row} |\n" for row in rows)
+    return f"\n## {title}\n\n| Argument | Meaning |\n|---|---|\n{body}"
+
+
+def _shared(tables):
+    first, *others = tables
+    return [row for row in first if all(row in other for other in others)]
 
 
 def page():
-    common, for_cv, others = [], [], []
-    for row, names in _rows().items():
-        if names == _KINDS:
-            common.append(row)
-        elif names == _KINDS[1::2]:
-            for_cv.append(row)
-        else:
-            others.append(f"{row} {', '.join(f'`{name}`' for name in names)} |")
-    return "\n".join(
-        [
-            _OPENING,
-            "## The model\n\n| Argument | Meaning | Estimators |\n|---|---|---|",
-            *others,
-            "\n## For all six\n\n| Argument | Meaning |\n|---|---|",
-            *common,
-            "\n## For the `CV` forms\n\n| Argument | Meaning |\n|---|---|",
-            *for_cv,
-            "",
-        ]
-    )
+    plain, cv = ({name: _rows(name + end) for name in _FAMILIES} for end in ("", "CV"))
+    common = _shared([*plain.values(), *cv.values()])
+    for_cv = [row for row in _shared(cv.values()) if row not in common]
+    sections = []
+    for name in _FAMILIES:
+        own = [row + " Not for `CV`." * (row not in cv[name]) for row in plain[name]]
+        own += [f"{row} Only for `CV`." for row in cv[name] if row not in plain[name] + for_cv]
+        title = f"`{name}` and `{name}CV`"
+        sections.append(_section(title, [row for row in own if row not in common]))
+    sections += [_section("All six", common), _section("The three `CV` forms", for_cv)]
+    return _OPENING + "".join(sections)

@@ -7,8 +7,8 @@ import textwrap
 
 _ARGUMENTS = {
     "penalty": '``"l1"``, ``"l2"``, ``"elastic_net"``, ``"group_l2"``, ``"sparse_group"``, '
-    '``"mcp"``, ``"scad"``, ``"row_l2"`` and ``"row_elastic_net"``, under which all outputs or '
-    "classes keep the same columns, or a ``penalties.Penalty``.",
+    '``"mcp"``, ``"scad"`` or a ``penalties.Penalty``. Under ``"row_l2"`` and '
+    '``"row_elastic_net"`` all outputs or classes keep the same columns.',
     "alphas": "The values to try, or their number on a grid down from ``lambda_max``. The default "
     "grid has 12 for each factor of ten, and goes on until the held-out loss has stopped falling.",
     "min_ratio": "The grid's end over its start. A given one is run in full and not passed.",
