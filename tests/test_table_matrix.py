@@ -127,7 +127,8 @@ def test_small_tables_are_dense_and_all_convert_to_scipy(m):
     np.testing.assert_array_equal(indicator_csc(columns, LAYOUTS["mixed"]).toarray(), A)
     if not matrix.is_dense:
         plain = as_matrix(scipy.sparse.csc_array(A), HostBackend())
-        np.testing.assert_equal(matrix.nonzeros(), plain.nonzeros())
+        found, expected = (sorted(zip(*a.nonzeros(), strict=True)) for a in (matrix, plain))
+        assert found == expected
 
 
 def test_thousands_of_levels_cost_no_more_than_their_codes():

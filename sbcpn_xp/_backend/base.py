@@ -194,6 +194,15 @@ class Backend:
             return flip(self.running_sums(flip(x, axis=-1)), axis=-1)
         return self.xp.cumulative_sum(x, axis=-1)
 
+    def medians(self, x: Array) -> Array:
+        count, ordered = x.shape[-1], self.xp.sort(x, axis=-1, stable=False)
+        return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+
+    def lexical_order(self, first: Array, second: Array) -> Array:
+        """The indices that sort by ``first``, and its ties by ``second``."""
+        order = self.xp.argsort(second, stable=False)
+        return self.take(order, self.xp.argsort(self.take(first, order), stable=True))
+
     def count(self, x: Array) -> int:
         """The number of entries that are true, or not zero."""
         return int(self.xp.count_nonzero(x))
@@ -281,6 +290,13 @@ class Backend:
         used, labels = np.unique(to_host(bins), return_inverse=True)
         sums = self.segment_sums(labels, len(used))(values)
         return self.put(self.full(count), self.index(used), sums)
+
+    def bin_maxima(self, bins: Array, values: Array, count: int) -> Array:
+        """The largest of the nonnegative ``values`` in each bin; 0 for an empty one."""
+        xp, order = self.xp, self.lexical_order(bins, values)
+        bins, values = self.take(bins, order), self.take(values, order)
+        last = xp.nonzero(bins != xp.concat([bins[1:], bins[:1] - 1]))[0]
+        return self.put(self.full(count), self.take(bins, last), self.take(values, last))
 
     def contingency(
         self, rows: Array, columns: Array, weights: Array, shape: tuple[int, int]

@@ -83,6 +83,12 @@ class HostBackend(SparseBackend):
     def running_sums(self, x: Array, backwards: bool = False) -> Array:
         return x[..., ::-1].cumsum(-1)[..., ::-1] if backwards else x.cumsum(-1)
 
+    def medians(self, x: Array) -> Array:
+        # np.median selects two places at once, which takes several times as long.
+        count = x.shape[-1]
+        parted = np.partition(x, count // 2)
+        return (parted[..., : (count + 1) // 2].max(axis=-1) + parted[..., count // 2]) / 2
+
     def floats(self, mask: Array) -> Array:
         return mask.astype(self.dtype)
 
@@ -137,6 +143,11 @@ class HostBackend(SparseBackend):
         if bins.dtype == np.int32:  # bincount would first widen them, and check their range.
             return _summed((bins,), values, (count,)).astype(self.dtype, copy=False)
         return np.bincount(bins, values, count).astype(self.dtype, copy=False)
+
+    def bin_maxima(self, bins: Array, values: Array, count: int) -> Array:
+        maxima = self.full(count)
+        np.maximum.at(maxima, bins, values)
+        return maxima
 
     def contingency(
         self, rows: Array, columns: Array, weights: Array, shape: tuple[int, int]

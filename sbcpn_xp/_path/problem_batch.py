@@ -39,7 +39,7 @@ class ProblemBatch:
         started: float,
         *,
         targets: HostArray | None = None,
-        weights: HostArray | None = None,
+        weights: Array | None = None,
         starts: Array | None = None,
     ) -> None:
         self._problem, self._backend, self._options = problem, backend, options
@@ -102,7 +102,10 @@ class ProblemBatch:
 
     @cached_property
     def _partition(self) -> Partition | None:
-        return None if self._weights is None else Partition.of(self._weights)
+        # Its parts are lists on the host, and weights on a device are not fetched for them.
+        if self._weights is None or not HostBackend().owns(self._weights):
+            return None
+        return Partition.of(self._weights)
 
     def _path(self, batch: range) -> BatchedPath | SequentialPath:
         if batch.start not in self._paths:

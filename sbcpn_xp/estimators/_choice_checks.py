@@ -16,6 +16,7 @@ from .._backend import HostArray
 from ..penalties import L1
 from ._curve import Curve
 from ._messages import listed
+from ._scales import medians
 from ._score_test import ScoreTest, score_test
 from ._search import Search
 from ._splits import Splitter
@@ -61,17 +62,14 @@ def steering_row(search: Search, names: HostArray) -> str | None:
         )
     else:
         return None
-    marker = np.zeros(task.data.shape[0], task.backend.precision)
-    marker[row] = 1
-    cells, means = (
-        task.data.rmatvec(marker),
-        task.data.rmatvec(task.row_weights.astype(marker.dtype)),
-    )
-    j = int(
-        np.argmax(
-            np.abs(cells - means) / np.where(task.column_scales > 0, task.column_scales, np.inf)
+    backend = task.backend
+    with backend.running():
+        marker = backend.floats(backend.xp.arange(task.data.shape[0]) == row)
+        cells, means = backend.to_host(
+            task.placed.rmatvec(backend.xp.stack([marker, task.placed_weights]))
         )
-    )
+    spreads = np.where(task.column_scales > 0, task.column_scales, np.inf)
+    j = int(np.argmax(np.abs(cells - means) / spreads))
     targets = ", ".join(f"{y:g}" for y in np.ravel(task.b(0)[row]))
     text = (
         f"The held-out loss of row {row} (from 0) "
@@ -128,26 +126,33 @@ def _looks_ordered(search: Search, strata: HostArray | None) -> bool:
 
     The tests are those of the correlation of neighbours, and of equal means in all folds.
     """
-    task, folds = search.task, search.folds
-    best = folds.record.loss_curve().best
+    task, folds, xp = search.task, search.folds, search.task.backend.xp
+    backend, best = task.backend.with_precision("float64"), folds.record.loss_curve().best
     z = task.predictions(folds.path[best], folds.intercepts[best])
-    residuals = task.residuals(z)
-    series = np.concatenate([z - task.offsets, residuals, np.abs(residuals)]).astype(float)
-    labels = (
-        np.zeros(z.shape[1], int) if strata is None else np.unique(strata, return_inverse=True)[1]
-    )
-    counts = np.bincount(labels, task.row_weights > 0)
-    for values in series * (task.row_weights > 0):
-        # Folds share out each class evenly, so only the order within a class counts.
-        centred = values - (np.bincount(labels, values) / np.maximum(counts, 1))[labels]
-        centred *= task.row_weights > 0
-        variance = centred @ centred / counts.sum()
-        if not variance > 1e-20 * np.square(values).mean():
+    residuals, is_counted = task.residuals(z), backend.floats(task.placed_weights > 0)
+    series = backend.asarray(xp.concat([z - task.placed_offsets, residuals, xp.abs(residuals)]))
+    rows, sizes = backend.count(is_counted), [len(fold.rows) for fold in folds.held_out]
+    if strata is not None:
+        classes, labels = np.unique(strata, return_inverse=True)
+        labels = backend.index(labels)
+        counts = xp.maximum(backend.bin_sums(labels, is_counted, len(classes)), 1.0)
+    for values in series * is_counted:
+        if strata is None:
+            means = backend.sum(values) / rows
+        else:  # Folds share out each class evenly, so only the order within a class counts.
+            means = backend.take(backend.bin_sums(labels, values, len(classes)) / counts, labels)
+        centred = (values - means) * is_counted
+        pairs = (values, values), (centred, centred), (centred[1:], centred[:-1])
+        whole, squares, lagged, *sums = backend.fetch(
+            *(backend.dot(*pair) for pair in pairs),
+            *(fold.sums(centred) for fold in folds.held_out),
+        )
+        if not squares > 1e-20 * whole:
             continue
-        serial = (centred[1:] @ centred[:-1] / variance) ** 2 / counts.sum()
-        between = sum(centred[f.rows].sum() ** 2 / len(f.rows) for f in folds.held_out) / variance
-        chance = min(chdtrc(1, serial), chdtrc(max(len(folds.held_out) - 1, 1), between))
-        if chance < _ORDERED / len(series):
+        serial = rows * (lagged / squares) ** 2
+        between = rows * np.sum(np.square(sums) / sizes) / squares
+        chance = min(chdtrc(1, serial), chdtrc(max(len(sizes) - 1, 1), between))
+        if chance < _ORDERED / series.shape[0]:
             return True
     return False
 
@@ -155,12 +160,13 @@ def _looks_ordered(search: Search, strata: HostArray | None) -> bool:
 def _has_uneven_columns(search: Search) -> bool:
     """Whether some column's mean differs between the folds, by an analysis of variance."""
     task, folds = search.task, search.folds.held_out
-    members = np.zeros((len(folds) + 1, task.data.shape[0]), task.data.backend.precision)
-    members[-1] = task.row_weights > 0
-    for row, fold in zip(members, folds, strict=False):
-        row[fold.rows] = 1
-    counts = members.sum(axis=1)
-    means = task.fastest.rmatvec(members / counts[:, None])
+    backend, m = task.backend, task.data.shape[0]
+    own = [
+        backend.put(backend.full(m), f.placed_rows, backend.full(len(f.rows), 1.0)) for f in folds
+    ]
+    members = backend.xp.stack([*own, backend.floats(task.placed_weights > 0)])
+    counts = backend.to_host(backend.sum(members))
+    means = backend.to_host(task.placed.rmatvec(members)) / counts[:, None]
     scores = (means[:-1] - means[-1]) / np.where(task.column_scales > 0, task.column_scales, np.inf)
     largest = (counts[:-1] @ np.square(scores)).max()
     return bool(chdtrc(max(len(folds) - 1, 1), largest) < _ORDERED / len(task.column_scales))
@@ -168,10 +174,11 @@ def _has_uneven_columns(search: Search) -> bool:
 
 def order_of_rows(search: Search, splitter: Splitter) -> str | None:
     """Folds that follow a sorted file ask the model to extrapolate, and differ from each other."""
-    # Among many rows some column always drifts, and a second search would cost too much.
-    is_uneven = not search.task.is_large and _has_uneven_columns(search)
-    if not (is_uneven or _looks_ordered(search, splitter.strata)):
-        return None
+    with search.task.backend.running():
+        # Among many rows some column always drifts, and a second search would cost too much.
+        is_uneven = not search.task.is_large and _has_uneven_columns(search)
+        if not (is_uneven or _looks_ordered(search, splitter.strata)):
+            return None
     settings = replace(search.settings, progress=False)
     mixed = Search(search.task, search.penalty, splitter.splits(shuffle=True), settings)
     alphas, alpha = mixed.folds.alphas, search.folds.alphas[search.place]
@@ -208,7 +215,7 @@ def empty_model(search: Search, names: HostArray) -> str | None:
     task, x = search.task, search.folds.path[search.place]
     if x.any() or search.is_cut or not search.grid.is_default:
         return None
-    z = task.predictions(x, search.folds.intercepts[search.place])
+    z = task.merged.predictions(x, search.folds.intercepts[search.place])
     test = score_test(task, search.penalty, x, z)
     statistics = test.statistics.max(axis=0)
     if statistics.max() < 2 * test.critical:
@@ -248,6 +255,18 @@ def units_of_columns(search: Search, names: HostArray) -> str | None:
     )
 
 
+def outputs_test(search: Search) -> ScoreTest:
+    """That of the chosen fit, with each output's noise in the output's own units."""
+    task, backend = search.task, search.task.backend
+    x, c = search.folds.path[search.place], search.folds.intercepts[search.place]
+    test = score_test(task, search.penalty, x, task.merged.predictions(x, c))
+    if not task.loss.is_robust:
+        return test
+    with backend.running():  # Its derivatives are bounded, and so hide the units.
+        sizes = backend.xp.abs(task.placed_targets - task.predictions(x, c))
+        return test._replace(noise=backend.to_host(medians(sizes, task.placed_weights)))
+
+
 def units_of_outputs(test: ScoreTest, outputs: Sequence[str], is_joint: bool) -> str | None:
     """An output in small units, in which a shared ``alpha`` leaves clear effects out."""
     is_small = _OTHER_NOISE * test.noise < test.noise.max()
@@ -278,7 +297,7 @@ def dropped_for_units(
     is_small = (x == 0) & (column_scales > 0) & (OTHER_UNITS * units < kept[largest])
     if not is_small.any():
         return None
-    test = score_test(task, L1(1.0), x, task.predictions(x, c))
+    test = score_test(task, L1(1.0), x, task.merged.predictions(x, c), _FOR_UNITS)
     statistics = (test.statistics * is_small).max(axis=0)
     j = int(statistics.argmax())
     if statistics[j] < max(2 * test.critical, math.sqrt(_FOR_UNITS * test.rows)):

@@ -107,7 +107,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         if task.seems_convex:
             return self
         x = task.in_solver_units(self.coef_)
-        z = task.predictions(x, self.intercept_)
+        z = task.backend.to_host(task.predictions(x, self.intercept_))
         z, is_own = (np.vstack([-a, a]) if len(z) == 1 else a for a in (z, task.targets))
         weights = (is_own > 0) * task.row_weights
         is_found = z.argmax(axis=0) == np.arange(len(z))[:, None]

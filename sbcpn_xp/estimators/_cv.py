@@ -17,8 +17,6 @@ from ._curve import Curve
 from ._messages import warn
 from ._penalty import has_bounds, penalty_of, reads
 from ._robust import RobustTask
-from ._scales import medians
-from ._score_test import score_test
 from ._scoring import FoldScorer
 from ._search import Search, Settings
 from ._splits import Splits, Splitter
@@ -179,11 +177,7 @@ class CrossValidated(SparseEstimator):
         if may_shuffle and (text := checks.order_of_rows(search, splitter)):
             return text
         if len(task.targets) > 1 and not hasattr(self, "classes_"):
-            x = search.folds.path[search.place]
-            z = task.predictions(x, search.folds.intercepts[search.place])
-            test = score_test(task, search.penalty, x, z)
-            if task.loss.is_robust:  # Its derivatives are bounded, and so hide the units.
-                test = test._replace(noise=medians(np.abs(task.targets - z), task.row_weights))
+            test = checks.outputs_test(search)
             if text := checks.units_of_outputs(test, self._output_labels(), self._shares_columns):
                 return text
         if self._may_have_units and not search.is_cut:

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from .._backend import HostArray
+from .._backend import Array, HostArray
 from .._solver.result import ConvergenceWarning, Result
 from ..losses import Loss, NegativeBinomial, Poisson
 from ._messages import warn
@@ -56,31 +56,44 @@ def _digamma_less_log(x: HostArray) -> HostArray:
     return np.where(x < 50, scipy.special.digamma(x) - np.log(x), series)
 
 
-def most_likely(task: Task, z: HostArray) -> float:
+def most_likely(task: Task, z: Array) -> float:
     """For the linear predictor ``z``, which has a row for each output."""
-    counted = task.row_weights > 0
-    y, weights = task.targets[:, counted].astype(float), task.row_weights[counted]
-    means = np.exp(np.minimum(z[:, counted].astype(float), 100.0))
-    # The score at a = 0 is half of this.
-    excess = float(np.sum((np.square(y - means) - y) @ weights))
-    if not (excess > 0 and y.any()):
+    with task.backend.running():
+        return _most_likely(task, z)
+
+
+def _most_likely(task: Task, z: Array) -> float:
+    backend, xp = task.backend.with_precision("float64"), task.backend.xp
+    counted = xp.nonzero(task.placed_weights > 0)[0]
+    y, z = (backend.asarray(backend.take_last(a, counted)) for a in (task.placed_targets, z))
+    weights = backend.take(backend.asarray(task.row_weights), counted)
+    means = xp.exp(xp.minimum(z, 100.0))
+    # The score at a = 0 is half of the excess.
+    excess, squares, largest = backend.fetch(
+        xp.sum((xp.square(y - means) - y) @ weights),
+        xp.sum(xp.square(means) @ weights),
+        xp.max(means),
+    )
+    if not (excess > 0 and backend.count(y)):
         return 0.0
-    counts, places = np.unique(y, return_inverse=True)
-    frequencies = np.bincount(places.ravel(), np.broadcast_to(weights, y.shape).ravel())
+    # The standard has no digamma function, and only the distinct counts need it.
+    counts, places = np.unique(task.targets, return_inverse=True)
+    of_targets = np.broadcast_to(task.row_weights, task.targets.shape)
+    counts, frequencies = counts.astype(float), np.bincount(places.ravel(), of_targets.ravel())
 
     def score(log_dispersion: float) -> float:
         """It is positive where the dispersion is too large."""
         theta = math.exp(-log_dispersion)
         u = (y - means) / (theta + means)
-        logs = np.where(
-            u > -0.5, np.log1p(np.maximum(u, -0.5)), np.log((theta + y) / (theta + means))
+        logs = xp.where(
+            u > -0.5, xp.log1p(xp.maximum(u, -0.5)), xp.log((theta + y) / (theta + means))
         )
         gammas = _digamma_less_log(counts + theta) - _digamma_less_log(np.array(theta))
-        return float(gammas @ frequencies + np.sum((logs - u) @ weights))
+        return float(gammas @ frequencies) + float(xp.sum((logs - u) @ weights))
 
     # A bracket grows from the estimate by moments.
-    least, most = math.log(_NEGLIGIBLE / max(means.max(), 1.0)), math.log(_LARGEST)
-    low = high = min(max(math.log(excess / np.sum(np.square(means) @ weights)), least), most)
+    least, most = math.log(_NEGLIGIBLE / max(largest, 1.0)), math.log(_LARGEST)
+    low = high = min(max(math.log(excess / squares) if squares else math.inf, least), most)
     while score(low) > 0:
         if (low := low - 1.5) < least:
             return 0.0
@@ -97,7 +110,8 @@ def of_null_model(task: Task) -> Task:
     with np.errstate(divide="ignore"):
         wanted = np.log(task.targets @ task.row_weights)
     reached = scipy.special.logsumexp(z[:, counted], axis=1, b=task.row_weights[counted])
-    return task_for(task, most_likely(task, z + (wanted - reached)[:, None]))
+    z = task.backend.with_precision("float64").asarray(z + (wanted - reached)[:, None])
+    return task_for(task, most_likely(task, z))
 
 
 def is_near(task: Task, dispersion: float, tol: float) -> bool:

@@ -63,6 +63,9 @@ class _Paths:
         targets = None if count == 1 else np.tile(task.targets, (len(self._weights), 1))
         if fitted is not None and count > 1:
             fitted = fitted.repeat(count, axis=0)
+        if pilot is not None:  # Each restart reads them again, and no fold shares a Gram matrix.
+            self._weights = task.backend.asarray(self._weights)
+            fitted = None if fitted is None else self._weights
         with task.backend.running():
             self.engine = ProblemBatch(
                 task.problem(penalty), task.backend, options, 0.0, targets=targets, weights=fitted
@@ -74,7 +77,7 @@ class _Paths:
         while pilot is not None and batch.start not in self._holding and done < len(alphas):
             self.engine.restart(batch, pilot.start(alphas[done:]).ravel())
             parts = list(self.engine.solve(alphas[done : done + 1], batch))
-            if all(pilot.holds_inliers(found, self._weights[found.problems]) for found in parts):
+            if all(pilot.holds_inliers(found, self._weights) for found in parts):
                 self._holding.add(batch.start)
             yield from ((found, done + found.positions) for found in parts)
             done += 1
@@ -125,17 +128,17 @@ class Folds:
         self.alphas, self.failures = np.empty(0), 0
         self.path = np.empty((0, models, n), task.backend.precision)
         self.intercepts = np.empty((0, models))
-        self._last = np.empty((models, task.merged.data.shape[0]))
+        self._last: dict[int, Array] = {}
         # By place, fold and problem: the objective; and the support, its values and the intercepts.
         self._objectives = np.empty((0, folds, task.problems))
         self._keeps_models = keeps_models or scorer is not None or not self.is_convex
         self._models: dict[tuple[int, int, int], tuple[HostArray, HostArray, HostArray]] = {}
 
     @property
-    def last_predictions(self) -> HostArray:
-        """Those of the whole data's fit, at the last ``alpha``."""
-        repeats = self.task.repeats
-        return self._last if repeats is None else self._last[:, repeats.inverse]
+    def last_predictions(self) -> Array:
+        """Those of the whole data's fit at the last ``alpha``, for the merged task's rows."""
+        with self.task.backend.running():
+            return self.task.backend.xp.concat([z for _, z in sorted(self._last.items())])
 
     def lambda_max(self) -> float:
         """That of the whole data."""
@@ -216,7 +219,7 @@ class Folds:
                 self.path[at, models], self.intercepts[at, models] = x[rows], c[rows]
                 if at[-1] == len(self.alphas) - 1:
                     z = found.predictions_of(slice(rows.stop - 1, rows.stop))
-                    self._last[models] = task.backend.to_host(z).reshape(task.outputs, -1)
+                    self._last[problem] = task.backend.copy(z).reshape(task.outputs, -1)
                 continue
             z = found.predictions_of(rows, self.held_out[fit].merged_places)
             self.record.add(fit, problem, at, z)
@@ -271,15 +274,15 @@ class Folds:
         Under a loss that grows at most linearly, such a row adds nearly the same at every
         ``alpha``. Left in the standard error, its size alone would decide the one-error rule.
         """
-        task, host = self.task, self.task.data.backend
-        with host.running():
-            values = sum(
-                task.score.value(z, b)
-                for z, b in zip(self.last_predictions, task.targets, strict=True)
-            )
-        values = np.asarray(values, float)
-        far = np.maximum(values - _FAR * medians(values, task.row_weights), 0.0) * task.row_weights
-        return np.array([far[fold.rows].sum() / fold.weight for fold in self.held_out])
+        task, backend, z = self.task, self.task.backend, self.last_predictions
+        with backend.running():
+            if task.repeats is not None:
+                z = backend.take_last(z, backend.index(task.repeats.inverse))
+            values = sum(map(task.score.value, z, task.placed_targets))
+            excess = values - _FAR * medians(values, task.placed_weights)
+            far = backend.xp.maximum(excess, 0.0) * task.placed_weights
+            sums = backend.fetch(*(fold.sums(far) for fold in self.held_out))
+        return np.divide(sums, [fold.weight for fold in self.held_out])
 
     def null_losses(self) -> HostArray:
         """Each fold's held-out loss with no coefficient, but the intercept and the offset."""

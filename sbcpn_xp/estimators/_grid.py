@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._backend import HostArray
+from .._cached import cached_property
 from .._path import checked_lams, default_grid, default_ratio
 from ..penalties import SquaredL2
 from ._folds import Folds
@@ -54,16 +55,12 @@ class Grid:
         task, (m, n) = self._task, self._task.data.shape
         if self._is_ridge:
             # No ridge gives zero, so the grid starts where it outweighs the data's curvature.
-            squares = (
-                np.square(task.column_scales)
-                if task.intercept
-                else task.fastest.column_squares(task.row_weights)
-            )
+            squares = np.square(task.column_scales) if task.intercept else task.column_squares
             weights = getattr(self._folds.penalty, "weights", None)
             weights = 1.0 if weights is None else np.where(weights > 0, weights, np.inf)
             return 10 * float(np.sum(squares * task.factors**2 / weights)), 1e-6
         if isinstance(task, RobustTask):
-            rows: float = distinct_rows(task.data, task.targets[0], task.row_weights)
+            rows: float = distinct_rows(task.placed, task.placed_targets[0], task.placed_weights)
         else:  # Weights count as repeated rows.
             weights = task.weights
             rows = m if weights is None else max(float(weights.sum()), int((weights > 0).sum()))
@@ -95,12 +92,17 @@ class Grid:
         more: HostArray = self._folds.alphas[-1] * 10 ** (-np.arange(1, count + 1) / _PER_DECADE)
         return more
 
+    @cached_property
+    def _is_separable(self) -> bool:
+        """Whether all rows can gain for ever at once, as labels can and counts cannot."""
+        loss = self._task.loss
+        signs = 1 if loss.coupling else loss.recession(self._task.targets[0])
+        return signs is not None and bool(np.all(signs))
+
     def falls_short(self, clearly: float = _CLEAR_FALL) -> bool:
         """Whether smaller values promise a lower held-out loss."""
-        excess, loss = self._folds.record.loss_curve().excess, self._task.loss
-        # Whether all rows can gain for ever at once, as labels can and counts cannot.
-        signs = 1 if loss.coupling else loss.recession(self._task.targets[0])
-        perfect = _SEPARATED if signs is not None and np.all(signs) else _PERFECT
+        excess = self._folds.record.loss_curve().excess
+        perfect = _SEPARATED if self._is_separable else _PERFECT
         if len(excess) < 2 or not perfect * excess[0] < excess[-1] < np.inf:
             return False
         earlier = excess[max(len(excess) - 1 - _REACH, 0)]

@@ -7,6 +7,7 @@ van Houwelingen).
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Fold:
         self.weight = float(_counts(task)[rows] @ task.scored_weights[rows])
         self._couples_rows = task.score.coupling == "rows"
         self._all, self._kept = samples, dict[int, Samples]()
-        self._kept_index: Array | None = None
+        self._indices: dict[str, Array] = {}
         # A device would have to be sent the rows again. On the host, they are quickly gathered.
         self._keeps = len(times) < MANY_ROWS or not task.backend.costs.free_syncs
 
@@ -65,20 +66,35 @@ class Fold:
             rows = (task.data.shape[0] * np.arange(task.outputs)[:, None] + rows).ravel()
         return rows
 
-    @property
-    def _index(self) -> Array:
-        index = self._kept_index
-        if index is None:
-            index = self.task.backend.index(self._places(self.task, self.rows))
-            self._kept_index = index if self._keeps else None
+    def _placed(self, name: str, indices: Callable[[], HostArray]) -> Array:
+        if (index := self._indices.get(name)) is None:
+            index = self.task.backend.index(indices())
+            self._indices |= {name: index} if self._keeps else {}
         return index
 
     @property
-    def merged_places(self) -> HostArray | None:
+    def _index(self) -> Array:
+        if self.task.outputs == 1:
+            return self.placed_rows
+        return self._placed("places", lambda: self._places(self.task, self.rows))
+
+    @property
+    def placed_rows(self) -> Array:
+        return self._placed("rows", lambda: self.rows)
+
+    @property
+    def merged_places(self) -> Array | None:
         """Among the merged task's predictions, those that are scored. ``None`` stands for all."""
-        repeats = self.task.repeats
-        rows = self.rows if repeats is None else repeats.inverse[self.rows]
-        return None if self._couples_rows else self._places(self.task.merged, rows)
+        task, repeats = self.task, self.task.repeats
+        if self._couples_rows:
+            return None
+        if repeats is None:
+            return self._index
+        return self._placed("merged", lambda: self._places(task.merged, repeats.inverse[self.rows]))
+
+    def sums(self, values: Array) -> Array:
+        """Of vectors of all rows, over those that are held out."""
+        return self.task.backend.sum(self.task.backend.take_last(values, self.placed_rows))
 
     @cached_property
     def _with_and_without(self) -> list[Samples]:
@@ -126,16 +142,18 @@ class Fold:
         The axes are stack, problem and prediction.
         """
         task, backend = self.task, self.task.backend
-        rows = np.arange(task.data.shape[0]) if self._couples_rows else self.rows
-        offsets = np.broadcast_to(task.offsets, task.targets.shape)[:, rows]
         with backend.running():
-            flat = backend.asarray((x * task.factors).reshape(-1, x.shape[-1]))
-            if task.placed.is_at_hand and not self._couples_rows:
-                products = task.placed.rows(rows).matvec(flat)
+            if self._couples_rows:
+                z = task.predictions(x, c)
+            elif not task.placed.is_at_hand:
+                z = backend.take_last(task.predictions(x, c), self.placed_rows)
             else:
-                products = backend.take_last(task.placed.matvec(flat), backend.index(rows))
-            z = backend.xp.reshape(products, (*c.shape, -1)) + backend.asarray(c[:, :, None])
-            return backend.xp.reshape(z + backend.asarray(offsets), (len(x), task.problems, -1))
+                flat = backend.asarray((x * task.factors).reshape(-1, x.shape[-1]))
+                products = task.placed.rows(self.placed_rows).matvec(flat)
+                z = backend.xp.reshape(products, (*c.shape, -1)) + backend.asarray(c[:, :, None])
+                if task.offset is not None:
+                    z += backend.take_last(task.placed_offsets, self.placed_rows)
+            return backend.xp.reshape(z, (len(x), task.problems, -1))
 
     def scored(self, z: Array) -> Array:
         """Of a stack of predictions of all rows, those that are scored."""
@@ -156,7 +174,7 @@ class Fold:
         if (largest < np.abs(mean) * 0.99).all():
             trimmed = mean - largest
         else:  # The difference would cancel, or has overflowed.
-            others = backend.index(np.arange(len(self.rows))) != worst[:, None]
+            others = xp.arange(len(self.rows)) != worst[:, None]
             trimmed = backend.to_host(backend.sum(xp.where(others, values, 0.0)))
         floor = 0.0 if self._row_floors[problem] is None else self.floors[problem]
         return Losses(mean + floor, trimmed + floor, rows)

@@ -11,7 +11,7 @@ import threading
 
 import numpy as np
 
-from .._backend import HostArray
+from .._backend import Array, HostArray
 from .._path import ProblemBatch, Solutions, lambda_max
 from .._problem import Problem
 from .._solver import setup
@@ -30,7 +30,7 @@ class PilotPath:
         options = setup.checked_options(None, 1e-3, None, None, None, 0, None)
         with task.backend.running():
             self._batch = ProblemBatch(task.pilot(penalty), task.backend, options, 0.0)
-        self._row_weights = task.scored_weights / task.scored_weights.sum()
+        self._row_weights = task.backend.asarray(task.scored_weights / task.scored_weights.sum())
         # By alpha: the coefficients, and the inliers' mean squared residual in scales.
         self._fits: dict[float, tuple[HostArray, float]] = {}
         self._lock = threading.Lock()
@@ -40,26 +40,29 @@ class PilotPath:
         with self._lock, task.backend.running():
             for found in [] if alphas[0] in self._fits else self._batch.solve(ahead):
                 x = task.on_host(found.coefficients(), found.intercepts)[0]
-                errors = np.square(self._residuals(found)).mean(axis=1) @ self._row_weights
+                squares = task.backend.xp.square(self._residuals(found))
+                errors = task.backend.to_host(squares @ self._row_weights).mean(axis=1)
                 keys = ahead[found.positions].tolist()
                 self._fits.update(zip(keys, zip(x, errors.tolist(), strict=True), strict=True))
         return self._fits[alphas[0]]
 
-    def _residuals(self, found: Solutions) -> HostArray:
+    def _residuals(self, found: Solutions) -> Array:
         """Those of the inliers, in scales. The axes are solution, output and row."""
-        task = self._task
-        z = task.backend.to_host(found.predictions).reshape(-1, *task.targets.shape)
-        residuals: HostArray = (z - task.cleaned) * task.inliers / task.scale
-        return residuals
+        task, xp = self._task, self._task.backend.xp
+        z = xp.reshape(found.predictions, (-1, *task.targets.shape))
+        return xp.where(task.placed_inliers, (z - task.placed_cleaned) / task.scale, 0.0)
 
     def start(self, alphas: HostArray) -> HostArray:
         """The solver's ``x`` at the first of ``alphas``. The others will be asked for next."""
         return self._task.for_solver(self._first(alphas)[0])
 
-    def holds_inliers(self, found: Solutions, weights: HostArray) -> bool:
+    def holds_inliers(self, found: Solutions, weights: Array) -> bool:
         """Whether these fits of the bounded loss reject none of the inliers that they weigh."""
-        is_lost = (np.abs(self._residuals(found)) > REJECTED).any(axis=1)
-        return not (is_lost & (weights > 0)).any()
+        backend, xp = self._task.backend, self._task.backend.xp
+        is_lost = xp.any(xp.abs(self._residuals(found)) > REJECTED, axis=1)
+        return not backend.count(
+            is_lost & (backend.take(weights, backend.index(found.problems)) > 0)
+        )
 
     def lambda_max(self) -> float:
         """That of Huber's loss on the inliers. The bounded loss's own ignores most of them."""

@@ -13,9 +13,8 @@ from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
-from scipy.special import expit
 
-from .._backend import HostArray
+from .._backend import Array, HostArray
 from .._solver.result import ConvergenceWarning, Result
 from ..losses import Quantile
 from ..penalties import Penalty
@@ -47,48 +46,47 @@ def _with_width(task: Task, level: float, width: float) -> Task:
     return replace(task, loss=Quantile(level, width), score=Quantile(level, 1e-9 * width))
 
 
-def _typical_size(sizes: HostArray, row_weights: HostArray, least: float = 0.0) -> float:
+def _typical_size(task: Task, sizes: Array, least: float = 0.0) -> float:
     """The median of the sizes above ``least``; 0 if there is none."""
-    weights = row_weights * (sizes > least)
-    return float(medians(sizes, weights)) if weights.any() else 0.0
+    weights = task.placed_weights * (sizes > least)
+    return float(medians(sizes, weights)) if task.backend.count(weights) else 0.0
 
 
-def _local_width(
-    residuals: HostArray, row_weights: HostArray, level: float, fitted: float
-) -> float:
+def _local_width(task: Task, residuals: Array, level: float, fitted: float) -> float:
     """That for Gaussian noise of the same density at the quantile, by Siddiqui's estimate.
 
     ``fitted`` is the share of the rows that a fit interpolates, which tell nothing of the noise.
     """
+    backend, xp, take = task.backend, task.backend.xp, task.backend.take
     normal, reach = NormalDist(), min(level, 1 - level) / 2
-    order = np.argsort(residuals)
+    order = xp.argsort(residuals, stable=False)
     ends = np.clip([level - reach - fitted, level + reach + fitted], reach, 1 - reach)
-    low, high = residuals[order[row_weights[order].cumsum().searchsorted(ends - 1e-9)]]
+    passed = backend.running_sums(take(task.placed_weights, order))
+    places = xp.searchsorted(passed, backend.asarray(ends - 1e-9))
+    low, high = backend.to_host(take(residuals, take(order, places))).tolist()
     deviation = (high - low) / (normal.inv_cdf(ends[1]) - normal.inv_cdf(ends[0]))
     # Ties have an infinite density, and need no narrow width to be found.
-    least = 0.01 * _typical_size(np.abs(residuals - (low + high) / 2), row_weights)
+    least = 0.01 * _typical_size(task, xp.abs(residuals - (low + high) / 2))
     return _WIDTH * float(max(deviation, least)) if deviation else np.inf
 
 
-def _suited(width: float, task: Task, level: float, r: HostArray, fitted: HostArray) -> float:
+def _suited(width: float, task: Task, level: float, r: Array, fitted: HostArray) -> float:
     """``width``, unless an output is far denser at the quantile: a skewed one, or a small one."""
     rows = zip(r, fitted.tolist(), strict=True)
-    local = min(
-        _local_width(residuals, task.row_weights, level, share) for residuals, share in rows
-    )
+    local = min(_local_width(task, residuals, level, share) for residuals, share in rows)
     return local if local < width / _FAR_NARROWER else width
 
 
 def quantile_task(task: Task, level: float) -> Task:
     """With a width that suits the targets' own spread."""
-    y, row_weights = task.targets - task.offsets, task.row_weights
-    sizes = np.abs(y - medians(y, row_weights)[:, None] * task.intercept)
-    column_scales = medians(sizes, row_weights) / GAUSSIAN_MAD
-    column_scales = np.where(
-        column_scales > 0, column_scales, [_typical_size(row, row_weights) for row in sizes]
-    )
-    width = _WIDTH * float(column_scales.mean() or np.abs(y).max() or 1.0)
-    return _with_width(task, level, _suited(width, task, level, y, np.zeros(len(y))))
+    backend, xp, row_weights = task.backend, task.backend.xp, task.placed_weights
+    with backend.running():
+        y = task.placed_targets - task.placed_offsets
+        sizes = xp.abs(y - medians(y, row_weights)[:, None]) if task.intercept else xp.abs(y)
+        spreads = backend.to_host(medians(sizes, row_weights)) / GAUSSIAN_MAD
+        spreads = [own or _typical_size(task, row) for own, row in zip(spreads, sizes, strict=True)]
+        width = _WIDTH * float(np.mean(spreads) or xp.max(xp.abs(y)) or 1.0)
+        return _with_width(task, level, _suited(width, task, level, y, np.zeros(len(spreads))))
 
 
 def sharpened(task: Task, held_out: float, x: HostArray, intercepts: HostArray) -> Task | None:
@@ -99,37 +97,42 @@ def sharpened(task: Task, held_out: float, x: HostArray, intercepts: HostArray) 
     loss, normal = task.loss, NormalDist()
     assert isinstance(loss, Quantile)
     width = _WIDTH * held_out / len(task.targets) / normal.pdf(normal.inv_cdf(loss.level))
-    residuals = task.targets - task.predictions(x, intercepts)
-    width = _suited(width, task, loss.level, residuals, np.count_nonzero(x, axis=1) / _rows(task))
+    fitted = np.count_nonzero(x, axis=1) / _rows(task)
+    with task.backend.running():
+        residuals = task.placed_targets - task.predictions(x, intercepts)
+        width = _suited(width, task, loss.level, residuals, fitted)
     return _with_width(task, loss.level, width) if 0 < width < loss.width / _FAR_NARROWER else None
 
 
 def _rows(task: Task) -> int:
-    return distinct_rows(task.data, task.targets[0], task.row_weights)
+    return distinct_rows(task.placed, task.placed_targets[0], task.placed_weights)
 
 
 def _narrowing(
     task: Task, loss: Quantile, penalty: Penalty, x: HostArray, c: HostArray, rows: int
 ) -> float:
     """The factor by which the width should shrink at this solution; at least 1 if it need not."""
-    row_weights, tail = task.row_weights, min(loss.level, 1 - loss.level)
-    residuals = task.targets - task.predictions(x, c)
-    penalised = float(penalty.value(task.for_solver(x)))
+    backend, xp, row_weights = task.backend, task.backend.xp, task.placed_weights
+    residuals = task.placed_targets - task.predictions(x, c)
+    penalised, tail = float(penalty.value(task.for_solver(x))), min(loss.level, 1 - loss.level)
     factors = [np.inf]
-    for r, y, coefficients in zip(residuals, task.targets, x, strict=True):
-        errors = expit(-np.abs(r) / loss.width) * row_weights
-        typical = _typical_size(np.abs(r), row_weights, 3 * loss.width) or loss.width
-        clipped = np.clip(r, -_CLIPPED * typical, _CLIPPED * typical)
-        gap, objective = errors @ np.abs(r), loss._pinball(0.0 * r, clipped) @ row_weights
+    for r, y, coefficients in zip(residuals, task.placed_targets, x, strict=True):
+        sizes = xp.abs(r)
+        errors = row_weights / (1 + xp.exp(sizes / loss.width))
+        typical = _typical_size(task, sizes, 3 * loss.width) or loss.width
+        clipped = xp.copysign(xp.minimum(sizes, _CLIPPED * typical), r)
+        gap, objective, miscovered = backend.fetch(
+            errors @ sizes, loss._pinball(0.0 * r, clipped) @ row_weights, backend.sum(errors)
+        )
         # Each output bears its share of the penalty, but not another's in larger units.
         objective += penalised if len(x) == 1 else 0.0
-        rounding = 100 * task.backend.eps * _typical_size(np.abs(y), row_weights)
+        rounding = 100 * backend.eps * _typical_size(task, xp.abs(y))
         allowed = 0.8 * _ACCURACY * max(objective - gap, 0.0) + rounding
         if gap > allowed:  # The gap falls as the square of the width.
             factors.append(math.sqrt(allowed / gap))
         interpolated = (np.count_nonzero(coefficients) + task.intercept) / rows
-        if gap <= allowed and loss.width > max(_LEAST_WIDTH * typical, rounding) and errors.any():
-            factors.append((_COVERAGE * tail + interpolated / 2) / errors.sum())
+        if gap <= allowed and loss.width > max(_LEAST_WIDTH * typical, rounding) and miscovered:
+            factors.append((_COVERAGE * tail + interpolated / 2) / miscovered)
     return float(min(factors))
 
 
@@ -145,7 +148,8 @@ def narrowed(
     for _ in range(_MOST_NARROWINGS):
         result = solver(replace(task, loss=loss), start, accuracy)
         (start, intercepts), steps = task.on_host(result.x, result.intercept), steps + result.n_iter
-        factor = _narrowing(task, loss, penalty, start, intercepts, rows)
+        with task.backend.running():
+            factor = _narrowing(task, loss, penalty, start, intercepts, rows)
         if factor < 1:
             # Steps of this size keep each start within reach of Newton's method.
             width = min(max(0.8 * factor, 0.15), 0.6) * loss.width

@@ -52,7 +52,8 @@ class Record:
     def add_scores(self, fold: int, places: HostArray, x: HostArray, c: HostArray) -> None:
         """From the solver's coefficients and intercepts: all models' at each place."""
         if self.scorer is not None:
-            models = x * self._task.factors, c, self._task.predictions(x, c)
+            z = self._task.backend.to_host(self._task.predictions(x, c))
+            models = x * self._task.factors, c, z
             for place, *model in zip(places.tolist(), *models, strict=True):
                 self.scores[place, fold] = self.scorer(self._folds[fold], *model)
 

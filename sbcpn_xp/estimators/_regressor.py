@@ -171,10 +171,13 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
                 self.__dict__.pop(name, None)
             return self
         self.scale_ = task.scale if len(units) == 1 else units * task.scale
-        residuals = task.targets - (task.data.matvec(x) + intercepts[:, None] + task.offsets)
+        with task.backend.running():
+            there = task.placed_targets - task.predictions(task.in_solver_units(x), intercepts)
+            text = task.lost_rows(there, self.coef_names_) if self.scale is None else None
+            residuals = task.backend.to_host(there)
         self.outliers_ = shaped(np.abs(residuals) > _robust.OUTLYING * task.scale).T
         self.robust_weights_ = shaped(task.robust_weights(residuals)).T
-        if self.scale is None and (text := task.lost_rows(residuals, self.coef_names_)):
+        if text:
             warn(text)
         return self
 

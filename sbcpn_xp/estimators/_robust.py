@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import losses
 from .._backend import Array, HostArray
+from .._cached import cached_property
 from .._problem import LinearModel, Problem
 from .._solver import setup
 from .._solver.driver import solve_silently
@@ -92,11 +93,26 @@ class RobustTask(Task):
         cleaned = self if self.joint is None else replace(self, joint=self.cleaned.T)
         return Task.scored_samples(cleaned)
 
-    def residuals(self, z: HostArray) -> HostArray:
+    @cached_property
+    def placed_fitted_weights(self) -> Array:
+        return self.backend.asarray(self.fitted_weights(self.row_weights))
+
+    @cached_property
+    def placed_inliers(self) -> Array:
+        return self.backend.xp.asarray(self.inliers)
+
+    @cached_property
+    def placed_cleaned(self) -> Array:
+        return self.backend.asarray(self.cleaned)
+
+    def residuals(self, z: Array) -> Array:
         """Inliers that a bounded loss has lost count as under Huber's, not as nothing."""
-        own, errors = super().residuals(z), z - self.cleaned
-        is_lost = self.inliers & (np.abs(errors) > REJECTED * self.scale) & (not self.loss.convex)
-        return np.where(is_lost, np.copysign(ROBUST["huber"][1] * self.scale, errors), own)
+        xp, own = self.backend.xp, super().residuals(z)
+        if self.loss.convex:
+            return own
+        errors = z - self.placed_cleaned
+        is_lost = self.placed_inliers & (xp.abs(errors) > REJECTED * self.scale)
+        return xp.where(is_lost, xp.copysign(ROBUST["huber"][1] * self.scale, errors), own)
 
     def fitted_weights(self, weights: HostArray) -> HostArray:
         """Rows that are left out still count in the mean, so that ``alpha`` keeps its units."""
@@ -132,18 +148,22 @@ class RobustTask(Task):
         weights: HostArray = np.minimum(self.loss._weight(residuals), 1.0)
         return weights if self.counted is None else weights * self.counted
 
-    def lost_rows(self, residuals: HostArray, names: HostArray) -> str | None:
+    def lost_rows(self, residuals: Array, names: HostArray) -> str | None:
         """A warning's text, if a bounded loss sets most rows aside, or most of a level's."""
         if self.loss.convex:
             return None
-        is_outlier = np.abs(residuals) > OUTLYING * self.scale
-        if (is_outlier @ self.row_weights).max() > 0.5:
+        backend, sizes, row_weights = (
+            self.backend,
+            self.backend.xp.abs(residuals),
+            self.placed_weights,
+        )
+        if backend.max(backend.floats(sizes > OUTLYING * self.scale) @ row_weights) > 0.5:
             return (
                 f"Most rows are outliers of this fit: alpha is too large for the noise's scale of "
                 f"{self.scale:.3g}. Lower alpha, pass a larger scale, or use SparseRegressorCV."
             )
-        is_gross = np.abs(residuals) > _GROSS * self.scale
-        found = [misfitted_indicators(self.data, self.row_weights, rows) for rows in is_gross]
+        is_gross = sizes > _GROSS * self.scale
+        found = [misfitted_indicators(self.placed, row_weights, rows) for rows in is_gross]
         if not (levels := [repr(names[j]) for j in dict.fromkeys(np.concatenate(found))]):
             return None
         return (
@@ -158,13 +178,17 @@ def robust_task(task: Task, name: str, scale: float | None) -> tuple[RobustTask,
 
     Each output is divided by its entry of the array that comes with it, so that all share a scale.
     """
-    row_weights, convex = task.row_weights, ROBUST[name][0].convex
-    with task.data.backend.running():
-        columns = RobustColumns.of(task.data, row_weights)
-        found = [_fitted(task, columns, y, convex, scale) for y in task.targets - task.offsets]
-    scales, residuals, inliers = (np.array(part) for part in zip(*found, strict=True))
-    # A row that is both badly fitted and far out could lever even a bounded loss to itself.
-    counted = inliers.all(axis=0) | ~columns.far_rows(row_weights, _FAR)
+    backend, xp, convex = task.backend, task.backend.xp, ROBUST[name][0].convex
+    with backend.running():
+        columns = RobustColumns.of(task.placed, task.placed_weights)
+        targets = task.placed_targets - task.placed_offsets
+        found = [_fitted(task, columns, y, convex, scale) for y in targets]
+        scales = np.array([own for own, _, _ in found])
+        inliers = xp.stack([rows for _, _, rows in found])
+        # A row that is both badly fitted and far out could lever even a bounded loss to itself.
+        is_near = ~columns.far_rows(task.placed_weights, _FAR)
+        counted = backend.to_host(xp.all(inliers, axis=0) | is_near)
+        inliers = backend.to_host(inliers)
     scale = float(scales[0] if len(scales) == 1 else np.exp(np.log(scales).mean()))
     units = scales / scale
     given = {field.name: getattr(task, field.name) for field in fields(task)}
@@ -173,7 +197,12 @@ def robust_task(task: Task, name: str, scale: float | None) -> tuple[RobustTask,
     given["column_scales"], cleaned = columns.column_scales, task.targets
     if len(scales) > 1:
         targets = task.targets / units[:, None]
-        cleaned = (task.targets - residuals * ~inliers) / units[:, None]
+        cleaned = task.targets.copy()
+        for own, (_, residuals, _), is_inlier in zip(cleaned, found, inliers, strict=True):
+            with backend.running():
+                gross = np.flatnonzero(~is_inlier)
+                own[gross] -= backend.to_host(backend.take(residuals, backend.index(gross)))
+        cleaned /= units[:, None]
         offset = None if task.offset is None else (task.offsets / units[:, None]).T
         given |= {"targets": targets, "joint": targets.T, "offset": offset}
     robust = RobustTask(
@@ -187,11 +216,11 @@ def robust_task(task: Task, name: str, scale: float | None) -> tuple[RobustTask,
 
 
 def _fitted(
-    task: Task, columns: RobustColumns, y: HostArray, convex: bool, scale: float | None
-) -> tuple[float, HostArray, HostArray]:
+    task: Task, columns: RobustColumns, y: Array, convex: bool, scale: float | None
+) -> tuple[float, Array, Array]:
     """One output's scale, its residuals from a robust start, and its inliers."""
-    row_weights = task.row_weights
-    start = robust_start(task.data, columns, y, row_weights, task.intercept, task.placed)
+    backend, xp, row_weights = task.backend, task.backend.xp, task.placed_weights
+    start = robust_start(task.placed, columns, y, row_weights, task.intercept)
     if start.tied >= 0.5:
         warn(
             f"Most of the targets ({start.tied:.0%}) are equal, so a robust loss may take all "
@@ -199,15 +228,15 @@ def _fitted(
         )
     if start.tied > 0.5 and not convex:
         residuals = y - medians(y, row_weights) if task.intercept else y
-        if not medians(np.abs(residuals), row_weights):  # The constant fits most rows exactly.
+        if not medians(xp.abs(residuals), row_weights):  # The constant fits most rows exactly.
             start = replace(start, residuals=residuals, scale=0.1 * start.scale)
     scale = start.scale if scale is None else scale
     limit = _GROSS * max(scale, start.scale)
-    start.residuals = with_levels_refitted(task.data, row_weights, start.residuals, limit)
-    inliers = np.abs(start.residuals) <= limit
-    if (
-        start.remote is not None
-        and row_weights @ (start.remote & ~inliers) > row_weights @ start.remote / 3
-    ):
-        inliers = inliers & ~start.remote  # Where many are bad, the others fit only by chance.
-    return scale, start.residuals, inliers
+    residuals = with_levels_refitted(task.placed, row_weights, start.residuals, limit)
+    inliers = xp.abs(residuals) <= limit
+    if start.remote is not None:
+        remote = row_weights * start.remote
+        # Where many are bad, the others fit only by chance.
+        if backend.sum(remote * ~inliers) > backend.sum(remote) / 3:
+            inliers = inliers & ~start.remote
+    return scale, residuals, inliers

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend import HostArray
+from .._backend import Array, Backend, HostArray, backend_of
 from ..operators._base import StoredMatrix
 
 # The median absolute value of a standard Gaussian.
@@ -31,34 +31,28 @@ def standard_deviations(matrix: StoredMatrix, row_weights: HostArray) -> HostArr
     return np.where(scales > 4 * backend.eps * np.abs(means), scales, 0.0).astype(float)
 
 
-def _plain_medians(values: HostArray) -> HostArray:
-    """``np.median`` selects two places at once, which takes several times as long."""
-    count = values.shape[-1]
-    parted = np.partition(values, count // 2)
-    middles: HostArray = (
-        parted[..., : (count + 1) // 2].max(axis=-1) + parted[..., count // 2]
-    ) / 2
-    return middles
-
-
-def medians(values: HostArray, row_weights: HostArray) -> HostArray:
+def medians(values: Array, row_weights: Array) -> Array:
     """Along the last axis. Where half of the weight lies to each side, the midpoint."""
-    if row_weights.ndim == 1 and (largest := row_weights.max()) > 0:
+    backend = backend_of(values)
+    xp = backend.xp
+    if row_weights.ndim == 1:
         kept = row_weights > 0
-        if row_weights[kept].min() == largest:
-            return _plain_medians(values if kept.all() else values[..., kept])
-    order = np.argsort(values, axis=-1)
-    passed = np.take_along_axis(np.broadcast_to(row_weights, values.shape), order, -1).cumsum(
-        axis=-1
-    )
+        count = backend.count(kept)
+        if count and count == backend.count(row_weights == backend.max(row_weights)):
+            is_whole = count == row_weights.shape[0]
+            return backend.medians(
+                values if is_whole else backend.take_last(values, xp.nonzero(kept)[0])
+            )
+    order = xp.argsort(values, axis=-1, stable=False)
+    ordered = xp.take_along_axis(xp.broadcast_to(row_weights, values.shape), order, axis=-1)
+    passed = backend.running_sums(xp.astype(ordered, xp.float64, copy=False))
     # The slack keeps rounding from choosing between two middle values.
     ends = [
-        (passed < passed[..., -1:] * half).sum(axis=-1, keepdims=True)
+        xp.sum(passed < passed[..., -1:] * half, axis=-1, keepdims=True)
         for half in (0.5 - 1e-9, 0.5 + 1e-9)
     ]
-    places = np.take_along_axis(order, np.concatenate(ends, axis=-1), -1)
-    middles: HostArray = np.take_along_axis(values, places, -1).mean(axis=-1)
-    return middles
+    places = xp.take_along_axis(order, xp.concat(ends, axis=-1), axis=-1)
+    return xp.mean(xp.take_along_axis(values, places, axis=-1), axis=-1)
 
 
 @dataclass
@@ -68,68 +62,73 @@ class RobustColumns:
     A column whose entries are mostly equal, as indicators are, is measured by its other entries.
     """
 
+    backend: Backend
     column_scales: HostArray
     # Each row's largest deviation, and the root of its mean squared one, in units of a column's.
-    peaks: HostArray
-    distances: HostArray
+    peaks: Array
+    distances: Array
 
     @staticmethod
-    def of(matrix: StoredMatrix, row_weights: HostArray) -> RobustColumns:
-        m, n = matrix.shape
-        found = RobustColumns(np.zeros(n), np.zeros(m), np.zeros(m))
+    def of(matrix: StoredMatrix, row_weights: Array) -> RobustColumns:
+        backend, (m, n) = matrix.backend, matrix.shape
+        found = RobustColumns(backend, np.zeros(n), backend.full(m), backend.full(m))
         full = np.arange(n) if matrix.is_dense else found._add_sparse(matrix, row_weights)
-        width = max(matrix.backend.costs.chunk_entries // m, 1)
+        # A weighted median holds about eight arrays of the columns' size.
+        entries = min(backend.costs.chunk_entries, backend.costs.factor_entries // 8)
+        width = max(entries // m, 1)
         for start in range(0, len(full), width):
             chosen = full[start : start + width]
             found._add_dense(chosen, matrix.columns(chosen).dense().T, row_weights)
-        found.distances = np.sqrt(found.distances / n)
+        found.distances = backend.xp.sqrt(found.distances / n)
         return found
 
-    def far_rows(self, row_weights: HostArray, reach: float) -> HostArray:
+    def far_rows(self, row_weights: Array, reach: float) -> Array:
         """Those with an odd entry that lie further out than the usual row, by ``reach`` spreads."""
-        sizes = np.stack([self.peaks, self.distances])
+        xp = self.backend.xp
+        sizes = xp.stack([self.peaks, self.distances])
         middles = medians(sizes, row_weights)[:, None]
-        column_scales = medians(np.abs(sizes - middles), row_weights)[:, None] / GAUSSIAN_MAD
+        spreads = medians(xp.abs(sizes - middles), row_weights)[:, None] / GAUSSIAN_MAD
         # The floor is for tables of categories, where most rows are equally far out.
-        beyond = sizes > middles + reach * np.maximum(column_scales, 0.05 * middles)
-        far: HostArray = beyond.any(axis=0) & (self.peaks > _ODD)
-        return far
+        beyond = sizes > middles + reach * xp.maximum(spreads, 0.05 * middles)
+        return xp.any(beyond, axis=0) & (self.peaks > _ODD)
 
-    def _add_dense(self, chosen: HostArray, columns: HostArray, row_weights: HostArray) -> None:
-        deviations = np.abs(columns - medians(columns, row_weights)[:, None])
-        units = medians(deviations, row_weights) / GAUSSIAN_MAD
+    def _add_dense(self, chosen: HostArray, columns: Array, row_weights: Array) -> None:
+        backend, xp = self.backend, self.backend.xp
+        deviations = xp.abs(columns - medians(columns, row_weights)[:, None])
+        units = backend.to_host(medians(deviations, row_weights)) / GAUSSIAN_MAD
         self.column_scales[chosen] = units
-        if (tied := units == 0).any():
-            others = row_weights * (deviations[tied] > 0)
-            units[tied] = medians(deviations[tied], others)
+        if len(tied := np.flatnonzero(units == 0)):
+            own = backend.take(deviations, backend.index(tied))
+            others = row_weights * (own > 0)
+            units[tied], share = backend.to_hosts(medians(own, others), backend.sum(others))
             # The standard deviation of a column that is off its median by that unit in those rows.
-            share = others.sum(axis=1)
             self.column_scales[chosen[tied]] = units[tied] * np.sqrt(share * (1 - share))
-        scores = deviations / np.where(self.column_scales[chosen] > 0, units, np.inf)[:, None]
-        np.maximum(self.peaks, scores.max(axis=0), out=self.peaks)
-        self.distances += np.vecdot(scores.T, scores.T)
+        divisors = backend.asarray(np.where(self.column_scales[chosen] > 0, units, np.inf))
+        scores = deviations / divisors[:, None]
+        self.peaks = xp.maximum(self.peaks, xp.max(scores, axis=0))
+        self.distances += backend.column_squares(scores, None)
 
-    def _add_sparse(self, matrix: StoredMatrix, row_weights: HostArray) -> HostArray:
+    def _add_sparse(self, matrix: StoredMatrix, row_weights: Array) -> HostArray:
         """Measure the columns that are mostly zero by their entries alone, and return the rest."""
+        backend, xp, take = self.backend, self.backend.xp, self.backend.take
         m, n = matrix.shape
         rows, columns, values = matrix.nonzeros()
-        weights = row_weights[rows] * (values != 0)
-        filled = np.bincount(columns, weights, n)
+        weights, sizes = take(row_weights, rows) * (values != 0), xp.abs(values)
+        filled = backend.to_host(backend.bin_sums(columns, weights, n))
         thin = filled < 0.5 - 1e-9
-        kept = np.flatnonzero(thin[columns])
-        kept = kept[np.lexsort((np.abs(values[kept]), columns[kept]))]
-        rows, columns, sizes = rows[kept], columns[kept], np.abs(values[kept])
-        present = np.flatnonzero(thin & (filled > 0))
+        if not len(present := np.flatnonzero(thin & (filled > 0))):
+            return np.flatnonzero(~thin)
+        kept = xp.nonzero(take(backend.asarray(thin), columns))[0]
+        kept = take(kept, backend.lexical_order(take(columns, kept), take(sizes, kept)))
+        rows, columns, sizes = (take(part, kept) for part in (rows, columns, sizes))
         # Each column's weighted median size, from one running sum over all columns' entries.
-        passed = weights[kept].cumsum()
-        totals = filled[present]
-        halves = totals.cumsum() - totals / 2
+        passed, totals = backend.running_sums(take(weights, kept)), filled[present]
+        halves = totals.cumsum() - totals / 2 + np.array([[-1e-6], [1e-6]]) * totals
+        middles = take(sizes, xp.searchsorted(passed, backend.asarray(halves.ravel())))
         units = np.full(n, np.inf)
-        units[present] = (
-            sum(sizes[passed.searchsorted(halves + slack * totals)] for slack in (-1e-6, 1e-6)) / 2
-        )
+        units[present] = backend.to_host(middles).reshape(2, -1).mean(axis=0)
         self.column_scales[present] = units[present] * np.sqrt(totals * (1 - totals))
-        scores = sizes / units[columns]
-        np.maximum.at(self.peaks, rows, scores)
-        self.distances += np.bincount(rows, scores * scores, m)
+        scores = sizes / take(backend.asarray(units), columns)
+        self.peaks = backend.bin_maxima(rows, scores, m)
+        self.distances = backend.bin_sums(rows, scores * scores, m)
         return np.flatnonzero(~thin)

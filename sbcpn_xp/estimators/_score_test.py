@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import HostArray
+from .._backend import Array, HostArray
 from ..penalties import Penalty
 from ._task import Task
 
@@ -31,22 +31,30 @@ class ScoreTest(NamedTuple):
     noise: HostArray
 
 
-def score_test(task: Task, penalty: Penalty, x: HostArray, z: HostArray) -> ScoreTest:
-    """For the solver's coefficients ``x``, whose predictions are ``z``."""
-    row_weights, host = task.fitted_weights(task.row_weights), task.data.backend
-    rows = int(np.count_nonzero(row_weights))
-    with host.running():
-        residuals = np.where(row_weights > 0, task.residuals(z), 0.0)
-        noise = np.sqrt(np.square(residuals) @ row_weights)
-        gradient = task.fastest.rmatvec(host.asarray(residuals * row_weights))
+def score_test(
+    task: Task, penalty: Penalty, x: HostArray, z: Array, least_share: float = 0.0
+) -> ScoreTest:
+    """For the solver's coefficients ``x``, whose predictions of ``task.merged``'s rows are ``z``.
+
+    A model's rare columns go unchecked if no column explains ``least_share`` of its residuals.
+    """
+    backend, xp, host, matrix = task.backend, task.backend.xp, task.data.backend, task.merged.placed
+    with backend.running():
+        row_weights = task.merged.placed_fitted_weights
+        rows = backend.count(task.placed_fitted_weights)
+        residuals = xp.where(row_weights > 0, task.merged.residuals(z), 0.0)
+        weighted = residuals * row_weights
+        noise = np.sqrt(backend.to_host(backend.dot(weighted, residuals)).astype(float))
+        gradient = backend.to_host(matrix.rmatvec(weighted))
         statistics = gradient * math.sqrt(rows) / (noise[:, None] * task.scales)
         statistics = host.asarray(np.nan_to_num(statistics, posinf=0, neginf=0))
         term = penalty._with_lam(0.0)._term(host, len(task.column_scales))
         statistics = np.abs(term.violation(x, statistics, None))
         critical = 1 + math.sqrt(2 * math.log(2 * statistics.size))
-        for model in np.flatnonzero((statistics > critical).any(axis=1)):
-            variances = host.asarray(np.square(residuals[model]) * row_weights / rows)
-            means = task.fastest.rmatvec(host.asarray(row_weights))
-            errors = np.sqrt(task.fastest.centred_squares(variances, means))
+        is_clear = statistics > max(critical, math.sqrt(least_share * rows))
+        for model in np.flatnonzero(is_clear.any(axis=1)).tolist():
+            variances = weighted[model, :] * residuals[model, :] / rows
+            squares = matrix.centred_squares(variances, matrix.rmatvec(row_weights))
+            errors = np.sqrt(backend.to_host(squares))
             statistics[model, np.abs(gradient[model]) < _AGREEING * errors] = 0
     return ScoreTest(statistics, critical, rows, noise)

@@ -166,7 +166,7 @@ class Search:
             everything = Fold(task, samples, once, np.flatnonzero(task.scored_weights))
             for later in range(place, len(folds.alphas)):
                 z = task.predictions(folds.path[later], folds.intercepts[later])
-                parts = enumerate(map(backend.asarray, z.reshape(task.problems, 1, -1)))
+                parts = enumerate(backend.xp.reshape(z, (task.problems, 1, -1)))
                 if sum(everything.losses(part, i).mean[0] for i, part in parts) <= promised:
                     return later
         return place

@@ -3,6 +3,8 @@
 The S-estimator is Rousseeuw and Yohai's. Its steps are reweighted least squares, which all starts
 take together. With many columns they are lassos, penalised as in Sun and Zhang's scaled lasso.
 Nothing is random, so neither the order of the rows nor their units matter.
+
+Vectors of the rows stay on the matrix's backend. Coefficients and scales are on the host.
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import HostArray
+from .._backend import Array, Backend, HostArray
 from ..operators._base import StoredMatrix
 from ..operators._scaled import ScaledMatrix
 from ._indicators import is_indicator
@@ -48,32 +50,40 @@ _EXACT, _NOMINAL = 1e-7, 1e-3
 
 @dataclass
 class Start:
-    residuals: HostArray
+    residuals: Array
     scale: float
     # The share of the weight that the commonest value of y has.
     tied: float = 0.0
     # The rows that lie so far out in X that the search went without them.
-    remote: HostArray | None = None
+    remote: Array | None = None
 
 
-def distinct_rows(matrix: StoredMatrix, y: HostArray, row_weights: HostArray) -> int:
+def distinct_rows(matrix: StoredMatrix, y: Array, row_weights: Array) -> int:
     """The rows that count. Weights act as repeats, and no factor on them may matter."""
-    kept = row_weights > 0
-    keys = matrix.matvec(np.random.default_rng(0).uniform(1, 2, matrix.shape[1]))[kept]
-    order = np.lexsort((keys, y[kept]))
-    apart = np.abs(np.diff(keys[order])) > 1e-12 * np.abs(keys[order][1:])
-    return 1 + int(np.count_nonzero(apart | (np.diff(y[kept][order]) != 0)))
+    backend, xp, take = matrix.backend, matrix.backend.xp, matrix.backend.take
+    with backend.running():
+        kept = xp.nonzero(row_weights > 0)[0]
+        direction = np.random.default_rng(0).uniform(1, 2, matrix.shape[1])
+        keys = matrix.matvec(backend.asarray(direction))
+        order = take(kept, backend.lexical_order(take(y, kept), take(keys, kept)))
+        y, keys = take(y, order), take(keys, order)
+        # Equal rows may get keys that differ by rounding.
+        apart = xp.abs(keys[1:] - keys[:-1]) > max(1e-12, 16 * backend.eps) * xp.abs(keys[1:])
+        return 1 + backend.count(apart | (y[1:] != y[:-1]))
 
 
-def m_scales(residuals: HostArray, row_weights: HostArray, levels: HostArray) -> HostArray:
-    """For each row of ``residuals``, the scale at which Tukey's loss has the mean in ``levels``."""
-    squares = residuals * residuals
-    logs = np.log(medians(squares, row_weights) * (_S_WIDTH / GAUSSIAN_MAD) ** 2 + 1e-30)
+def m_scales(backend: Backend, residuals: Array, row_weights: Array, means: HostArray) -> HostArray:
+    """For each row of ``residuals``, the scale at which Tukey's loss has that of the ``means``."""
+    xp, squares = backend.xp, residuals * residuals
+    typical = backend.to_host(medians(squares, row_weights))
+    logs = np.log(typical * (_S_WIDTH / GAUSSIAN_MAD) ** 2 + 1e-30)
     for _ in range(60):
-        reach = np.minimum(squares * np.exp(-logs)[:, None], 1.0)
-        room = (1 - reach) ** 2
-        excess = 1 - (room * (1 - reach)) @ row_weights - levels
-        step = np.clip(excess / (3 * (room * reach) @ row_weights + 1e-12), -1.0, 2.0)
+        reach = xp.minimum(squares * backend.asarray(np.exp(-logs))[:, None], 1.0)
+        room = xp.square(1 - reach)
+        below, slopes = backend.to_hosts(
+            (room * (1 - reach)) @ row_weights, (room * reach) @ row_weights
+        )
+        step = np.clip((1 - below - means) / (3 * slopes + 1e-12), -1.0, 2.0)
         logs = logs + step
         if np.abs(step).max() < 1e-5:
             break
@@ -82,54 +92,57 @@ def m_scales(residuals: HostArray, row_weights: HostArray, levels: HostArray) ->
 
 
 def robust_start(
-    matrix: StoredMatrix,
-    columns: RobustColumns,
-    y: HostArray,
-    row_weights: HostArray,
-    intercept: bool,
-    placed: StoredMatrix,
+    matrix: StoredMatrix, columns: RobustColumns, y: Array, row_weights: Array, intercept: bool
 ) -> Start:
-    """``placed`` is the matrix on the backend that solves."""
+    backend, xp = matrix.backend, matrix.backend.xp
     y = y - medians(y, row_weights) if intercept else y
-    values, places = np.unique(y, return_inverse=True)
-    masses = np.bincount(places, row_weights)
-    is_mode, tied = places == masses.argmax(), float(masses.max())
+    values, places = xp.unique_inverse(y)
+    masses = backend.bin_sums(places, row_weights, values.shape[0])
+    mode = int(xp.argmax(masses))
+    tied, commonest = backend.fetch(masses[mode], values[mode])
     if tied > 1 - 1e-9:
-        return Start(y, float(abs(values[masses.argmax()])) or 1.0, 0.0)
-    if tied > _MOST_TIED and np.count_nonzero(masses) > 1 / _MOST_TIED:
-        row_weights = np.where(
-            is_mode, row_weights * _MOST_TIED / tied, row_weights * (1 - _MOST_TIED) / (1 - tied)
+        return Start(y, abs(commonest) or 1.0, 0.0)
+    if tied > _MOST_TIED and backend.count(masses) > 1 / _MOST_TIED:
+        row_weights = xp.where(
+            places == mode,
+            row_weights * _MOST_TIED / tied,
+            row_weights * (1 - _MOST_TIED) / (1 - tied),
         )
     remote = columns.far_rows(row_weights, _REMOTE) if matrix.shape[1] > _FEW_COLUMNS else None
     if remote is not None:
-        row_weights = row_weights * ~remote / (row_weights @ ~remote)
-    unit = float(medians(np.abs(y), row_weights * (y != 0))) / GAUSSIAN_MAD
-    search = _Search(matrix, columns, y / unit, row_weights, intercept, placed)
-    residuals, scale = search.best()
+        row_weights = row_weights * ~remote
+        row_weights = row_weights / backend.sum(row_weights)
+    unit = float(medians(xp.abs(y), row_weights * (y != 0))) / GAUSSIAN_MAD
+    residuals, scale = _Search(matrix, columns, y / unit, row_weights, intercept).best()
     return Start(unit * residuals, unit * (scale if scale > _EXACT else _NOMINAL), tied, remote)
 
 
 class _Fits(NamedTuple):
     """A row for each start."""
 
+    backend: Backend
     x: HostArray | None
-    residuals: HostArray
+    residuals: Array
     scales: HostArray
 
     def _only(self, kept: HostArray) -> _Fits:
         x = None if self.x is None else self.x[kept]
-        return _Fits(x, self.residuals[kept], self.scales[kept])
+        residuals = self.backend.take(self.residuals, self.backend.index(kept))
+        return _Fits(self.backend, x, residuals, self.scales[kept])
 
     def leading(self, count: int | None) -> _Fits:
         order = np.argsort(self.scales, kind="stable")[:count]
         return self._only(order[np.isfinite(self.scales[order])])
 
-    def distinct(self, row_weights: HostArray) -> _Fits:
+    def distinct(self, row_weights: Array) -> _Fits:
         """Without those that have come near a better one, which they would only follow."""
-        fits, kept = self.leading(None), list[int]()
-        for i, residuals in enumerate(fits.residuals):
-            apart = np.square(fits.residuals[kept] - residuals) @ row_weights
-            if (apart > np.square(_NEAR * fits.scales[kept])).all():
+        backend, fits, kept = self.backend, self.leading(None), [0]
+        if len(fits.scales) < 2:
+            return fits
+        for i in range(1, len(fits.scales)):
+            better = backend.take(fits.residuals, backend.index(np.array(kept)))
+            apart = backend.xp.square(better - fits.residuals[i, :]) @ row_weights
+            if (backend.to_host(apart) > np.square(_NEAR * fits.scales[kept])).all():
                 kept.append(i)
         return fits._only(np.array(kept, int))
 
@@ -141,20 +154,18 @@ class _Search:
         self,
         matrix: StoredMatrix,
         columns: RobustColumns,
-        y: HostArray,
-        row_weights: HostArray,
+        y: Array,
+        row_weights: Array,
         intercept: bool,
-        placed: StoredMatrix,
     ) -> None:
         self._y, self._row_weights, self._columns = y, row_weights, columns
+        self._backend = backend = matrix.backend
         column_scales = columns.column_scales
         if not intercept:  # A constant column then stands in for it.
-            column_scales = np.where(
-                column_scales > 0, column_scales, np.sqrt(matrix.column_squares(row_weights))
-            )
+            sizes = np.sqrt(backend.to_host(matrix.column_squares(row_weights)))
+            column_scales = np.where(column_scales > 0, column_scales, sizes)
         factors = 1 / np.where(column_scales > 0, column_scales, np.inf)
-        scaled = ScaledMatrix(matrix, factors)
-        there = ScaledMatrix(placed, placed.backend.asarray(factors))
+        scaled = ScaledMatrix(matrix, backend.asarray(factors))
         self._rows, self._intercept = float(distinct_rows(scaled, y, row_weights)), intercept
         self._kept = 1.0
         self._size = np.count_nonzero(column_scales) + intercept
@@ -163,12 +174,12 @@ class _Search:
         needed = _ROWS_PER_COEFFICIENT * (self._size - levels) + _ROWS_PER_LEVEL * levels
         self._is_tall = needed <= self._rows
         self._matrix = scaled
-        self._steps = WeightedFits(there, y, intercept)
+        self._steps = WeightedFits(scaled, y, intercept)
 
-    def best(self) -> tuple[HostArray, float]:
+    def best(self) -> tuple[Array, float]:
         """The residuals and the scale of the start that ends with the least scale."""
-        weights = self._first_weights()
-        fits = self._stepped(_Fits(None, np.empty(0), np.ones(len(weights))), weights)
+        backend, weights = self._backend, self._first_weights()
+        fits = self._stepped(_Fits(backend, None, None, np.ones(weights.shape[0])), weights)
         for step in range(1, _MOST_STEPS):
             # All starts take a few steps, then the best two, and then the best.
             going = None if step < _FIRST_STEPS else 2 if step < 2 * _FIRST_STEPS else 1
@@ -176,7 +187,7 @@ class _Search:
             if fits.scales[0] <= _EXACT:
                 break
             if len(fits.scales) == 1 and not self._is_tall:
-                self._drop(np.abs(fits.residuals[0]) > _WIDE_WIDTH * fits.scales[0])
+                self._drop(backend.xp.abs(fits.residuals[0, :]) > _WIDE_WIDTH * fits.scales[0])
             width = _S_WIDTH if self._is_tall else _WIDE_WIDTH
             before = fits
             fits = self._stepped(fits, self._weights(fits.residuals, fits.scales, width))
@@ -186,81 +197,79 @@ class _Search:
             is_late = step >= (1 if self._is_tall else 2) * _FIRST_STEPS
             if is_late and (fits.scales > (1 - _SETTLED) * before.scales).all():
                 break
-        _, residuals, scales = fits.leading(1)
+        *_, residuals, scales = fits.leading(1)
         # An S-estimate is noisy, and would pass good rows off as outliers.
         for _ in range(2 * (self._is_tall and scales[0] > _EXACT)):
             weights = self._weights(residuals, scales, _EFFICIENT_WIDTH)
             residuals = self._fits(weights, scales, None)[1]
-        return residuals[0], float(scales[0])
+        return residuals[0, :], float(scales[0])
 
-    def _stepped(self, fits: _Fits, weights: HostArray) -> _Fits:
+    def _stepped(self, fits: _Fits, weights: Array) -> _Fits:
         """A later step that has lost its way gets an infinite scale."""
         x, residuals = self._fits(weights, fits.scales, fits.x)
         used = self._size if self._is_tall else np.count_nonzero(x, axis=1) + self._intercept
         crowding = used / self._rows + np.zeros(len(x))
-        scales = m_scales(residuals, self._row_weights, (1 - np.minimum(crowding, _SATURATED)) / 2)
+        means = (1 - np.minimum(crowding, _SATURATED)) / 2
+        scales = np.maximum(m_scales(self._backend, residuals, self._row_weights, means), _EXACT)
         lost = (crowding > _SATURATED) & (fits.x is not None)
-        return _Fits(x, residuals, np.where(lost, np.inf, np.maximum(scales, _EXACT)))
+        return _Fits(self._backend, x, residuals, np.where(lost, np.inf, scales))
 
-    def _drop(self, rows: HostArray) -> None:
+    def _drop(self, rows: Array) -> None:
         """Outliers inflate the scale, and so the penalty, which inflates the scale again."""
-        if (kept := float(self._row_weights @ ~rows)) * self._kept > 0.5:
+        if (kept := float(self._backend.sum(self._row_weights * ~rows))) * self._kept > 0.5:
             self._row_weights = self._row_weights * ~rows / kept
             self._rows, self._kept = self._rows * kept, self._kept * kept
 
-    def _weights(self, residuals: HostArray, scales: HostArray, width: float) -> HostArray:
-        reach = np.square(residuals / scales[:, None])
-        weights: HostArray = np.square(np.maximum(1 - reach / width**2, 0)) + self._faint(reach)
-        return weights
+    def _weights(self, residuals: Array, scales: HostArray, width: float) -> Array:
+        xp = self._backend.xp
+        reach = xp.square(residuals / self._backend.asarray(scales)[:, None])
+        return xp.square(xp.maximum(1 - reach / width**2, 0.0)) + self._faint(reach)
 
-    def _faint(self, reach: HostArray) -> HostArray:
-        faint: HostArray = _FAINT / (1 + reach + np.square(self._columns.peaks))
-        return faint
+    def _faint(self, reach: Array) -> Array:
+        return _FAINT / (1 + reach + self._backend.xp.square(self._columns.peaks))
 
-    def _first_weights(self) -> HostArray:
+    def _first_weights(self) -> Array:
         """Sets of rows, of which some should be clean: central in ``X``, in ``y``, or in both."""
         y, row_weights, columns = self._y, self._row_weights, self._columns
+        backend, xp = self._backend, self._backend.xp
 
-        def lower_half(values: HostArray) -> HostArray:
+        def lower_half(values: Array) -> Array:
             middle = medians(values, row_weights)
             # With slack, so that rounding does not part tied rows.
-            half: HostArray = values <= middle + 1e-5 * (abs(middle) + 1)
-            return half
+            return values <= middle + 1e-5 * (xp.abs(middle) + 1)
 
-        def bulk(values: HostArray) -> HostArray:
+        def bulk(values: Array) -> Array:
             middle = medians(values, row_weights)
-            near: HostArray = (
-                values <= middle + 4 * medians(np.abs(values - middle), row_weights) + 1e-5 * middle
-            )
-            return near
+            spread = medians(xp.abs(values - middle), row_weights)
+            return values <= middle + 4 * spread + 1e-5 * middle
 
-        usual_x, usual_y = bulk(columns.distances) & bulk(columns.peaks), np.abs(y) < 2.5
+        usual_x, usual_y = bulk(columns.distances) & bulk(columns.peaks), xp.abs(y) < 2.5
         central = lower_half(self._depths(usual_x))
-        sets = [usual_y, usual_x & usual_y, central & usual_y, usual_x & lower_half(np.abs(y))]
+        sets = [usual_y, usual_x & usual_y, central & usual_y, usual_x & lower_half(xp.abs(y))]
         sets += [usual_x & lower_half(y), usual_x & lower_half(-y)]
         sets += [usual_x, lower_half(columns.peaks)] if self._is_tall else []
-        distinct = list({chosen.tobytes(): chosen for chosen in sets}.values())
-        weights: HostArray = np.array(distinct) + self._faint(y * y)
-        return weights
+        members = backend.floats(xp.stack(sets))
+        # Equal sets, and no others, have equal overlaps with all sets.
+        firsts = np.unique(backend.to_host(members @ members.T), axis=0, return_index=True)[1]
+        return backend.take(members, backend.index(np.sort(firsts))) + self._faint(y * y)
 
-    def _depths(self, usual: HostArray) -> HostArray:
+    def _depths(self, usual: Array) -> Array:
         """Each row's distance from the bulk: with few columns, by the bulk's own correlations."""
-        matrix, n, depths = self._matrix, self._matrix.shape[1], self._columns.distances
+        backend, matrix, n = self._backend, self._matrix, self._matrix.shape[1]
         weights = self._row_weights * usual
-        if not (self._is_tall and 1 < n <= 200 and weights.any()):
-            return depths
-        weights = weights / weights.sum()
+        if not (self._is_tall and 1 < n <= 200 and backend.count(weights)):
+            return self._columns.distances
+        weights = weights / backend.sum(weights)
         means = matrix.rmatvec(weights)
-        values, vectors = np.linalg.eigh(matrix.gram(weights, means))
-        whitening = vectors / np.sqrt(np.abs(values) + 1e-6)
-        chunks = matrix.row_chunks(max(matrix.backend.costs.chunk_entries // n, 1))
-        return np.concatenate(
-            [np.square((chunk - means) @ whitening).sum(axis=1) for chunk in chunks]
-        )
+        values, vectors = np.linalg.eigh(backend.to_host(matrix.gram(weights, means)))
+        whitening = backend.asarray(vectors / np.sqrt(np.abs(values) + 1e-6))
+        chunks = matrix.row_chunks(max(backend.costs.chunk_entries // n, 1))
+        whitened = ((chunk - means) @ whitening for chunk in chunks)
+        return backend.xp.concat([backend.dot(rows, rows) for rows in whitened])
 
     def _fits(
-        self, weights: HostArray, scales: HostArray, x: HostArray | None
-    ) -> tuple[HostArray, HostArray]:
+        self, weights: Array, scales: HostArray, x: HostArray | None
+    ) -> tuple[HostArray, Array]:
         """The coefficients and the residuals for each row of ``weights``."""
         weights = weights * self._row_weights
         if self._is_tall:

@@ -14,7 +14,6 @@ from .._smooth.kinds import samples_of
 from ..losses import Loss
 from ..losses._samples import Samples
 from ..operators._base import Matrix, StoredMatrix
-from ..operators._host_view import HostView
 from ..operators._repeats import Repeats, repeats_of
 from ..operators._scaled import ScaledMatrix
 from ..penalties import Penalty
@@ -78,10 +77,28 @@ class Task:
         return self.row_weights
 
     @cached_property
-    def fastest(self) -> StoredMatrix:
-        """``data`` for products with the host's vectors: by the device's copy, if there is one."""
-        is_moved = self.placed is not self.data and not isinstance(self.data, HostView)
-        return HostView(self.placed) if is_moved else self.data
+    def placed_weights(self) -> Array:
+        """``row_weights`` on the backend, where all arithmetic on the rows is done."""
+        return self.backend.asarray(self.row_weights)
+
+    @property
+    def placed_fitted_weights(self) -> Array:
+        """The same, with 0 for rows that the objective leaves out."""
+        return self.placed_weights
+
+    @cached_property
+    def placed_targets(self) -> Array:
+        return self.backend.asarray(self.targets)
+
+    @cached_property
+    def placed_offsets(self) -> Array:
+        return 0.0 if self.offset is None else self.backend.asarray(self.offsets)
+
+    @cached_property
+    def column_squares(self) -> HostArray:
+        """The weighted mean square of each column."""
+        with self.backend.running():
+            return self.backend.to_host(self.placed.column_squares(self.placed_weights))
 
     @cached_property
     def seems_convex(self) -> bool:
@@ -97,8 +114,7 @@ class Task:
         """The spreads; but a constant column that stands in for the intercept has its size."""
         if self.intercept or self.loss.coupling == "rows" or self.column_scales.all():
             return self.column_scales
-        sizes = np.sqrt(self.data.column_squares(self.data.backend.asarray(self.row_weights)))
-        return np.where(self.column_scales > 0, self.column_scales, sizes)
+        return np.where(self.column_scales > 0, self.column_scales, np.sqrt(self.column_squares))
 
     @cached_property
     def factors(self) -> HostArray:
@@ -166,18 +182,26 @@ class Task:
         """One problem's rows of coefficients as the solver's ``x``."""
         return x[0] if self.outputs == 1 else x.T
 
-    def predictions(self, x: HostArray, intercepts: HostArray) -> HostArray:
-        """The linear predictor of all rows, for the solver's coefficients or a stack of them."""
-        flat = (x * self.factors).astype(self.factors.dtype).reshape(-1, x.shape[-1])
-        products = self.fastest.matvec(flat).reshape(*x.shape[:-1], -1)
-        z: HostArray = products + intercepts[..., None] + self.offsets
-        return z
+    def predictions(self, x: HostArray, intercepts: HostArray) -> Array:
+        """All rows' linear predictor, on the backend, for the solver's ``x`` or a stack of them."""
+        backend, flat = self.backend, (x * self.factors).reshape(-1, x.shape[-1])
+        with backend.running():
+            z = backend.xp.reshape(self.placed.matvec(backend.asarray(flat)), (*x.shape[:-1], -1))
+            z = z + backend.asarray(intercepts[..., None])
+            return z if self.offset is None else z + self.placed_offsets
 
     def b(self, problem: int) -> HostArray:
         return self.targets[problem] if self.joint is None else self.joint
 
+    @cached_property
+    def _coupled_model(self) -> LinearModel:
+        """A loss that couples rows sorts them on the host, which is worth doing only once."""
+        return self.model(self.b(0), self.loss, self.weights, "mean")
+
     def samples(self, backend: Backend, loss: Loss, problem: int = 0) -> Samples:
         """A problem's rows, without the offset, which predictions already hold."""
+        if loss.coupling == "rows" and loss is self.loss and backend is self.backend:
+            return replace(self._coupled_model._samples, offset=None)
         b = backend.asarray(self.b(problem))
         return samples_of(backend, loss, b, self.weights, None, mean=True)
 
@@ -187,17 +211,16 @@ class Task:
         task = self if self.score.coupling == "rows" else replace(self, weights=None)
         return [task.samples(self.backend, self.score, i) for i in range(self.problems)]
 
-    def residuals(self, z: HostArray) -> HostArray:
+    def residuals(self, z: Array) -> Array:
         """The loss's derivatives at all models' predictions, for each unit of a row's weight."""
-        host, parts = self.data.backend, np.split(z.astype(self.factors.dtype), self.problems)
-        with host.running():
-            weighted = [
-                self.samples(host, self.loss, i).at(part.ravel()).derivatives
-                for i, part in enumerate(parts)
-            ]
-        return np.reshape(weighted, z.shape) / np.where(
-            self.row_weights > 0, self.row_weights, np.inf
-        )
+        backend, xp, row_weights = self.backend, self.backend.xp, self.placed_weights
+        if self.loss._broadcasts and not self.loss.coupling:
+            found = self.loss.derivative(z, self.placed_targets)
+        else:
+            parts = enumerate(xp.reshape(z, (self.problems, -1)))
+            weighted = [self.samples(backend, self.loss, i).at(v).derivatives for i, v in parts]
+            found = xp.reshape(xp.stack(weighted), z.shape) / row_weights
+        return found if self.weights is None else xp.where(row_weights > 0, found, 0.0)
 
     def fitted_weights(self, weights: HostArray) -> HostArray:
         """The factors of the rows in the objectives of fits with these rows of weights."""
@@ -212,6 +235,8 @@ class Task:
         self, penalty: Penalty, index: int = 0, row_weights: HostArray | None = None
     ) -> Problem:
         """``row_weights`` are a fold's part of the task's own."""
+        if self.loss.coupling == "rows" and row_weights is None:
+            return Problem(self._coupled_model, penalty)
         weights = self.weights if row_weights is None else self.total_weight * row_weights
         return Problem(self.model(self.b(index), self.loss, weights, "mean"), penalty)
 

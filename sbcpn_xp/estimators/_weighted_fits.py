@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend import HostArray
+from .._backend import Array, HostArray
 from .._path import ProblemBatch
 from .._problem import LinearModel, Problem
 from .._solver import setup
@@ -24,51 +24,52 @@ _MOST_FORMED_CHEAPLY = 2000
 
 @dataclass
 class WeightedFits:
-    """Each method gives the coefficients and the residuals, with a row for each of ``weights``."""
+    """Each method gives the coefficients and the residuals, with a row for each of ``weights``.
+
+    Vectors of the rows are on the matrix's backend, and coefficients on the host.
+    """
 
     matrix: StoredMatrix
-    y: HostArray
+    y: Array
     intercept: bool
 
     def lassos(
-        self, weights: HostArray, lams: HostArray, starts: HostArray | None
-    ) -> tuple[HostArray, HostArray]:
+        self, weights: Array, lams: HostArray, starts: HostArray | None
+    ) -> tuple[HostArray, Array]:
         # Each member's own lam goes into its weights.
-        return self._as_batch(L1(1.0), 1e-7, weights / lams[:, None], starts)
+        return self._as_batch(
+            L1(1.0), 1e-7, weights / self.matrix.backend.asarray(lams)[:, None], starts
+        )
 
-    def least_squares(self, weights: HostArray) -> tuple[HostArray, HostArray]:
+    def least_squares(self, weights: Array) -> tuple[HostArray, Array]:
         matrix, backend = self.matrix, self.matrix.backend
         n = matrix.shape[1]
         limit = max(4 * backend.costs.factor(n), 200 * matrix.product_cost)
         is_cheap = not matrix.is_dense and matrix.gram_cost(n) < limit
         if n > (_MOST_FORMED_CHEAPLY if is_cheap else _MOST_FORMED):
             return self._as_batch(SquaredL2(1.0), 1e-4, weights / _RIDGE, None)
-        row_weights = weights / weights.sum(axis=1, keepdims=True)
+        row_weights = weights / backend.sum(weights)[:, None]
         levels = self.intercept * (row_weights @ self.y)[:, None]
-        with backend.running():
-            there = backend.asarray(row_weights)
-            centres = matrix.rmatvec(there) if self.intercept else None
-            grams = backend.to_host(matrix.grams(there, centres))
-            correlations = backend.to_host(
-                matrix.rmatvec(backend.asarray(row_weights * (self.y - levels)))
-            )
-            diagonals = np.einsum("kii->ki", grams)
-            diagonals += _RIDGE * (1 + diagonals)
-            x = np.linalg.solve(grams, correlations[:, :, None])[:, :, 0]
-            residuals = self.y - backend.to_host(matrix.matvec(backend.asarray(x)))
-        return x, residuals - self.intercept * np.vecdot(row_weights, residuals)[:, None]
+        centres = matrix.rmatvec(row_weights) if self.intercept else None
+        grams = backend.to_host(matrix.grams(row_weights, centres))
+        correlations = backend.to_host(matrix.rmatvec(row_weights * (self.y - levels)))
+        diagonals = np.einsum("kii->ki", grams)
+        diagonals += _RIDGE * (1 + diagonals)
+        x = np.linalg.solve(grams, correlations[:, :, None])[:, :, 0]
+        residuals = self.y - matrix.matvec(backend.asarray(x))
+        return x, residuals - self.intercept * backend.dot(row_weights, residuals)[:, None]
 
     def _as_batch(
-        self, penalty: Penalty, tol: float, weights: HostArray, starts: HostArray | None
-    ) -> tuple[HostArray, HostArray]:
+        self, penalty: Penalty, tol: float, weights: Array, starts: HostArray | None
+    ) -> tuple[HostArray, Array]:
         matrix, backend = self.matrix, self.matrix.backend
         model = LinearModel(matrix, self.y, Squared(), intercept=self.intercept, reduction="sum")
         options = setup.checked_options(None, tol, None, 200, None, 0, None)
-        x, residuals = np.empty((len(weights), matrix.shape[1])), np.empty(weights.shape)
-        with backend.running():
-            problem = Problem(model, penalty)
-            batch = ProblemBatch(problem, backend, options, 0.0, weights=weights, starts=starts)
-            for found in batch.solve(np.ones(1)):
-                x[found.problems] = backend.to_host(found.coefficients())
-                residuals[found.problems] = self.y - backend.to_host(found.predictions)
+        x, residuals = np.empty((weights.shape[0], matrix.shape[1])), backend.full(weights.shape)
+        problem = Problem(model, penalty)
+        batch = ProblemBatch(problem, backend, options, 0.0, weights=weights, starts=starts)
+        for found in batch.solve(np.ones(1)):
+            x[found.problems] = backend.to_host(found.coefficients())
+            solved = backend.index(found.problems)
+            residuals = backend.put(residuals, solved, self.y - found.predictions)
         return x, residuals

@@ -193,8 +193,8 @@ class StoredMatrix(Matrix):
     def dense(self) -> Array:
         return next(self.row_chunks(self.shape[0]))
 
-    def nonzeros(self) -> tuple[HostArray, HostArray, HostArray]:
-        """The rows, columns and values of the entries of a matrix that is not dense, by column."""
+    def nonzeros(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of the entries of a matrix that is not dense."""
         raise NotImplementedError
 
     def centred_squares(self, weights: Array, means: Array) -> Array:

@@ -65,9 +65,6 @@ class HostView(StoredMatrix):
     def column_bytes(self) -> HostArray:
         return self.matrix.column_bytes()
 
-    def nonzeros(self) -> tuple[HostArray, HostArray, HostArray]:
-        return self.matrix.nonzeros()
-
     def row_chunks(self, height: int) -> Iterator[Array]:
         chunks = self.matrix.row_chunks(height)
         for _ in range(0, self.shape[0], height):

@@ -119,9 +119,10 @@ class SparseMatrix(StoredMatrix):
         pieces = [self._each(self._squares(a, b), weights) for a, b in itertools.pairwise(cuts)]
         return self.backend.xp.concat(pieces, axis=-1)
 
-    def nonzeros(self) -> tuple[HostArray, HostArray, HostArray]:
-        rows, values = (self.backend.to_host(a) for a in (self.entries.indices, self.entries.data))
-        return rows, np.arange(self.shape[1]).repeat(np.diff(self._starts)), values
+    def nonzeros(self) -> tuple[Array, Array, Array]:
+        xp, csc = self.backend.xp, self.entries
+        places = xp.arange(csc.data.shape[0], dtype=csc.indptr.dtype)
+        return csc.indices, xp.searchsorted(csc.indptr[1:], places, side="right"), csc.data
 
     def deviations(self, weights: Array, centre: Array) -> tuple[Array, Array]:
         backend, whole, sums = self.backend, self.column_squares(weights), self.rmatvec(weights)

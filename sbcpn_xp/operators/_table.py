@@ -282,15 +282,18 @@ class TableMatrix(StoredMatrix):
         sizes[self._host_places] = self.numbers.column_bytes()
         return sizes
 
-    def row_chunks(self, height: int) -> Iterator[Array]:
-        backend, xp, (m, n), bundles = self.backend, self.backend.xp, self.shape, self._bundles
-        # For each category, its bundle and each code's column.
-        categories = [
-            (a, backend.index(np.where(column < 0, n, column)))
-            for a, own in enumerate(np.split(self._members, bundles.starts[1:-1]))
+    def _categories(self) -> list[tuple[int, Array]]:
+        """For each, its bundle and each code's column. One past the last column stands for none."""
+        return [
+            (a, self.backend.index(np.where(column < 0, self.shape[1], column)))
+            for a, own in enumerate(np.split(self._members, self._bundles.starts[1:-1]))
             for column in own.T
             if column.max() >= 0
         ]
+
+    def row_chunks(self, height: int) -> Iterator[Array]:
+        backend, xp, (m, n), bundles = self.backend, self.backend.xp, self.shape, self._bundles
+        categories = self._categories()
         for start in range(0, m, height):
             rows = slice(start, min(start + height, m))
             h = rows.stop - start
@@ -316,6 +319,14 @@ class TableMatrix(StoredMatrix):
         values = np.append(numbers.data, np.ones(len(rows) - numbers.nnz, numbers.dtype))
         return _csc((values, (rows, columns)), (m, n))
 
-    def nonzeros(self) -> tuple[HostArray, HostArray, HostArray]:
-        entries = self.to_scipy().tocoo()
-        return entries.row, entries.col, entries.data
+    def nonzeros(self) -> tuple[Array, Array, Array]:
+        backend, xp, numbers = self.backend, self.backend.xp, self.numbers.dense().T
+        places, rows = xp.nonzero(numbers)
+        values = backend.take_flat(numbers, places * self.shape[0] + rows)
+        parts = [(rows, backend.take(self._places, places), values)]
+        for a, of_codes in self._categories():
+            columns = backend.take(of_codes, self._bundles.codes[a, :])
+            rows = xp.nonzero(columns < self.shape[1])[0]
+            parts.append((rows, backend.take(columns, rows), backend.full(rows.shape[0], 1.0)))
+        rows, columns, values = (xp.concat(part) for part in zip(*parts, strict=True))
+        return rows, columns, values
