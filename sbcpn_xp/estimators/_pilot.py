@@ -41,9 +41,11 @@ class PilotPath:
             for found in [] if alphas[0] in self._fits else self._batch.solve(ahead):
                 x = task.on_host(found.coefficients(), found.intercepts)[0]
                 squares = task.backend.xp.square(self._residuals(found))
-                errors = task.backend.to_host(squares @ self._row_weights).mean(axis=1)
+                errors = task.backend.to_host(task.backend.dot(squares, self._row_weights))
                 keys = ahead[found.positions].tolist()
-                self._fits.update(zip(keys, zip(x, errors.tolist(), strict=True), strict=True))
+                self._fits.update(
+                    zip(keys, zip(x, errors.mean(axis=1).tolist(), strict=True), strict=True)
+                )
         return self._fits[alphas[0]]
 
     def _residuals(self, found: Solutions) -> Array:

@@ -103,7 +103,8 @@ def install_libraries():
     solves = _typed(
         geam=_sum, trsm=_triangular, getrfBatched=_factor_each, getrsBatched=_solve_each
     )
-    provide("cublas", {"gemmEx": _product, "gemmStridedBatchedEx": _products} | solves)
+    products = {"gemmEx": _product, "gemmStridedBatchedEx": _products}
+    provide("cublas", products | solves, getVersion=lambda _: 120900)
     sizes = _typed(potrf_bufferSize=lambda *_: 1, getrf_bufferSize=lambda *_: 1)
     provide("cusolver", _typed(potrf=_cholesky, getrf=_factor, getrs=_solve), **sizes)
 
