@@ -83,8 +83,8 @@ def quantile_task(task: Task, level: float) -> Task:
     with backend.running():
         y = task.placed_targets - task.placed_offsets
         sizes = xp.abs(y - medians(y, row_weights)[:, None]) if task.intercept else xp.abs(y)
-        spreads = backend.to_host(medians(sizes, row_weights)) / GAUSSIAN_MAD
-        spreads = [own or _typical_size(task, row) for own, row in zip(spreads, sizes, strict=True)]
+        mads = backend.to_host(medians(sizes, row_weights)) / GAUSSIAN_MAD
+        spreads = [own or _typical_size(task, row) for own, row in zip(mads, sizes, strict=True)]
         width = _WIDTH * float(np.mean(spreads) or xp.max(xp.abs(y)) or 1.0)
         return _with_width(task, level, _suited(width, task, level, y, np.zeros(len(spreads))))
 

@@ -83,7 +83,11 @@ class RobustTask(Task):
     # The targets. With several outputs, a robust fit stands in for their gross outliers.
     cleaned: HostArray
 
-    @property
+    @cached_property
+    def seems_convex(self) -> bool:
+        return self.loss.convex
+
+    @cached_property
     def scored_weights(self) -> HostArray:
         row_weights: HostArray = self.row_weights * self.inliers
         return row_weights
