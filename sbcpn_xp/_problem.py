@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from . import _checks
-from ._backend import Array, Backend, backend_of, namespace
+from ._backend import Array, Backend, HostArray, backend_of, namespace
 from ._backend.foreign import ComplexResult
 from ._containers import unwrapped
 from ._pairing import paired
@@ -20,7 +20,7 @@ from ._smooth.kinds import checked_targets, linear_smooth, samples_of
 from ._smooth.modulus import rows_on_pairs, samples_on_pairs
 from .losses import Loss
 from .losses._samples import Samples
-from .operators._base import Matrix
+from .operators._base import Matrix, StoredMatrix
 from .operators._complex import has_real_domain, on_pairs
 from .operators._convert import as_matrix
 from .operators._outputs import OutputsMatrix
@@ -36,7 +36,8 @@ class LinearModel:
     ``s`` is ``1 / sum(weights)`` for ``reduction="mean"``, and 1 for ``"sum"``. The intercept
     ``c`` is fitted if asked for, and never penalised. ``A`` is a dense array, a sparse matrix,
     a ``LinearOperator``, an ``operators.Operator`` or a Dask array. The model may share its
-    memory, so do not write to ``A`` while the model is in use.
+    memory, so do not write to ``A`` while the model is in use. A large array of integers or
+    float16, or one in HDF5 or Zarr, is read piece by piece: keep its file open.
 
     With ``K`` outputs, ``x`` is ``(n, K)`` and a row's loss is the sum over them. They are the
     columns of ``b``, or the classes of ``losses.Multinomial``. ``offset`` may then be ``(m, K)``.
@@ -91,6 +92,8 @@ class LinearModel:
         with backend.running():
             self._b = checked_targets(backend, loss, b, self.shape[0])
             self._samples = samples_of(backend, loss, self._b, weights, offset, mean)
+            if self._matrix.is_streamed and isinstance(self._matrix, StoredMatrix):
+                self._matrix.expect(self._samples.output(0).weight_vector, self._samples.targets)
             self._norms = self._column_norms()
 
     def _check_is_flat(self, b: Array, rows: int) -> None:
@@ -207,11 +210,22 @@ class LinearModel:
         """The matrix, the rows' data and the columns' norms, on ``backend``."""
         matrix, samples, norms = self._matrix, self._samples, self._norms
         if backend is not matrix.backend:
-            matrix, samples, norms = matrix.to(backend), samples.to(backend), backend.asarray(norms)
+            matrix = (
+                matrix.placed(backend) if isinstance(matrix, StoredMatrix) else matrix.to(backend)
+            )
+            samples, norms = samples.to(backend), backend.asarray(norms)
         if samples.outputs == 1:
             return matrix, samples, norms
         outputs = OutputsMatrix(matrix, samples.outputs)
         return outputs, samples, outputs.for_coordinates(norms)
+
+    def _on_columns(self, matrix: Matrix, columns: HostArray) -> LinearModel:
+        """The model on these of its ``columns``, which ``matrix`` holds. It is only for solving."""
+        model, home, backend = object.__new__(LinearModel), self._matrix.backend, matrix.backend
+        norms = backend.asarray(home.to_host(self._norms)[columns])
+        vars(model).update(vars(self), _matrix=matrix, _norms=norms)
+        model._samples = self._samples.to(backend)
+        return model
 
     def _smooth(self, backend: Backend, origin: Array) -> Smooth:
         return linear_smooth(*self._parts(backend), self._intercept, origin)

@@ -117,6 +117,10 @@ class Backend:
     def synchronize(self) -> None:
         """Wait until the device has done all queued work."""
 
+    def free_bytes(self) -> float:
+        """The memory left on a device, if it can tell."""
+        return math.inf
+
     # Transfers
 
     def owns(self, x: object) -> bool:

@@ -65,6 +65,12 @@ class CudaBackend(SparseBackend):
     def synchronize(self) -> None:
         self.device.synchronize()
 
+    def free_bytes(self) -> float:
+        with cupy.cuda.Device(self.device.id):
+            pool = cupy.get_default_memory_pool()
+            free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+            return float(min(free, (pool.get_limit() or math.inf) - pool.used_bytes()))
+
     def asarray(self, x: Any) -> Array:
         with cupy.cuda.Device(self.device.id):
             if not isinstance(x, cupy.ndarray):

@@ -18,9 +18,11 @@ from .._problem import LinearModel, Problem
 from .._progress import Bar
 from .._solver import setup
 from .._solver.boundary import Boundary
+from .._solver.restriction import is_streamed
 from .._solver.result import ConvergenceWarning, Result, State
-from .problem_batch import ProblemBatch
+from ..penalties._base import Scaled
 from .sequential import threshold
+from .streamed import batch_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,9 @@ def _lambda_max_from(problem: Problem, like: Any) -> float:
     if problem.penalty is None:
         raise ValueError("lambda_max needs a problem with a penalty, such as penalties.L1(1.0).")
     with home.running():
+        if is_streamed(problem, home) and isinstance(problem.penalty, Scaled):
+            options = setup.checked_options(None, 1e-6, None, None, None, 0, None)
+            return batch_of(problem, home, options, time.perf_counter()).lambda_max()
         return threshold(problem._g, setup.start(problem, home, home, None, Tolerance(1e-6)))
 
 
@@ -119,7 +124,7 @@ def solve_path(
     with Bar(progress, "path", count) as bar, working.running():
         start = setup.checked_start(x0, problem, home, working)
         starts = None if start is None else start[None, :]
-        batch = ProblemBatch(problem, working, options, started, starts=starts)
+        batch = batch_of(problem, working, options, started, starts=starts)
         if grid is None:
             model = problem.smooth
             wide = isinstance(model, LinearModel) and model.shape[0] < model.n

@@ -40,7 +40,8 @@ def temporary_entries(matrix: Matrix) -> int:
     costs, (m, n) = matrix.backend.costs, matrix.shape
     if matrix.is_remote:  # A cluster's round trips are costly, and its client holds no matrix.
         return costs.factor_entries // 3
-    if getattr(matrix, "is_dense", False):  # They may take half of a large matrix's memory.
+    if getattr(matrix, "is_dense", False) and matrix.is_at_hand:
+        # They may take half of a large matrix's memory.
         return max(costs.factor_entries // 8, m * n // 16)
     # On the host, stacking long vectors saves nothing if no costly Hessian is shared.
     return costs.factor_entries // (32 if costs.free_syncs and has_cheap_gram(matrix) else 8)

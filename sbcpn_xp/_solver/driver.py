@@ -20,8 +20,10 @@ from .history import History
 from .messages import message
 from .polishing import Polishing
 from .restart import restart_if_lost
+from .restriction import can_restrict, is_streamed
 from .result import BLOCK_NEWTON, ConvergenceWarning, Result, State, Status
 from .step import LineSearchFailed, step, undamped_step
+from .streamed import solve_streamed
 from .termination import Termination
 
 
@@ -79,8 +81,13 @@ def solve_silently(
     started = time.perf_counter() if started is None else started
     home, working = setup.backends(problem, backend, x0)
     with Bar(progress, "solve", options.max_iter) as bar, working.running():
-        iterate = setup.start(problem, home, working, x0, options.tolerance)
-        return drive(iterate, options, Run(started + options.max_time), home, started, bar)
+
+        def driven(iterate: Iterate, options: setup.Options) -> Result:
+            return drive(iterate, options, Run(started + options.max_time), home, started, bar)
+
+        if is_streamed(problem, working) and can_restrict(problem, options):
+            return solve_streamed(problem, home, working, x0, options, driven)
+        return driven(setup.start(problem, home, working, x0, options.tolerance), options)
 
 
 def drive(

@@ -11,8 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _checks
 from .._backend import HostArray, HostBackend, backend_named
+from .._backend.memory import within_memory
 from .._pairing import paired
-from .._path import ProblemBatch
+from .._path import batch_of
+from .._progress import Bar
 from .._solver import setup
 from .._solver.driver import solve_silently
 from .._solver.messages import with_names
@@ -20,6 +22,7 @@ from .._solver.result import ConvergenceWarning, Result
 from ..losses import Loss
 from ..operators._base import StoredMatrix
 from ..operators._convert import as_matrix
+from ..operators._device_view import is_streamed_to
 from ..operators._host_view import HostView
 from ..penalties import Penalty, RowElasticNet, RowL2
 from . import _placed, _summary
@@ -146,7 +149,11 @@ class SparseEstimator(ReadsData):
         offset = None if offset is None else checked_offset(offset, rows, len(targets), host)
         if joint is None and len(targets) > 1 and (self._shares_columns or np.ndim(offset) == 2):
             joint = targets.T
+        backend = within_memory(backend) if is_streamed_to(backend, there) else backend
         placed = matrix.placed(backend)
+        if placed.is_streamed:
+            with Bar(self.progress, "read", 0), backend.running():
+                placed.expect(*map(backend.asarray, (normalised(weights, rows), targets)))
         column_scales = standard_deviations(placed, normalised(weights, rows))
         settings = (
             _checks.flag("fit_intercept", self.fit_intercept),
@@ -245,7 +252,7 @@ class SparseEstimator(ReadsData):
         problem, backend = task.problem(penalty), task.backend
         results: dict[int, Result] = {}
         with backend.running():
-            batch = ProblemBatch(
+            batch = batch_of(
                 problem, backend, checked, time.perf_counter(), targets=task.targets, starts=starts
             )
             for found in batch.solve(np.array([vars(penalty)["lam"]])):

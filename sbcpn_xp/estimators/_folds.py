@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from .._backend import Array, HostArray
 from .._backend.threads import thread_count
-from .._path import ProblemBatch, Solutions
+from .._path import Solutions, batch_of
 from .._progress import Bar
 from .._solver import setup
 from .._solver.driver import solve_silently
@@ -67,7 +67,7 @@ class _Paths:
             self._weights = task.backend.asarray(self._weights)
             fitted = None if fitted is None else self._weights
         with task.backend.running():
-            self.engine = ProblemBatch(
+            self.engine = batch_of(
                 task.problem(penalty), task.backend, options, 0.0, targets=targets, weights=fitted
             )
 

@@ -78,7 +78,9 @@ class Grid:
         is_free = self._is_ridge and task.loss.is_quadratic
         is_wide = m * n > _WIDE_ENTRIES and n > m / 4 and not is_free
         # On large wide data each value costs about as much as all those a factor of two above it.
-        step = 2 if is_wide and task.is_large and not task.data.is_remote else _REACH
+        # But a round trip, or a pass over a file, costs the same for many values.
+        is_costly = task.is_large and task.placed.is_at_hand
+        step = 2 if is_wide and is_costly else _REACH
         if done < len(planned):
             if not is_wide:
                 return planned[done:]

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 from .. import _checks
 from .._backend import Backend, HostArray
 from ..operators._host_view import HostView
+from ..operators._streamed import StreamedMatrix
 from . import _frames, _gaps, _placed
 from ._encoding import Encoding, Table
 from ._frames import Column
@@ -185,6 +186,8 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
         encoding, X = self._encoding, self._reopened(X)
         if isinstance(X, HostView) and encoding.levels is None:
             validate_data(self, _placed.outline(X), skip_check_array=True, reset=False)
+            if isinstance(X.matrix, StreamedMatrix) and not X.matrix.is_finite():
+                raise _checks.not_finite("X", X.backend)
             return X
         frame, imputes = _frames.as_frame(X), encoding.fills is not None
         if frame is None and encoding.levels is not None:

@@ -12,7 +12,7 @@ import threading
 import numpy as np
 
 from .._backend import Array, HostArray
-from .._path import ProblemBatch, Solutions, lambda_max
+from .._path import Solutions, batch_of, lambda_max
 from .._problem import Problem
 from .._solver import setup
 from ..penalties import Penalty
@@ -29,7 +29,7 @@ class PilotPath:
         self._task, self._penalty = task, penalty
         options = setup.checked_options(None, 1e-3, None, None, None, 0, None)
         with task.backend.running():
-            self._batch = ProblemBatch(task.pilot(penalty), task.backend, options, 0.0)
+            self._batch = batch_of(task.pilot(penalty), task.backend, options, 0.0)
         self._row_weights = task.backend.asarray(task.scored_weights / task.scored_weights.sum())
         # By alpha: the coefficients, and the inliers' mean squared residual in scales.
         self._fits: dict[float, tuple[HostArray, float]] = {}

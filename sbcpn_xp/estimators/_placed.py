@@ -15,6 +15,8 @@ from .._containers import gathered, gathered_frame, is_dask_frame, unwrapped
 from ..operators._base import StoredMatrix
 from ..operators._convert import as_matrix
 from ..operators._host_view import HostView
+from ..operators._reader import Rows
+from ..operators._streamed import StreamedMatrix, streamed_if_large
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -42,6 +44,9 @@ def opened(X: Any, has_categories: bool, is_robust: bool = False, imputes: bool 
             "X", X if is_dask_frame(X) else data, "a robust start reads whole columns", remedy
         )
         return opened(whole, has_categories, imputes=imputes)
+    source, data = data, streamed_if_large(data, "float64")  # As scikit-learn converts float16.
+    if isinstance(data, StreamedMatrix):
+        return _streamed_view(data, source, imputes, has_categories)
     if not (is_dask(data) or is_on_gpu(data)):
         return data
     view = HostView(matrix := _stored(data))
@@ -52,6 +57,15 @@ def opened(X: Any, has_categories: bool, is_robust: bool = False, imputes: bool 
     if not is_finite or (has_categories and imputes):
         return _fetched(X)
     view.names, view.source = list(X.columns) if is_dask_frame(X) else None, data
+    return view
+
+
+def _streamed_view(matrix: StreamedMatrix, data: Any, imputes: bool, has_categories: bool) -> Any:
+    """Its first pass will find any gaps. They can only be filled in memory."""
+    if imputes and (has_categories or not matrix.is_finite()):
+        return np.asarray(data[:, :])
+    view = HostView(matrix)
+    view.source = data
     return view
 
 
@@ -83,6 +97,8 @@ def outline(view: HostView) -> Any:
 def take_rows(view: HostView, rows: HostArray) -> Any:
     """For a scorer. Those of a Dask array are not computed."""
     data = view.source
+    if view.is_streamed:
+        return Rows(data, rows)
     if is_dask(data):
         return (data.copy().compute_chunk_sizes() if np.isnan(data.shape[0]) else data)[rows]
     with view.matrix.backend.running():

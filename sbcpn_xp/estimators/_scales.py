@@ -72,7 +72,8 @@ class RobustColumns:
     def of(matrix: StoredMatrix, row_weights: Array) -> RobustColumns:
         backend, (m, n) = matrix.backend, matrix.shape
         found = RobustColumns(backend, np.zeros(n), backend.full(m), backend.full(m))
-        full = np.arange(n) if matrix.is_dense else found._add_sparse(matrix, row_weights)
+        by_columns = matrix.is_dense or matrix.is_streamed
+        full = np.arange(n) if by_columns else found._add_sparse(matrix, row_weights)
         # A weighted median holds about eight arrays of the columns' size.
         entries = min(backend.costs.chunk_entries, backend.costs.factor_entries // 8)
         width = max(entries // m, 1)

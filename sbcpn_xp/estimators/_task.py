@@ -107,7 +107,10 @@ class Task:
 
     @property
     def is_large(self) -> bool:
-        return self.data.is_remote or self.matrix.product_cost > _LARGE * self.backend.costs.call
+        return (
+            not self.placed.is_at_hand
+            or self.matrix.product_cost > _LARGE * self.backend.costs.call
+        )
 
     @cached_property
     def scales(self) -> HostArray:

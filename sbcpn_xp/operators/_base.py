@@ -56,6 +56,8 @@ class Matrix(Operator):
     stored = False
     # Whether a cluster holds them.
     is_remote = False
+    # Whether the backend holds them only piece by piece.
+    is_streamed = False
     # Whether ``to`` is known to work for every backend.
     portable = True
     # Whether its products and ``column_squares`` also take a stack of vectors, as an array's rows.
@@ -70,7 +72,7 @@ class Matrix(Operator):
     @property
     def is_at_hand(self) -> bool:
         """Whether its entries can be read at about the cost of a product."""
-        return isinstance(self, StoredMatrix) and not self.is_remote
+        return isinstance(self, StoredMatrix) and not (self.is_remote or self.is_streamed)
 
     @property
     def product_cost(self) -> float:
@@ -160,7 +162,11 @@ class StoredMatrix(Matrix):
     def placed(self, backend: Backend) -> StoredMatrix:
         """Itself if it is on ``backend`` already, and else a copy there."""
         is_there = backend.same_place(self.backend) and backend.precision == self.backend.precision
+        from ._device_view import DeviceView, is_streamed_to  # It builds on this file.
+
         with backend.running():
+            if not (is_there or self.is_streamed) and is_streamed_to(backend, self):
+                return DeviceView(self, backend)
             return self if is_there else self.to(backend)
 
     @property
@@ -177,6 +183,28 @@ class StoredMatrix(Matrix):
     def rows(self, indices: HostArray) -> StoredMatrix:
         """A copy of some rows, for a matrix that ``is_at_hand``."""
         raise NotImplementedError
+
+    # What a matrix that ``is_streamed`` offers to save passes
+
+    def expect(self, weights: Array, targets: Array) -> None:
+        """A model with these row weights and ``targets`` (as rows) is about to be fitted."""
+
+    def keep(self, indices: HostArray) -> StoredMatrix:
+        """These sorted ``columns``, in a form that stays in memory until others are kept."""
+        return self.columns(indices)
+
+    @property
+    def kept(self) -> HostArray:
+        return np.empty(0, int)
+
+    @property
+    def capacity(self) -> int:
+        """How many columns it can ``keep``."""
+        return self.shape[1]
+
+    def in_floats(self) -> StoredMatrix:
+        """The matrix at hand, if there is room for that, and else itself."""
+        return self
 
     def row_keys(self) -> list[HostArray] | None:
         """A few vectors that are equal just where its rows are, if its rows may well repeat."""

@@ -14,6 +14,7 @@ from ._base import Matrix, Operator
 from ._dct import CosineMatrix, SubsampledDCT
 from ._dense import DenseMatrix
 from ._sparse import SparseMatrix
+from ._streamed import streamed_if_large
 from ._wrapped import WrappedMatrix
 
 
@@ -55,6 +56,10 @@ def as_matrix(A: Any, targets_backend: Backend) -> Matrix:
         return DaskMatrix(pieces_of(A))
     if is_operator(A):
         return _by_products(A, targets_backend)
+    A = streamed_if_large(A)
+    if isinstance(A, Matrix):
+        require_room(A.shape, A.backend.precision)
+        return A
     if not is_sparse(A):
         A = _checks.real_array("A", A)
     shape = checked_shape(A.shape)

@@ -22,6 +22,7 @@ class HostView(StoredMatrix):
         self.matrix, self.shape = matrix, matrix.shape
         self.backend = HostBackend(matrix.backend.precision)
         self.is_dense, self.is_remote = matrix.is_dense, matrix.is_remote
+        self.is_streamed = matrix.is_streamed
 
     def to(self, backend: Backend) -> StoredMatrix:
         return self.matrix.placed(backend)

@@ -13,7 +13,7 @@ class ScaledMatrix(StoredMatrix):
     def __init__(self, parent: StoredMatrix, factors: Array) -> None:
         self.backend, self.shape, self.is_dense = parent.backend, parent.shape, parent.is_dense
         self._parent, self._factors, self.is_remote = parent, factors, parent.is_remote
-        self.portable = parent.portable
+        self.portable, self.is_streamed = parent.portable, parent.is_streamed
 
     def to(self, backend: Backend) -> StoredMatrix:
         return ScaledMatrix(self._parent.to(backend), backend.asarray(self._factors))
@@ -45,6 +45,20 @@ class ScaledMatrix(StoredMatrix):
 
     def columns(self, indices: HostArray) -> StoredMatrix:
         return ScaledMatrix(self._parent.columns(indices), self._part(indices))
+
+    def keep(self, indices: HostArray) -> StoredMatrix:
+        return ScaledMatrix(self._parent.keep(indices), self._part(indices))
+
+    @property
+    def kept(self) -> HostArray:
+        return self._parent.kept
+
+    @property
+    def capacity(self) -> int:
+        return self._parent.capacity
+
+    def in_floats(self) -> StoredMatrix:
+        return ScaledMatrix(self._parent.in_floats(), self._factors)
 
     def rows(self, indices: HostArray) -> StoredMatrix:
         return ScaledMatrix(self._parent.rows(indices), self._factors)
