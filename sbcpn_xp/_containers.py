@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ._backend import is_dask
 
@@ -19,12 +20,22 @@ def is_dask_frame(value: Any) -> bool:
     return _is_a(value, "dask.dataframe", "DataFrame")
 
 
+def _from_sparse_tensor(tensor: Any) -> Any:
+    """On the host: SciPy's for a matrix, and else dense."""
+    coo = tensor.detach().cpu().to_sparse_coo().coalesce()
+    if coo.ndim != 2 or coo.dense_dim():
+        return coo.to_dense().numpy()
+    return scipy.sparse.coo_array((coo.values().numpy(), coo.indices().numpy()), tuple(coo.shape))
+
+
 def unwrapped(value: Any) -> Any:
     """What is on a cluster stays there. A Dask frame with text or categories is left as it is."""
     if type(value) is np.ndarray:
         return value
     if _is_a(value, "xarray", "DataArray"):
         return unwrapped(value.data)
+    if _is_a(value, "torch", "Tensor") and str(value.layout) != "torch.strided":
+        return _from_sparse_tensor(value)
     if _is_a(value, "sparse", "SparseArray"):
         is_plain = value.ndim == 2 and value.fill_value == 0
         return value.asformat("coo").to_scipy_sparse() if is_plain else value.todense()

@@ -23,7 +23,7 @@ from sbcpn_xp import (
     solve,
     solve_path,
 )  # fmt: skip
-from sbcpn_xp._backend import backend_of, selection
+from sbcpn_xp._backend import HostBackend, backend_named, backend_of, selection
 from sbcpn_xp._cli import main
 
 from . import problems
@@ -51,11 +51,21 @@ def test_host_data_is_solved_on_the_device_and_comes_back(cuda, store):
     assert available_backends() == ["numpy", "cupy"]
 
 
-def test_auto_moves_only_what_repays_the_move(cuda):
-    for m, n, expected in ((60, 20, "numpy"), (1000, 1000, "numpy"), (2000, 2000, "cupy")):
-        A = np.random.default_rng(0).standard_normal((m, n))
+def test_auto_moves_only_what_repays_the_move(cuda, monkeypatch, tmp_path):
+    def chosen(side):
+        A = np.random.default_rng(0).standard_normal((side, side))
         problem = Problem(LinearModel(A, A[:, 0], losses.Squared()), penalties.L1(0.5))
-        assert solve(problem, backend="auto").backend == expected
+        return solve(problem, backend="auto").backend
+
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
+    (tmp_path / "other.cubin").write_bytes(b"cupy_add")
+    # Only a far larger problem repays the compiling of a machine's first job.
+    assert chosen(2000) == "numpy"
+    assert backend_named("auto", HostBackend(), product_cost=1.0).name == "cupy"
+    (tmp_path / "ours.cubin").write_text(
+        sys.modules["sbcpn_xp._backend.cuda_kernels"].gather(2).name
+    )
+    assert [chosen(side) for side in (60, 1000, 2000)] == ["numpy", "numpy", "cupy"]
     small = problems.build(problems.make(), cuda.dense)
     assert solve(small, backend="auto").backend == "cupy"
 
@@ -131,6 +141,14 @@ def test_out_of_memory_says_what_to_do(bed_cupy):
         pool.set_limit(0)
 
 
+def without_cusolver(patch, cupy):
+    def fails(*_):
+        raise RuntimeError("libcusolver.so.11: cannot open shared object file")
+
+    selection._run_a_kernel.cache_clear()
+    patch.setattr(cupy.linalg, "cholesky", fails)
+
+
 def without_a_compiler(patch, cupy):
     def fails(*_, **__):
         raise RuntimeError("Failed to find CUDA headers")
@@ -147,6 +165,8 @@ def without_a_compiler(patch, cupy):
         (lambda patch, cupy: patch.setattr(cupy, "is_available", lambda: False), "NVIDIA driver"),
         (lambda patch, cupy: patch.setitem(sys.modules, "cupy.cublas", None), r"\[ctk\]"),
         (lambda patch, cupy: patch.setitem(sys.modules, "cupy.cuda.cufft", None), r"\[ctk\]"),
+        (lambda patch, cupy: patch.setitem(sys.modules, "cupyx.cusolver", None), r"\[ctk\]"),
+        (without_cusolver, r"libcusolver.*\[ctk\]"),
         (without_a_compiler, r"CUDA headers.*\[ctk\]"),
     ],
 )
@@ -239,6 +259,29 @@ def test_the_device_holds_few_copies(bed_cupy, store, copies):
         assert solve(problem, backend="cupy").converged
     size = spec.A.nbytes if copies == 1 else 12 * np.count_nonzero(spec.A)
     assert size <= peak[0] - before <= (copies + 0.3) * size
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_long_rows_are_summed_by_a_product(bed_cupy, precision):
+    backend = backend_of(bed_cupy.zeros(1, precision))
+    x = np.random.default_rng(0).random((2, 3, 2**15)).astype(precision)
+    x[0, 0, 5], x[0, 1, 7] = np.inf, np.nan
+    with meter.counting() as counts:
+        sums = backend.sum(backend.asarray(x))
+    assert counts.kernels["gemmEx"] == 1 and counts.launches == 2 and sums.dtype == precision
+    np.testing.assert_allclose(sums.get(), x.sum(axis=-1, dtype=float), rtol=100 * backend.eps)
+
+
+@pytest.mark.parametrize(("order", "calls"), [(32, 1), (33, 3), (257, 3)])
+def test_stacks_past_the_batched_routines_limits(bed_cupy, order, calls):
+    backend, B = backend_of(bed_cupy.zeros(1)), np.random.default_rng(0).random((3, order, order))
+    matrices, rhs = B @ B.mT + np.eye(order), B[:, :, :1]
+    with meter.counting() as counts:
+        values, vectors = (part.get() for part in backend.eigh(backend.asarray(matrices)))
+    assert counts.kernels["eigh"] == calls
+    np.testing.assert_allclose(vectors * values[:, None, :] @ vectors.mT, matrices, atol=1e-9)
+    solved = backend.solve(backend.asarray(matrices), backend.asarray(rhs)).get()
+    np.testing.assert_allclose(matrices @ solved, rhs, atol=1e-9)
 
 
 def test_cholesky_refuses_nan(cuda):

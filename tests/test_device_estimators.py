@@ -3,9 +3,12 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
 
+from sbcpn_xp import LinearModel, Problem, losses, penalties, solve
 from sbcpn_xp.estimators import (
     SparseClassifier,
     SparseClassifierCV,
@@ -94,3 +97,52 @@ def test_cross_validation_moves_host_data_once(bed_cupy, loss):
     with meter.counting() as counts:
         SparseRegressorCV(loss, backend="cupy", standardize=True, alphas=[0.3, 0.2], cv=2).fit(X, y)
     assert X.nbytes < counts.uploaded < 1.9 * X.nbytes
+
+
+def test_a_search_with_a_named_score(cuda):
+    _, X, y, _ = case("lasso")
+    search = GridSearchCV(SparseRegressor(), {"alpha": [1.0, 0.05]}, scoring="r2", cv=2)
+    expected = search.fit(X, y).cv_results_["mean_test_score"]
+    found = search.fit(cuda.dense(X), y).cv_results_["mean_test_score"]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+    with pytest.warns(UserWarning) as caught:
+        search.fit(cuda.dense(X), cuda.dense(y))
+    assert any("Pass y.get()" in str(warning.message) for warning in caught)
+
+
+def test_a_cudf_frame_is_read_through_pandas():
+    """cuDF needs a GPU, so this stands in for it. Like it, it refuses an implicit copy."""
+
+    def refuse(*_, **__):
+        raise TypeError("Implicit conversion to a host NumPy array is not allowed.")
+
+    def on_gpu(data):
+        members = {"__module__": "cudf.core.frame", "__array__": refuse}
+        return type(type(data).__name__, (), members | {"to_pandas": lambda _: data})()
+
+    _, X, y, _ = case("lasso")
+    frame, y = pd.DataFrame(X).add_prefix("x").assign(kind=["a", "b"] * 60), pd.Series(y)
+    for fit, target in ((SparseRegressor(alpha=0.05), y), (SparseClassifier(alpha=0.05), y > 0)):
+        expected = clone(fit).fit(frame, target)
+        fit.fit(on_gpu(frame), on_gpu(target))
+        np.testing.assert_array_equal(fit.coef_, expected.coef_)
+        assert fit.score(on_gpu(frame), on_gpu(target)) == expected.score(frame, target)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("form", ["requires_grad_", "to_sparse", "to_sparse_csr", "bfloat16"])
+def test_tensors(form):
+    torch = pytest.importorskip("torch")
+    _, X, y, weights = case("lasso")
+    X = torch.tensor(X).bfloat16().double()
+    tensor, tracked = getattr(X.clone(), form)(), torch.tensor(y, requires_grad=True)
+    expected = SparseRegressor(alpha=0.05).fit(X.numpy(), y, weights)
+    fit = SparseRegressor(alpha=0.05).fit(tensor, tracked, torch.tensor(weights))
+    np.testing.assert_allclose(fit.coef_, expected.coef_, atol=1e-3)
+    np.testing.assert_allclose(fit.predict(tensor), expected.predict(X.numpy()), atol=1e-2)
+    assert fit.score(tensor, tracked) == pytest.approx(expected.score(X.numpy(), y), abs=1e-3)
+    plain, found = (
+        solve(Problem(LinearModel(A, y, losses.Squared()), penalties.L1(0.05)), tol=1e-5).x
+        for A in (X.numpy(), tensor)
+    )
+    np.testing.assert_allclose(np.asarray(found), plain, atol=1e-3)

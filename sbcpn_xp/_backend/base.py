@@ -58,6 +58,14 @@ class Costs:
     sparse_pair: float = 0.0
     # Entries of temporaries that stay in the cache; 0 where work in pieces does not pay.
     cached_entries: int = 0
+    # The flops of X' X for each row and pair of columns: 2 if its symmetry saves nothing.
+    gram_flops: float = 1.0
+    # The time of a flop in float32, as a share of one in float64.
+    single_share: float = 0.5
+
+    def gram(self, rows: float, columns: float) -> float:
+        """The product ``X' X`` alone."""
+        return self.gram_flops * self.flop * rows * columns**2
 
     def transform(self, size: int) -> float:
         """A fast transform: about ``1.5 n log2(n)`` passes over an entry."""
@@ -170,7 +178,7 @@ class Backend:
         return self.xp.asarray(x, copy=True)
 
     def dot(self, u: Array, v: Array) -> Array:
-        return u @ v if u.ndim == v.ndim == 1 else self.xp.sum(u * v, axis=-1)
+        return u @ v if u.ndim == v.ndim == 1 else self.sum(u * v)
 
     def choose(self, flag: Array, if_true: Array, if_false: Array) -> Array:
         """One of two arrays by a 0-d flag, with no sync."""
@@ -352,6 +360,11 @@ class Backend:
         if not self.xp.all(self.xp.isfinite(factor)):
             return None
         return lambda rhs: self.xp.linalg.solve(matrix, rhs)
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of a stack of symmetric matrices."""
+        values, vectors = self.xp.linalg.eigh(matrices)
+        return values, vectors
 
     def eigenvalue_range(self, matrix: Array) -> list[float]:
         values = self.xp.linalg.eigvalsh(matrix)

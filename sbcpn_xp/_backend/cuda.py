@@ -6,6 +6,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import array_api_compat.cupy as xp
@@ -15,31 +16,33 @@ import cupyx.scipy.sparse
 import numpy as np
 
 from . import cuda_dct, cuda_fusion, cuda_kernels  # noqa: F401
-from .base import Array, Costs, HostArray, Map, SparseBackend
+from .base import Array, HostArray, Map, SparseBackend
+from .cuda_costs import costs_of
 from .host import HostBackend
 
 # An upload pins as much host memory, rounded up to a power of two, and the pool keeps it.
 _SLAB_BYTES = 2**25
 # The products from a matrix's columns after which a copy by rows pays: cuSPARSE prefers those.
 _PRODUCTS_BY_COLUMNS = 3
+# CuPy sums each row of a stack in one block of threads. From this length on, and with fewer rows
+# than fill a card, that takes longer than one more launch and a product.
+_LONG_ROW, _FEW_ROWS = 2**15, 1000
+# CuPy gives a stack to cuSOLVER's batched Jacobi method, which is meant for orders up to this.
+_LARGEST_BATCHED_EIGH = 32
 
 
 class CudaBackend(SparseBackend):
-    # Estimates for a data-centre card: launches are expensive, and flops and bandwidth are cheap.
-    costs = Costs(
-        call=1e-5,
-        dense_entry=1e-11,
-        sparse_entry=3e-11,
-        flop=3e-13,
-        factor_call=5e-4,
-        free_syncs=False,
-        check_every=12,
-        chunk_entries=2**25,
-        factor_entries=2**26,
-    )
-
     def __init__(self, device: Any = None, precision: str = "float64") -> None:
         super().__init__(xp, cupy.cuda.Device() if device is None else device, precision)
+
+    def _set_precision(self, precision: str) -> None:
+        super()._set_precision(precision)
+        costs = costs_of(self.device.id, precision)
+        if old := vars(self).get("costs"):  # Its temporaries may have been fitted to the memory.
+            costs = replace(
+                costs, chunk_entries=old.chunk_entries, factor_entries=old.factor_entries
+            )
+        self.costs = costs
 
     def __str__(self) -> str:
         return f"cupy on GPU {self.device.id}"
@@ -103,6 +106,13 @@ class CudaBackend(SparseBackend):
     def copy(self, x: Array) -> Array:
         return x.copy()
 
+    def sum(self, x: Array) -> Array:
+        length = x.shape[-1]
+        is_thin = x.ndim > 1 and length >= _LONG_ROW and 0 < x.size < _FEW_ROWS * length
+        if not (is_thin and x.dtype.kind == "f" and x.flags.c_contiguous):
+            return x.sum(axis=-1)
+        return (x.reshape(-1, length) @ cupy.ones(length, x.dtype)).reshape(x.shape[:-1])
+
     def take(self, x: Array, indices: Array) -> Array:
         return x[indices]
 
@@ -143,6 +153,12 @@ class CudaBackend(SparseBackend):
             return cupy.linalg.solve(matrices, rhs)
         except np.linalg.LinAlgError:
             return math.nan * rhs
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        if matrices.shape[-1] <= _LARGEST_BATCHED_EIGH:
+            return super().eigh(matrices)
+        values, vectors = zip(*map(cupy.linalg.eigh, matrices), strict=True)
+        return cupy.stack(values), cupy.stack(vectors)
 
     def cholesky(self, matrix: Array) -> Map | None:
         from cupyx.scipy.linalg import solve_triangular

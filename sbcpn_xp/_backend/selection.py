@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import functools
 import importlib
+import itertools
 import math
+import os
 import sys
+from pathlib import Path
 from typing import Any
 
 import array_api_compat
@@ -16,9 +19,20 @@ from .base import Backend, namespace
 from .host import HostBackend
 
 _INSTALL = "Install the extra for your CUDA version: sbcpn_xp[cuda12] or sbcpn_xp[cuda13]."
+_LIBRARIES = (
+    "cupy.cublas",
+    "cupy.cuda.cufft",
+    "cupyx.cusolver",
+    "cupyx.cusparse",
+    "cupyx.scipy.linalg",
+)
 # A solve takes some forty products, beside which a GPU needs 10 ms for launches and the time of
 # three products for the transfer. From here on that is under half of the host's time.
 _WORTH_A_GPU = 1e-3
+# A machine's first job also compiles kernels for up to 17 s, which those products must repay.
+_WORTH_COMPILING = 0.4
+# The most files of CuPy's cache that are searched for our kernels.
+_MOST_SEARCHED = 2000
 
 
 class BackendError(RuntimeError):
@@ -73,7 +87,7 @@ def _why_no_cupy() -> str | None:
             "is new enough for your CuPy's CUDA version, and that CUDA_VISIBLE_DEVICES allows it."
         )
     try:
-        for module in ("cupy.cublas", "cupy.cuda.cufft", "cupyx.cusparse", "cupyx.scipy.linalg"):
+        for module in _LIBRARIES:
             importlib.import_module(module)
         _run_a_kernel(cupy)
     except (ImportError, RuntimeError, OSError, cupy.cuda.compiler.CompileException) as error:
@@ -86,9 +100,27 @@ def _why_no_cupy() -> str | None:
 
 @functools.cache
 def _run_a_kernel(cupy: Any) -> None:
-    """It needs NVRTC and CUDA's headers, which no import shows."""
+    """NVRTC, CUDA's headers, cuBLAS and cuSOLVER are loaded by their first use, not by import."""
     probe = cupy.ElementwiseKernel("float32 x", "float32 y", "y = x + 1", "sbcpn_xp_probe")
-    probe(cupy.zeros(1, "float32")).get()
+    ones = probe(cupy.zeros((2, 2), "float32"))
+    cupy.linalg.cholesky(ones @ ones + cupy.eye(2, dtype="float32")).get()
+
+
+def _has_compiled() -> bool:
+    """Whether CuPy's cache on disk holds a solver's kernels. Each has its name in its file."""
+    cache = Path(os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")).expanduser()
+    try:
+        files = itertools.islice(cache.glob("*.cubin"), _MOST_SEARCHED)
+        return any(b"sbcpn_xp_gather" in file.read_bytes() for file in files)
+    except OSError:
+        return False
+
+
+def _repays_a_gpu(product_cost: float) -> bool:
+    is_large = product_cost >= _WORTH_COMPILING or (
+        product_cost >= _WORTH_A_GPU and _has_compiled()
+    )
+    return is_large and not _why_no_cupy()
 
 
 def available_backends() -> list[str]:
@@ -102,7 +134,7 @@ def backend_named(name: object, home: Backend, product_cost: float = math.inf) -
     ``"auto"`` moves it only if a product with it takes long enough there, in rough seconds.
     """
     if name == "auto":
-        name = "cupy" if product_cost >= _WORTH_A_GPU and not _why_no_cupy() else None
+        name = "cupy" if _repays_a_gpu(product_cost) else None
     if name is None and home.name == "jax.numpy" and product_cost:
         name = "numpy"  # JAX compiles each operation anew for each new size of a block.
     if name is None or name == home.name:

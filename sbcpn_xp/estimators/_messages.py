@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Sequence
+from types import FrameType
 from typing import Any
 
 
@@ -16,12 +17,17 @@ def warn(text: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(text, category, stacklevel=level)
 
 
-def is_called_by_scorer() -> bool:
-    """Whether one of scikit-learn's scorers asks. Those by name cannot pass an offset."""
+def scorer_frame() -> FrameType | None:
+    """The innermost call that one of scikit-learn's scorers makes, if this is within one."""
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__") != "sklearn.metrics._scorer":
         frame = frame.f_back
-    return frame is not None
+    return frame
+
+
+def is_called_by_scorer() -> bool:
+    """Those by name cannot pass an offset."""
+    return scorer_frame() is not None
 
 
 def listed(items: Sequence[Any], most: int = 5) -> str:

@@ -3,31 +3,52 @@
 from __future__ import annotations
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import array_api_compat
 import numpy as np
+import sklearn
 
 from .. import _checks
-from .._backend import HostArray, HostBackend, backend_of, is_dask
+from .._backend import HostArray, HostBackend, available_backends, backend_of, is_dask
 from .._containers import gathered, gathered_frame, is_dask_frame, unwrapped
 from ..operators._base import StoredMatrix
 from ..operators._convert import as_matrix
 from ..operators._host_view import HostView
 from ..operators._reader import Rows
 from ..operators._streamed import StreamedMatrix, streamed_if_large
+from ._messages import scorer_frame, warn
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _is_cudf(X: Any) -> bool:
+    return type(X).__module__.startswith("cudf.")
 
 
 def is_on_gpu(X: Any) -> bool:
     return type(X).__module__.startswith(("cupy.", "cupyx.")) or array_api_compat.is_cupy_array(X)
 
 
+def _from_tensor(tensor: Any) -> Any:
+    """CuPy's view of a tensor on a GPU, and NumPy's of any other. Neither tracks gradients."""
+    tensor = tensor.detach()
+    if tensor.is_floating_point() and tensor.element_size() < 4:  # NumPy has no bfloat16.
+        tensor = tensor.float()
+    if tensor.is_cuda and "cupy" in available_backends():
+        return importlib.import_module("cupy").from_dlpack(tensor)
+    return tensor.cpu().numpy()
+
+
 def on_host(values: Any) -> Any:
     """Targets, weights and the like, for scikit-learn's checks."""
     values = values.compute() if hasattr(values, "compute") else values
+    if array_api_compat.is_torch_array(values):
+        values = _from_tensor(values.cpu().to_dense())
+    if _is_cudf(values):
+        return values.to_pandas()
     return values.get() if array_api_compat.is_cupy_array(values) else values
 
 
@@ -35,7 +56,11 @@ def opened(X: Any, has_categories: bool, is_robust: bool = False, imputes: bool 
     """A view of ``X`` if it can stay where it is, and else ``X`` in a form for the host."""
     if isinstance(X, HostView):
         return X
+    if _is_cudf(X):  # Frames are checked and encoded on the host.
+        return X.to_pandas()
     data = X if is_dask_frame(X) and has_categories else unwrapped(X)
+    if array_api_compat.is_torch_array(data):
+        X = data = _from_tensor(data)
     if is_dask_frame(data):
         return gathered_frame("X", data)
     if is_dask(data) and is_robust:
@@ -105,6 +130,21 @@ def take_rows(view: HostView, rows: HostArray) -> Any:
         return (data if view.is_dense else data.tocsr())[view.matrix.backend.index(rows)]
 
 
+def _scorer_needs_host() -> bool:
+    """Whether a scorer asks whose metric reads only NumPy's arrays. Else its score would be NaN."""
+    if sklearn.get_config()["array_api_dispatch"] or (frame := scorer_frame()) is None:
+        return False
+    while frame is not None and frame.f_globals.get("__name__") == "sklearn.metrics._scorer":
+        if is_on_gpu(frame.f_locals.get("y_true")):
+            warn(
+                "scikit-learn's metrics cannot read a y on the GPU, so this score will fail or be "
+                "NaN. Pass y.get(), or leave scoring out."
+            )
+            break
+        frame = frame.f_back
+    return True
+
+
 def answers_in_place(method: _Method) -> _Method:
     """For a method that computes numbers from ``X``: they go to the GPU that holds it."""
 
@@ -113,6 +153,8 @@ def answers_in_place(method: _Method) -> _Method:
         if not is_on_gpu(X) or (self._known_scores and X is self._known_scores[0]):
             return method(self, X, *arguments, **options)
         found = method(self, self._reopened(X), *arguments, **options)
+        if _scorer_needs_host():
+            return found
         backend = backend_of(X)
         with backend.running():
             return backend.xp.asarray(found) if found.dtype.kind in "fiub" else found

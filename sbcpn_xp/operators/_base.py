@@ -269,9 +269,9 @@ class StoredMatrix(Matrix):
 
     def gram_cost(self, columns: int) -> float:
         costs, m = self.backend.costs, self.shape[0]
-        # A symmetric product, and the passes that gather, centre and weigh the columns.
+        # The product, and the passes that gather, centre and weigh the columns.
         passes = costs.dense_entry * columns * (8 * m + 3 * columns)
-        return 10 * costs.call + costs.flop * m * columns**2 + passes
+        return 10 * costs.call + costs.gram(m, columns) + passes
 
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
         return self.dense_gram(weights, centre, self.backend.dtype)
@@ -280,9 +280,10 @@ class StoredMatrix(Matrix):
     def gains_by_single_precision(self) -> bool:
         """Whether ``dense_gram`` in float32 is clearly cheaper than a costly ``gram``."""
         costs, (m, n), cost = self.backend.costs, self.shape, self.gram_cost(self.shape[1])
-        # Half of the flops' time is saved. Sparse rows also need fewer passes (measured on text).
         dense = StoredMatrix.gram_cost(self, n)
-        saved = 0.5 * costs.flop * m * n * n if self.is_dense else 0.67 * dense
+        saved = (1 - costs.single_share) * costs.gram(m, n)
+        if not self.is_dense:  # Its rows also need fewer passes (measured on text).
+            saved = max(saved, 0.67 * dense)
         is_costly = cost > _HEAVY_GRAM_CALLS * costs.call
         is_double = self.dtype == np.float64
         return is_costly and is_double and self.is_at_hand and dense - saved < 0.8 * cost

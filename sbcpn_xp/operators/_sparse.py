@@ -147,7 +147,13 @@ class SparseMatrix(StoredMatrix):
         return 200 * costs.call + costs.sparse_pair * (pairs + min(size * size, pairs))
 
     def gram_cost(self, columns: int) -> float:
-        return min(super().gram_cost(columns), self._sparse_gram_cost(columns / self.shape[1]))
+        costs, share = self.backend.costs, columns / self.shape[1]
+        if costs.sparse_pair:
+            return min(super().gram_cost(columns), self._sparse_gram_cost(share))
+        # A device fills each dense chunk by a pass over all entries.
+        chunks = math.ceil(self.shape[0] * columns / costs.chunk_entries)
+        filling = 2 * costs.call + costs.sparse_entry * share * int(self._starts[-1])
+        return super().gram_cost(columns) + chunks * filling
 
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
         if self._sparse_gram_cost(1.0) < super().gram_cost(self.shape[1]):

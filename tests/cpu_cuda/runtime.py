@@ -9,8 +9,11 @@ from .meter import meter
 from .native import device, replace
 
 _VERSION = 12090
-# By CUDA's codes: the warp's size, the processors, and the compute capability.
-_ATTRIBUTES = {10: 32, 16: 100, 75: 8}
+# By CUDA's codes: the warp's size, the clock, the processors, the memory's clock and bus, the
+# compute capability, and the slowdown of float64. They are those of an A100 and an RTX 4090.
+DATA_CENTRE = {10: 32, 13: 1_410_000, 16: 108, 36: 1_215_000, 37: 5120, 75: 8, 76: 0, 87: 2}
+CONSUMER = {10: 32, 13: 2_520_000, 16: 128, 36: 10_501_000, 37: 384, 75: 8, 76: 9, 87: 64}
+attributes = dict(DATA_CENTRE)
 # For CUDA's codes of float types.
 FLOATS = {runtime.CUDA_R_32F: np.float32, runtime.CUDA_R_64F: np.float64}
 
@@ -76,7 +79,7 @@ def install():
         setDevice="set_device",
         getDeviceCount=lambda: 2,
         _getCUDAMajorVersion=lambda: _VERSION // 1000,
-        deviceGetAttribute=lambda attribute, _: _ATTRIBUTES.get(attribute, 0),
+        deviceGetAttribute=lambda attribute, _: attributes.get(attribute, 0),
         getDeviceProperties=lambda _: {"name": b"A CPU under CuPy, not a GPU", "warpSize": 32},
         memGetInfo=lambda: (2**34, 2**34),
     )

@@ -111,7 +111,7 @@ class Spectral:
         else:
             assert isinstance(hessians, Formed)
             matrices = hessians.matrices
-        values, self._vectors = xp.linalg.eigh(matrices)
+        values, self._vectors = hessians.backend.eigh(matrices)
         self._values = xp.abs(values)[:, None, :]
 
     def solve(self, ridges: Array, rhs: Array) -> Array:
