@@ -15,6 +15,8 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 from PIL import Image
 
+from sbcpn_xp import ConvergenceWarning
+
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
 
@@ -66,7 +68,8 @@ def run(page, count=None):
 
 def _printed_by(code, namespace):
     def show(message, category, *_):
-        if issubclass(category, UserWarning):
+        # Other libraries' deprecations come and go, and some derive from UserWarning.
+        if category in (UserWarning, ConvergenceWarning):
             print(f"{category.__name__}: {message}")
 
     with contextlib.redirect_stdout(io.StringIO()) as stream, warnings.catch_warnings():

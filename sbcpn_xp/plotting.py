@@ -19,6 +19,8 @@ __all__ = ["plot_convergence", "plot_cv", "plot_path", "plot_residuals", "plot_s
 
 # As many as matplotlib has colours.
 _MOST_LABELS = 10
+# More points than this merge into a blot, so they are drawn smaller and fainter.
+_MOST_SOLID_POINTS = 1000
 _BESIDE: dict[str, Any] = {"fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
 
 
@@ -97,12 +99,15 @@ def _mark_choices(ax: Any, estimator: Any) -> list[Any]:
     return lines
 
 
-def _pipeline_names(pipeline: Any, estimator: Any) -> list[str]:
-    """The earlier steps may have names for columns that the estimator saw only as numbers."""
-    if not hasattr(estimator, "feature_names_in_") and len(getattr(pipeline, "steps", [])) > 1:
+def _pipeline_names(pipeline: Any, step: Any, own: Sequence[str]) -> list[str]:
+    """The earlier steps may have names for columns that this one saw only as numbers."""
+    steps = [each for _, each in getattr(pipeline, "steps", [])]
+    # A step that is not among them lies within the last, as in a search.
+    place = steps.index(step) if step in steps else len(steps) - 1
+    if not hasattr(step, "feature_names_in_") and place > 0:
         with contextlib.suppress(AttributeError, ValueError):
-            return list(pipeline[:-1].get_feature_names_out())
-    return list(estimator.coef_names_)
+            return list(pipeline[:place].get_feature_names_out())
+    return list(own)
 
 
 def plot_path(path: PathResult | Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
@@ -124,7 +129,7 @@ def plot_path(path: PathResult | Any, *, names: Sequence[str] | None = None, ax:
         return ax
     estimator = _final_step(path, "coef_path_", "a PathResult or a CV estimator with coef_path_")
     ax, given, lines = _axes(ax), names is not None, []
-    names = _pipeline_names(path, estimator) if names is None else names
+    names = _pipeline_names(path, estimator, estimator.coef_names_) if names is None else names
     outputs = getattr(estimator, "_outputs", None)
     for part, prefix in zip(outputs or [estimator], estimator._output_labels(), strict=False):
         coefficients, count = part.coef_path_, len(part.alphas_)
@@ -194,7 +199,8 @@ def plot_cv(estimator: Any, *, ax: Any = None) -> Any:
     path = getattr(estimator, "coef_path_", None)
     counts = None if path is None else np.count_nonzero(path.reshape(len(alphas), -1), axis=1)
     _strength_axis(ax, "alpha", alphas, counts)
-    ax.set_ylabel("held-out loss" if estimator.scoring is None else "held-out score")
+    score = estimator.scoring if isinstance(estimator.scoring, str) else "score"
+    ax.set_ylabel(f"held-out {'loss' if estimator.scoring is None else score}")
     if estimator.scoring is None and (measure := estimator._held_out):
         factor, floor = measure["factor"], measure["floor"]
         scales = (lambda loss: factor * (loss - floor)), (lambda value: value / factor + floor)
@@ -257,7 +263,9 @@ def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: An
     residuals, predictions = residuals.ravel(), predictions.ravel()
     ax, outlying = _axes(ax), np.abs(residuals) > 2.5 * (scale or np.inf)
     ax.axhline(0, color="0.3", linewidth=0.8)
-    ax.scatter(predictions[~outlying], residuals[~outlying], s=14, label="inliers")
+    crowding = max(1.0, (len(residuals) / _MOST_SOLID_POINTS) ** 0.5)
+    style = {"s": max(20 / crowding, 4), "alpha": max(1 / crowding, 0.15), "linewidths": 0}
+    ax.scatter(predictions[~outlying], residuals[~outlying], label="inliers", **style)
     if scale:
         ax.axhspan(-2.5 * scale, 2.5 * scale, color="0.9", zorder=0, label="within 2.5 scales")
         ax.scatter(
@@ -283,13 +291,15 @@ def plot_stability(selector: Any, *, ax: Any = None) -> Any:
 
     ``selector`` may also be a pipeline that holds one.
     """
-    steps = [step for _, step in getattr(selector, "steps", [("", selector)])]
+    pipeline = selector
+    steps = [step for _, step in getattr(pipeline, "steps", [("", pipeline)])]
     selector = next((step for step in steps if hasattr(step, "frequencies_")), None)
     if selector is None:
         raise ValueError("Pass a fitted StabilitySelector, or a pipeline that holds one.")
     ax, leaders = _axes(ax), selector._leaders()[:40]
     colours = np.where(selector.get_support()[leaders], "C0", "0.7")
-    labels = [name if len(name) <= 30 else name[:29] + "…" for name in selector._labels]
+    names = _pipeline_names(pipeline, selector, selector._labels)
+    labels = [name if len(name) <= 30 else name[:29] + "…" for name in names]
     ax.barh(np.arange(len(leaders)), selector.frequencies_[leaders], color=colours)
     ax.set_yticks(np.arange(len(leaders)), [labels[j] for j in leaders], parse_math=False)
     ax.axvline(selector._threshold, color="0.3", linestyle="--", label="threshold")

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sbcpn_xp import plotting
-from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV
+from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV, StabilitySelector
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RNG = np.random.default_rng(0)
@@ -121,3 +121,15 @@ def test_a_summary_keeps_each_name_on_one_line():
     X = pd.DataFrame(NUMBERS).add_prefix("years over ")
     title, *head = SparseRegressor(alpha=0).fit(X, NOISE).summary().split("\n\n")[0].splitlines()
     assert all(any(name in line for line in head) for name in X) and title.endswith("no penalty")
+
+
+def test_a_summary_counts_the_coefficients_of_all_outputs():
+    fit = SparseRegressor(alpha=0.3).fit(NUMBERS, NUMBERS[:, [0, 0, 1]])
+    assert "2 of 12 columns, 3 of 36 coefficients" in fit.summary()
+
+
+def test_a_selector_within_a_pipeline_is_plotted_with_its_names():
+    X, selector = pd.DataFrame(NUMBERS).add_prefix("gene "), StabilitySelector(SparseRegressor())
+    model = make_pipeline(StandardScaler(), selector, SparseRegressor()).fit(X, X["gene 3"] + NOISE)
+    ax = plotting.plot_stability(model, ax=Figure().subplots())
+    assert ax.get_yticklabels()[0].get_text() == "gene 3"

@@ -83,10 +83,11 @@ def _reading(estimator: Any) -> dict[str, str]:
 
 
 def _fit(estimator: Any) -> dict[str, str]:
-    used = np.asarray(np.atleast_2d(estimator.coef_).any(axis=0))
-    columns = f"{len(np.unique(estimator._sources[used]))} of {estimator.n_features_in_} columns"
-    coefficients = f"{used.sum()} of {len(used)} coefficients"
-    is_same = len(used) == estimator.n_features_in_
+    nonzero = np.atleast_2d(estimator.coef_) != 0
+    used = np.unique(estimator._sources[nonzero.any(axis=0)])
+    columns = f"{len(used)} of {estimator.n_features_in_} columns"
+    coefficients = f"{nonzero.sum()} of {nonzero.size} coefficients"
+    is_same = nonzero.size == estimator.n_features_in_
     facts = {"kept": coefficients if is_same else f"{columns}, {coefficients}"}
     facts["solver"] = "converged" if estimator.converged_ else "did not converge: see fit's warning"
     if getattr(estimator, "dispersion_", None) is not None:
