@@ -58,18 +58,21 @@ class Tolerance:
         larger = namespace(now).maximum if is_batch else max
         smaller = namespace(now).minimum if is_batch else min
         size = larger(now, norms.null)
-        # Rounding counts, but never past tol: what the float type cannot reach is not reached.
+        # 1. The rounding of the sum A' u. It counts, but never past tol: what the float type cannot
+        # reach is not reached. If the intercept alone fits, only its rounding is left to go by.
         rounding = min(tol, 16 * eps)
-        # If the intercept alone fits, there is nothing but its rounding to measure by.
-        least = rounding * (larger(size, norms.sensitivity) if norms.null_is_flat else size)
-        if not (is_batch and isinstance(norms.sensitivity, float)):  # A batch may go without.
+        kinked = rounding * (larger(size, norms.sensitivity) if norms.null_is_flat else size)
+        # 2. The rounding of the predictions, as it shows in u. A batch may go without.
+        if not (is_batch and isinstance(norms.sensitivity, float)):
             from_predictions = 2 * eps * larger(norms.sensitivity, norms.cancellation or 0.0)
-            least = larger(least, smaller(tol * size, from_predictions))
-        # The gradient bounds the error in x only through the condition number: allow for 1e3.
-        free = larger(least, 1e-3 * tol * now)
-        if norms.cancellation is not None:  # The run has stopped gaining, as at a perfect fit.
+            kinked = larger(kinked, smaller(tol * size, from_predictions))
+        # 3. Without a kink the gradient vanishes, so ||u|| is its only scale. It bounds the error
+        # in x only through the condition number: allow for 1e3.
+        free = larger(kinked, 1e-3 * tol * now)
+        # 4. At a perfect fit u vanishes too. Once the run stops gaining, the null model's u serves.
+        if norms.cancellation is not None:
             free = larger(free, 1e-6 * tol * norms.null)
-        return Floors(least, free, min(tol, 2 * eps) * now)
+        return Floors(kinked, free, min(tol, 2 * eps) * now)
 
 
 @dataclass
@@ -129,6 +132,7 @@ class Stationarity:
     @cached_property
     def intercept_error(self) -> float:
         atol = self.tolerance.atol
+        # Under atol it is a part of the residual, which a tenth leaves almost wholly to the rest.
         allowed = self.floors.free * self.columns.intercept if atol is None else 0.1 * atol
         return _ratio(self._intercept_norm, allowed)
 
@@ -153,6 +157,7 @@ class Stationarity:
         return max(worst, self.intercept_error)
 
     def _plain_errors(self) -> Array:
+        """The worst group's violation over what it is allowed, for the columns as they are."""
         least = self._least_allowed(self.block.take(self.columns.norms))
         return self._errors(self.violation, self.gradient, least)
 
@@ -185,12 +190,13 @@ class Stationarity:
             return norms
         return self.term.backend.xp.concat([norms, v if own is None else own], axis=-1)
 
-    def _least_allowed(self, effects: Array) -> Array:
+    def _least_allowed(self, column_norms: Array) -> Array:
+        """``floor * ||A_g||`` for each part, with the floor that suits it."""
         floors, term, kinkless = self.floors, self.term, self.term.kinkless
         if term.has_free_groups:
             kinkless = term.backend.xp.concat([kinkless, term.groups.spread(kinkless)], axis=-1)
         floor = floors.kinked + kinkless * (floors.free - floors.kinked)
-        return plus_times(term.backend.tiny, floor, self._parts(effects))
+        return plus_times(term.backend.tiny, floor, self._parts(column_norms))
 
     def _errors(self, violation: Array, gradient: Array, least: Array) -> Array:
         term, backend = self.term, self.term.backend
@@ -244,6 +250,7 @@ class Stationarity:
         )
 
     def is_exact(self) -> bool:
+        """Whether the violation is zero, so that a step on this block has nothing to gain."""
         is_small = self.tolerance.atol is not None or self.error <= 1
         return (
             is_small and not self.term.backend.count(self.violation) and self.intercept_error <= 1

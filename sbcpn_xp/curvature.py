@@ -83,6 +83,7 @@ def _rows(view: BlockView) -> RowLosses:
 
 
 def _least_relative_shift(view: BlockView) -> float:
+    """Just enough to clear the rounding of a Gram matrix with a unit diagonal."""
     return max(1e-13, view.backend.eps)
 
 
@@ -118,6 +119,7 @@ class _Damping:
         smooth = view.iterate.smooth
         if not self.shift:
             self.blend = 1.0 if smooth.robust or view.separable.concave else 0.0
+            # In float64, three good steps take the shift to its least. float32 starts near there.
             self.shift = 1e3 * _least_relative_shift(view) if view.backend.eps < 1e-10 else 1e-6
         elif last is None:
             return

@@ -64,6 +64,8 @@ class Context:
 
 
 class Sampler(ABC):
+    """Chooses the block of each iteration. Write ``blocks``."""
+
     @abstractmethod
     def blocks(self, context: Context) -> _Blocks:
         """Yield without end arrays of distinct group numbers, or ``None`` for all groups.
@@ -252,6 +254,8 @@ class _Stage(Enum):
     SETTLED = 1e-5  # The last block already had them all.
 
 
+# The groups of a first block. Solving for fewer takes no less time, since array calls set it.
+_FIRST_SIZE = 80
 # A Newton step on a loss that is not quadratic seldom gains more than this, however exact.
 _NEWTON_GAIN = 0.02
 # Newton's method solves a block in fewer. If not, a new KKT check is cheap beside them.
@@ -313,15 +317,17 @@ class WorkingSet(Sampler):
 
     def _choose(self, iterate: Iterate, kkt: KKTCheck) -> tuple[HostArray | None, _Stage]:
         count, candidates = iterate.term.groups.count, kkt.candidates
-        least = self.min_size or (count if iterate.smooth.is_small else 80)
+        least = self.min_size or (count if iterate.smooth.is_small else _FIRST_SIZE)
         if count <= least or not len(candidates):
             return None, _Stage.SETTLED
         # Spare room holds near-violators, which saves KKT checks. Only stored columns pay for it.
         spare = 0.1 if iterate.smooth.cheaper_blocks else 0.5
         last = iterate.columns.block if iterate.columns else None
         is_covered = last is not None and last.holds(candidates)
+        # The last block's columns are at hand, so it serves again unless it is far too large.
         if last and is_covered and last.count <= (1 + 2 * spare) * len(candidates) + 50:
             return last.groups, _Stage.SETTLED
+        # Else take the support, whose scores are infinite, and then the worst violators.
         scores = kkt.scores / iterate.group_units
         support = int(np.count_nonzero(scores[candidates] == math.inf))
         size = max(least, math.ceil(self.growth * support))
@@ -329,7 +335,7 @@ class WorkingSet(Sampler):
             return _largest(scores, size), _Stage.GROWING
         if len(candidates) == count and not iterate.term.smooth:
             return None, _Stage.GROWING  # A dense start, most of which may soon be left out.
-        if iterate.term.smooth:
+        if iterate.term.smooth:  # Leaving out under a tenth would not repay the copy.
             return (None if len(candidates) > 0.9 * count else candidates), _Stage.SETTLED
         if is_covered:
             return candidates, _Stage.SETTLED

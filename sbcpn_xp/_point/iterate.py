@@ -139,16 +139,18 @@ class Iterate:
         sizes = smooth.sizes
         if not smooth.matrix.stored:  # Its norms are estimates.
             sizes = replace(sizes, norms=3 * sizes.norms)
-        value, intercepts = backend.sum(smooth.fit.values)[None], np.ravel(smooth.intercept)
-        parts = (
-            self.term,
-            self.separable.ridge,
-            sizes,
-            self.x,
-            gradient,
-            backend.asarray(intercepts),
+        duality = Duality(
+            rows=smooth.fit,
+            value=backend.sum(smooth.fit.values)[None],
+            derivative_norm=self.derivative_norms.now,
+            term=self.term,
+            ridge=self.separable.ridge,
+            sizes=sizes,
+            x=self.x,
+            gradient=gradient,
+            intercepts=backend.asarray(np.ravel(smooth.intercept)),
         )
-        gap = float(Duality(smooth.fit, value, self.derivative_norms.now, *parts).gaps())
+        gap = float(duality.gaps())
         return gap if math.isfinite(gap) else None
 
     def allow_for_cancellation(self) -> None:
@@ -211,12 +213,10 @@ class KKTCheck:
         self.scores = backend.to_host(scores)
         self.candidates = np.flatnonzero(~(self.scores <= 0))
         count = term.groups.count
-        few = (
-            backend.costs.free_syncs
-            and count > _FEW_GROUPS
-            and 0 < len(self.candidates) < count / 2
-        )
-        self.block = term.groups.block(self.candidates if few else None)
+        # The other groups have no violation, so the test may leave them out.
+        is_worth_picking = backend.costs.free_syncs and count > _FEW_GROUPS
+        are_few = is_worth_picking and 0 < len(self.candidates) < count / 2
+        self.block = term.groups.block(self.candidates if are_few else None)
         self.stationarity = iterate.stationarity(
             self.block, self.block.take(x), self.block.take(gradient)
         )

@@ -14,8 +14,11 @@ from .hessians import Hessian
 
 @dataclass
 class DerivativeNorms:
-    """Norms of the loss's derivatives: bounds on ``|gradient| / norms`` that need
-    not vanish at a solution."""
+    """Norms of the vector ``u`` of the loss's derivatives, which give the KKT test its scale.
+
+    The gradient is ``A' u``, so ``|gradient_j| <= ||A_j|| ||u||``. Unlike the gradient, ``u`` need
+    not vanish at a solution.
+    """
 
     # A float; or for a batch of points, a column.
     now: Array

@@ -23,7 +23,7 @@ from ..operators._base import Matrix
 class Elimination(NamedTuple):
     """What is left of the intercept, once it is minimised out of a block's model."""
 
-    # Its least curvature.
+    # Its least curvature: the pivot of this block elimination.
     pivot: float
     # What its gradient takes from the block's.
     correction: Array | None

@@ -23,13 +23,14 @@ import numpy as np
 
 from .._backend import Array, HostArray
 from .._cached import cached_property
+from .._linalg import conjugate_gradients
 from .._model.ray import Ray
 from .._model.subproblem import Choice, Subproblem
 from .._point.iterate import Iterate
 from .._run import Effort, Run
 from .._smooth.hessians import Hessian
 from .._smooth.linear import LinearSmooth
-from ..subsolvers._cg import truncated_cg
+from ..subsolvers._cg import advance_cg
 
 # In multiples of tol, the step that passes.
 SMALL_STEP = 10.0
@@ -94,15 +95,14 @@ class FaceStep(ABC):
         if self._gradient @ (self._gradient / diagonal) <= target:
             return 0 * self._gradient
         shift, inverse, rhs = map(self._backend.asarray, (shift, 1 / diagonal, -self._gradient))
-        d, _ = truncated_cg(
-            self._model,
+        iterates = conjugate_gradients(
+            self._backend,
             lambda v: self._hessian.product(v) + shift * v,
             lambda r: inverse * r,
             rhs,
-            lambda cg: cg.size - target,
-            limit,
         )
-        return self._host(d)
+        cg = advance_cg(self._model, iterates, lambda cg: cg.size - target, limit)
+        return self._host(cg.solution)
 
     def _gains_nothing(self) -> bool:
         """Where curvature comes and goes, a long step proves nothing unless the objective falls."""

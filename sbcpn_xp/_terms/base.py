@@ -32,14 +32,9 @@ class Jacobian:
 
     def root(self, step: Array) -> Jacobian:
         """The square root of ``step`` times this matrix."""
-        xp = namespace(self.diagonal)
-        diagonal = xp.sqrt(step * self.diagonal)
         if self.vector is None or self.groups is None:
-            return Jacobian(diagonal)
-        length = self.groups.spread(self.groups.sums(self.vector * self.vector))
-        along = xp.sqrt(self.diagonal + length) + xp.sqrt(self.diagonal)
-        scale = xp.sqrt(xp.sqrt(step) / xp.maximum(along, self.groups.backend.eps))
-        return Jacobian(diagonal, scale * self.vector, self.groups)
+            return Jacobian(namespace(self.diagonal).sqrt(step * self.diagonal))
+        return Jacobian(*_root(self.groups, self.diagonal, self.vector, step), groups=self.groups)
 
     def subset(self, backend: Backend, coordinates: HostArray) -> Jacobian:
         index = backend.index(coordinates)
@@ -179,6 +174,15 @@ class Term(ABC):
 def plus_rank_one(groups: Groups, diagonal: Array, left: Array, right: Array, v: Array) -> Array:
     """``(diag(diagonal) + left right') v``, within each group."""
     return diagonal * v + left * groups.spread(groups.sums(right * v))
+
+
+@fused
+def _root(groups: Groups, diagonal: Array, vector: Array, step: Array) -> tuple[Array, Array]:
+    """``sqrt(d I + v v') = sqrt(d) I + v v' / (sqrt(d + v' v) + sqrt(d))``, scaled by ``step``."""
+    xp = namespace(diagonal)
+    divisor = xp.sqrt(diagonal + groups.spread(groups.sums(vector * vector))) + xp.sqrt(diagonal)
+    scale = xp.sqrt(xp.sqrt(step) / xp.maximum(divisor, groups.backend.eps))
+    return xp.sqrt(step * diagonal), scale * vector
 
 
 def soft_threshold(v: Array, threshold: Array) -> Array:

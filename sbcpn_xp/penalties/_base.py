@@ -230,10 +230,8 @@ class Coordinatewise(Weighted):
         l1, l2 = (
             self._strengths(backend, self.lam * s) if s else None for s in (l1_ratio, 1 - l1_ratio)
         )
-        if (
-            self.weights is not None
-            and (excluded := weighted(self.lam, self.weights) >= backend.huge).any()
-        ):
+        excluded = self.weights is not None and weighted(self.lam, self.weights) >= backend.huge
+        if np.any(excluded):
             origin = np.clip(0.0, lower, upper)
             lower, upper = np.where(excluded, origin, lower), np.where(excluded, origin, upper)
         return CoordinateTerm(

@@ -83,10 +83,8 @@ class Box(BuiltIn):
     upper: Any
 
     def __post_init__(self) -> None:
-        for name, bound in zip(
-            ("lower", "upper"), checked_box(self.lower, self.upper), strict=True
-        ):
-            object.__setattr__(self, name, bound)
+        lower, upper = checked_box(self.lower, self.upper)
+        vars(self).update(lower=lower, upper=upper)
 
     def _check_size(self, n: int) -> None:
         check_length("lower", self.lower, n, "coordinate")

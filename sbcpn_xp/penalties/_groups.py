@@ -144,11 +144,8 @@ class SparseGroup(_Grouped):
         return GroupTerm(groups, radii, factors, frees=not radius)
 
     def _threshold(self, gradient: HostArray) -> float:
-        norms, l1_ratio, weights = (
-            self._host_groups(len(gradient)).norms,
-            self.l1_ratio,
-            self.weights,
-        )
+        norms = self._host_groups(len(gradient)).norms
+        l1_ratio, weights = self.l1_ratio, self.weights
         if l1_ratio == 1:
             return largest_ratio(np.abs(gradient), weights)
         low, high = 0.0, float(norms(gradient).max()) / (1 if weights is None else 1 - l1_ratio)

@@ -14,6 +14,8 @@ from .._terms.base import Term
 
 
 class Subsolver(ABC):
+    """Minimises the model of each block, inexactly. Write ``solve``."""
+
     stop: Literal["paper", "relative"] | None = None
 
     @abstractmethod
@@ -57,6 +59,6 @@ class Patience:
     def exhausted(self, squared_size: float, iteration: int) -> bool:
         if squared_size < self._best:
             self._best, self._best_at = squared_size, iteration
-        # Far from rounding, a long plateau is only a hard problem.
+        # Over three digits from rounding, a long plateau is only a hard problem.
         near = self._best <= 1e6 * self._subproblem.rounding or self._best == math.inf
         return iteration - self._best_at > max(self._least, self._best_at) * (1 if near else 10)

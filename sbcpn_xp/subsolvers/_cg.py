@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from .._backend import Array
-from .._backend.base import Map
 from .._linalg import CGIterate, conjugate_gradients
 from .._model.subproblem import NegativeCurvature, Subproblem
 from .._terms.base import Face, Term
@@ -26,28 +25,13 @@ def _interval(subproblem: Subproblem) -> int:
     return min(max(_FIRST_CHECK, 2 * subproblem.effort.iterations), every)
 
 
-def truncated_cg(
-    subproblem: Subproblem,
-    product: Map,
-    precondition: Map,
-    rhs: Array,
-    excess: Callable[[CGIterate], Array],
-    limit: int,
-) -> tuple[Array, Array]:
-    """The solution and the residual of ``product(p) = rhs``, once ``excess`` is at most zero."""
-    if limit < 1:
-        return subproblem.backend.xp.zeros_like(rhs), rhs
-    iterates = conjugate_gradients(subproblem.backend, product, precondition, rhs)
-    cg = advance_cg(subproblem, iterates, excess, limit)
-    return cg.solution, cg.residual
-
-
 def advance_cg(
     subproblem: Subproblem,
     iterates: Iterator[CGIterate],
     excess: Callable[[CGIterate], Array],
     limit: int,
 ) -> CGIterate:
+    """The first iterate whose ``excess`` is seen to be at most zero, or the last of ``limit``."""
     backend, next_check = subproblem.backend, _interval(subproblem)
     # Since the last check, the numerator and the denominator of each Rayleigh quotient.
     quotients: list[Array] = []
@@ -64,17 +48,26 @@ def advance_cg(
         if parts and (lowest := min(a / (b + backend.tiny) for a, b in pairs)) < 0:
             raise NegativeCurvature(lowest)
         broke_down = not (size > 0 and 0 < curvature < math.inf)
-        if not left > 0 or broke_down or k == limit or subproblem.run.out_of_time():
+        if not left > 0 or broke_down or k >= limit or subproblem.run.out_of_time():
             break
         next_check, quotients = k + _interval(subproblem), []
     return cg
 
 
-def face_product(subproblem: Subproblem, face: Face) -> Map:
-    curvature = face.curvature
-    if curvature is None:
-        return subproblem.product
-    return lambda v: subproblem.product(v) + curvature(v)
+def face_cg(subproblem: Subproblem, face: Face, violation: Array) -> Iterator[CGIterate]:
+    """CG's iterates for Newton's equation on a face."""
+
+    def product(v: Array) -> Array:
+        image = subproblem.product(v)
+        return image if face.curvature is None else image + face.curvature(v)
+
+    return conjugate_gradients(subproblem.backend, product, face.precondition, -violation)
+
+
+def face_image(face: Face, violation: Array, cg: CGIterate) -> Array:
+    """The product of ``H`` with CG's solution, read from its residual."""
+    image = -violation - cg.residual
+    return image if face.curvature is None else image - face.curvature(cg.solution)
 
 
 def smooth_cg(subproblem: Subproblem, limit: int) -> Progress:
@@ -86,11 +79,11 @@ def smooth_cg(subproblem: Subproblem, limit: int) -> Progress:
     def excess(cg: CGIterate) -> Array:
         return subproblem.squared_size(cg.residual) - subproblem.allowance(cg.solution)
 
-    product = face_product(subproblem, face)
-    p, r = truncated_cg(subproblem, product, face.precondition, -violation, excess, limit)
-    image = -violation - r - (face.curvature(p) if face.curvature else 0.0)
+    cg = advance_cg(subproblem, face_cg(subproblem, face, violation), excess, limit)
     done = subproblem.effort.iterations - first < limit
-    return Progress(centre + p, subproblem.gradient + image, done)
+    return Progress(
+        centre + cg.solution, subproblem.gradient + face_image(face, violation, cg), done
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,7 +20,7 @@ def _descend(subproblem: Subproblem, limit: int, window: int, spectral: bool) ->
     # Earlier values less the current one: the values themselves would round the gaps away.
     headroom = [0.0]
     for k in range(limit):
-        for _ in range(60):
+        for _ in range(60):  # Each at least doubles the curvature, so these span float64's digits.
             step = 1 / (curvature * metric)
             new = term.prox(y - step * gradient, step)
             move = new - y

@@ -12,10 +12,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .._backend import Array
-from .._linalg import CGIterate, conjugate_gradients
+from .._linalg import CGIterate
 from .._model.subproblem import Subproblem
 from ._base import Progress
-from ._cg import advance_cg, face_product
+from ._cg import advance_cg, face_cg
 from ._fista import Continuation, accelerated
 
 # The support has settled once a solve changes at most this fraction of it.
@@ -85,8 +85,7 @@ def _resumed_cg(subproblem: Subproblem, phase: Phase, steps: int) -> Progress:
     else:
         origin, violation = subproblem.centre, subproblem.start_violation
         face = subproblem.term.face(origin, violation, subproblem.diagonal)
-        product = face_product(subproblem, face)
-        iterates = conjugate_gradients(subproblem.backend, product, face.precondition, -violation)
+        iterates = face_cg(subproblem, face, violation)
 
     def excess(cg: CGIterate) -> Array:
         return subproblem.squared_size(cg.residual) - subproblem.target
@@ -122,4 +121,5 @@ def continuation(subproblem: Subproblem) -> Continuation:
         scaling = term.dual_scaling(subproblem.gradient, backend.xp.zeros_like(centre))
         if scaling is not None and (inverse := float(scaling[0])) > 0:
             clearing, rate = 1 / inverse, 0.7
+    # From 0.3 of that factor the largest entries survive. Under 10, fading would gain no steps.
     return Continuation(min(0.3 * clearing, 1e6), rate) if clearing > 10 else Continuation()

@@ -6,10 +6,11 @@ Those are Cholesky's factorisation on the active coordinates, the same on the ro
 from __future__ import annotations
 
 from .._backend import Array
+from .._linalg import conjugate_gradients
 from .._model.subproblem import Subproblem
 from .._smooth.hessians import Hessian
 from .._terms.base import Jacobian
-from ._cg import truncated_cg
+from ._cg import advance_cg
 from ._costs import MOST_CG_ITERATIONS, factoring_costs, iterating_cost
 
 
@@ -69,15 +70,11 @@ def _by_products(
         image = hessian.product(inner)
         return v + root.apply(image if shift is None else image + shift * inner)
 
-    root_diagonal = (
-        root.diagonal if root.vector is None else root.diagonal + root.vector * root.vector
+    diagonal = root.diagonal if root.vector is None else root.diagonal + root.vector * root.vector
+    inverse = 1 / (1 + diagonal * diagonal * hessian.diagonal())
+    iterates = conjugate_gradients(hessian.backend, product, lambda r: inverse * r, rhs)
+    # Three digits are enough for Newton's method to keep its pace.
+    cg = advance_cg(
+        subproblem, iterates, lambda cg: cg.size - 1e-6 * cg.start_size, MOST_CG_ITERATIONS
     )
-    inverse = 1 / (1 + root_diagonal * root_diagonal * hessian.diagonal())
-    return truncated_cg(
-        subproblem,
-        product,
-        lambda r: inverse * r,
-        rhs,
-        lambda cg: cg.size - 1e-6 * cg.start_size,
-        MOST_CG_ITERATIONS,
-    )[0]
+    return cg.solution

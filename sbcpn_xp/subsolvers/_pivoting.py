@@ -33,6 +33,7 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
     backend, term, xp = subproblem.backend, subproblem.term, subproblem.backend.xp
     hessian = subproblem.form_matrix()
     y, gradient = subproblem.centre, subproblem.gradient
+    # The violation that picks the next face, and the right-hand side of Newton's equation there.
     outward = residual = subproblem.start_violation
     shift = subproblem.shift + term.convexity + xp.zeros_like(y)
     if term.smooth:
@@ -40,6 +41,7 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
         shift = shift + math.sqrt(backend.eps) * subproblem.diagonal
     is_singular = False
     for _ in range(min(limit, _MOST_PIVOTS)):
+        # 1. Minimise on the face.
         face = term.face(y, outward, subproblem.diagonal)
         project = face.project or term.project
         chosen = _within_rank(subproblem, backend.where_true(face.free), face, outward)
@@ -47,17 +49,22 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
         if step is None:
             break
         subproblem.effort.iterations += 1
+        # 2. Clip what has crossed a kink, or on a singular face stop at the first kink.
         ahead = y + step
         new = project(ahead)
-        overshoots = backend.count(clipped := new != ahead)
+        clipped = new != ahead
+        overshoots = backend.count(clipped)
         if overshoots and not is_singular:
             diagonal = backend.dot(step * step, subproblem.full_diagonal)
             is_singular = bool(-backend.dot(step, residual) < _SINGULAR * diagonal)
         if overshoots and is_singular:
             fractions = xp.where(clipped, (new - y) / step, xp.inf)
-            clipped = fractions == (first := backend.min(fractions))
+            first = backend.min(fractions)
+            clipped = fractions == first
             new = xp.where(clipped, new, project(y + first * step))
-        gradient, y = gradient + subproblem.product(new - y), new
+        # 3. Test the new point, and pick the next face.
+        gradient = gradient + subproblem.product(new - y)
+        y = new
         violation = subproblem.violation(y, gradient)
         small = subproblem.squared_size(violation) <= subproblem.allowance(y - subproblem.centre)
         if small and subproblem.change(y, gradient) <= 0:

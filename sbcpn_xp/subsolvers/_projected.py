@@ -13,10 +13,12 @@ from .._linalg import CGIterate
 from .._model.subproblem import NegativeCurvature, Subproblem
 from .._terms.base import Face
 from ._base import Progress
-from ._cg import face_product, truncated_cg
+from ._cg import advance_cg, face_cg, face_image
 
 # Rounds in a row that fail to halve the squared violation. More show a face that keeps changing.
 _MOST_POOR_ROUNDS = 3
+# The search's factor on a step, and its trials, which take the step down to float64's rounding.
+_SHRINK, _MOST_TRIALS = 0.3, 30
 
 
 def projected_cg(subproblem: Subproblem, start: Progress, limit: int) -> Progress:
@@ -30,6 +32,7 @@ def projected_cg(subproblem: Subproblem, start: Progress, limit: int) -> Progres
         if not size > allowed:
             return Progress(y, gradient, done=True)
         face = subproblem.term.face(y, violation, subproblem.diagonal)
+        # The paper's allowance grows with the step, so it is looked at after every two digits.
         wanted = max(allowed / size, 1e-4 if subproblem.paper_test else 0.0)
         p, image = _newton_step(subproblem, face, y, violation, wanted, limit - used)
         found = _search(subproblem, face, Progress(y, gradient), p, image)
@@ -46,6 +49,7 @@ def projected_cg(subproblem: Subproblem, start: Progress, limit: int) -> Progres
 
 
 def _measures(subproblem: Subproblem, y: Array, violation: Array, *more: Array) -> list[float]:
+    """The violation's squared size, the most allowed at ``y``, and ``more`` scalars: one sync."""
     size = subproblem.squared_size(violation)
     if subproblem.paper_test:
         return subproblem.backend.fetch(size, subproblem.allowance(y - subproblem.centre), *more)
@@ -60,17 +64,16 @@ def _newton_step(
     backend, diagonal, project = subproblem.backend, subproblem.full_diagonal, face.project
 
     def excess(cg: CGIterate) -> Array:
-        if project is None:
-            return _excess(cg.size, 0.5 * wanted, cg.start_size, 0.0)
+        overshoot = 0.0
         # Once the overshoot past the face's edges outweighs the residual, the face is wrong.
-        ahead = y + cg.solution
-        overshoot = backend.sum(_weighted_squares(ahead, project(ahead), diagonal))
+        if project is not None:
+            ahead = y + cg.solution
+            overshoot = backend.sum(_weighted_squares(ahead, project(ahead), diagonal))
+        # Half of what is wanted leaves room for the coordinates that the step makes violate.
         return _excess(cg.size, 0.5 * wanted, cg.start_size, overshoot)
 
-    product = face_product(subproblem, face)
-    p, r = truncated_cg(subproblem, product, face.precondition, -violation, excess, limit)
-    image = -violation - r
-    return p, image if face.curvature is None else image - face.curvature(p)
+    cg = advance_cg(subproblem, face_cg(subproblem, face, violation), excess, limit)
+    return cg.solution, face_image(face, violation, cg)
 
 
 @fused
@@ -90,7 +93,7 @@ def _search(
     """The first point along the projection of ``p`` that lowers the model, with its gradient,
     its violation and their ``_measures``."""
     backend, y = subproblem.backend, start.y
-    for trial in range(30):
+    for trial in range(_MOST_TRIALS):
         ahead = y + p
         new = ahead if face.project is None else face.project(ahead)
         step = new - y
@@ -112,5 +115,5 @@ def _search(
             return new, gradient, violation, size, allowed
         if not curvature > 0 or subproblem.run.out_of_time():
             break
-        p = 0.3 * p
+        p = _SHRINK * p
     return None
