@@ -87,14 +87,25 @@ def test_each_newton_system_is_the_same(way, penalty, place):
 
 @pytest.mark.parametrize("shape", [(60, 20), (30, 60)])
 @pytest.mark.parametrize("penalty", ["l1", "weighted", "positive", "elastic", "box", "mixed_box"])
-def test_pivoting_solves_the_model_in_a_few_factorisations(penalty, shape):
+def test_pivoting_solves_the_model_in_a_few_factorisations(penalty, shape, place):
     spec = problems.make(penalty=penalty, m=shape[0], n=shape[1])
-    subproblem = subproblem_of(problems.build(spec), Choice(eta=0.05, mu=0.0))
+    subproblem = subproblem_of(problems.build(spec, place.dense), Choice(eta=0.05, mu=0.0))
     subproblem.rank = np.inf  # This shift makes every face regular.
     with subproblem.backend.running():
         progress = pivoting(subproblem, 100)
     assert progress.done and subproblem.effort.iterations <= 8
-    assert model_of(spec, subproblem.centre, 0.05).violations(progress.y).max() < 1e-12
+    centre, y = place.host(subproblem.centre), place.host(progress.y)
+    assert model_of(spec, centre, 0.05).violations(y).max() < 1e-12
+
+
+@pytest.mark.parametrize("penalty", ["weighted", "mixed_box", "ridge", "sparse_group"])
+def test_a_models_copy_on_the_host_has_the_same_minimiser(penalty, place):
+    spec = problems.make(penalty=penalty, m=60, n=20)
+    subproblem = subproblem_of(problems.build(spec, place.dense), Choice(eta=0.05, mu=0.0))
+    with subproblem.backend.running():
+        y = subsolvers.Auto().solve(subproblem.on_host())
+    assert type(y) is np.ndarray
+    assert model_of(spec, place.host(subproblem.centre), 0.05).violations(y).max() < 1e-8
 
 
 def test_ssn_stays_accurate_where_its_proximal_weight_is_tiny():
