@@ -26,6 +26,8 @@ from ._reader import Reader
 SMALL_BYTES = 2**27
 # The shares of the free memory for the columns that are kept, and for a working set's floats.
 _KEPT_SHARE, _FLOAT_SHARE = 1 / 8, 1 / 4
+# With more outputs, the products that the first pass remembers would take much memory.
+_MOST_TARGETS = 32
 # The most bytes of consecutive columns that are kept for a caller who walks along them.
 _READ_AHEAD_BYTES = 2**26
 
@@ -72,9 +74,22 @@ class _Moments:
     def product(self, u: HostArray, eps: float) -> HostArray | None:
         """``u A``, if ``u`` is a combination of the vectors to within a product's rounding."""
         factors = u @ self.vectors.T
+        # A second projection removes the rounding of the first one's long sums.
+        factors += (u - factors @ self.vectors) @ self.vectors.T
         left = u - factors @ self.vectors
         is_spanned = np.abs(left).sum(axis=-1) <= 16 * eps * np.abs(u).sum(axis=-1)
         return factors @ self.products if is_spanned.all() else None
+
+
+def _orthonormal(vectors: list[HostArray]) -> HostArray:
+    """Gram and Schmidt's basis. Unlike Householder's, it keeps each entry's relative accuracy."""
+    basis = np.empty((0, len(vectors[0])))
+    for vector in vectors:
+        left = vector - (basis @ vector) @ basis
+        left -= (basis @ left) @ basis
+        if 1e-8 * np.linalg.norm(vector) < (norm := np.linalg.norm(left)) < np.inf:
+            basis = np.vstack([basis, left / norm])
+    return basis
 
 
 class StreamedMatrix(StoredMatrix):
@@ -182,9 +197,9 @@ class StreamedMatrix(StoredMatrix):
         the products with ``weights`` and with ``weights * targets`` give its gradient.
         """
         n, spanning = self.shape[1], [weights]
-        if targets is not None:
+        if targets is not None and len(targets) <= _MOST_TARGETS:
             spanning += list(weights * (targets - (targets @ weights)[:, None]))
-        vectors = np.linalg.qr(np.nan_to_num(np.transpose(spanning)))[0].T
+        vectors = _orthonormal(spanning)
         stack = np.vstack([weights, vectors])
         products = np.zeros((len(vectors), n))
         totals, means, squares = np.zeros((3, n))
