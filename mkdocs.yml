@@ -49,6 +49,7 @@ nav:
       - extending.md
   - Large data:
       - backends.md
+      - large-matrices.md
       - dask.md
   - Reference: # doctools/hooks.py adds a page for each public module.
       - All names: reference.md

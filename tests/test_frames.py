@@ -165,3 +165,9 @@ def test_penalty_weights_by_name_and_scorers_on_frames(frame):
     )
     assert {name.split("=")[0] for name in fitted.coef_names_[fitted.coef_[0] != 0]} == {"noise"}
     assert seen == {frame}
+
+
+def test_text_in_an_array_names_the_remedy():
+    X = np.array([[1.0, "a"], [2.0, "b"], [3.0, "a"]], dtype=object)
+    with pytest.raises(ValueError, match=r"'a'.*set_output"):
+        SparseRegressor().fit(X, [1, 2, 3])

@@ -264,6 +264,11 @@ def _naming_the_remedy() -> Iterator[None]:
     except ValueError as error:
         if "X contains NaN" in str(error):
             raise ValueError(f"X contains NaN. {IMPUTE}.") from None
+        if "could not convert string to float" in str(error):
+            raise ValueError(
+                f"X is an array with text ({error}). Pass a data frame, whose text is encoded. In "
+                'a pipeline, call set_output(transform="pandas") on the earlier steps.'
+            ) from None
         raise
 
 

@@ -21,14 +21,16 @@ _WIDE = 3
 def in_row_space(task: Task, penalty: Penalty) -> tuple[Task, Array | None]:
     """The task in ``u``, and ``Q'``; or the task itself, and ``None``."""
     backend, (m, n) = task.backend, task.data.shape
-    is_dense = task.placed.is_dense and task.placed.is_at_hand
+    is_dense = task.placed.is_dense and not task.placed.is_remote
     # Q is as large as the matrix. In float32 the rotation would drown columns of small units.
     is_safe = m * n <= 4 * backend.costs.factor_entries and backend.precision == "float64"
     is_ridge = type(penalty) is SquaredL2 and type(task) is Task
     if not (is_ridge and is_dense and is_safe and n >= _WIDE * m):
         return task, None
     with backend.running():
-        q, r = backend.xp.linalg.qr(task.matrix.dense().T)
+        if not (matrix := task.matrix.in_floats()).is_at_hand:
+            return task, None
+        q, r = backend.xp.linalg.qr(matrix.dense().T)
     # Only the solver's side changes. Its columns' spreads are never asked for.
     reduced = DenseMatrix(r.T, backend)
     sizes = task.column_scales[:m]

@@ -13,7 +13,7 @@ from .._problem import LinearModel, Problem
 from .._smooth.kinds import samples_of
 from ..losses import Loss
 from ..losses._samples import Samples
-from ..operators._base import Matrix, StoredMatrix
+from ..operators._base import StoredMatrix
 from ..operators._repeats import Repeats, repeats_of
 from ..operators._scaled import ScaledMatrix
 from ..penalties import Penalty
@@ -128,7 +128,7 @@ class Task:
         return factors.astype(self.backend.precision)
 
     @cached_property
-    def matrix(self) -> Matrix:
+    def matrix(self) -> StoredMatrix:
         if not self.standardize and self.idle is None:
             return self.placed
         return ScaledMatrix(self.placed, self.backend.asarray(self.factors))

@@ -90,8 +90,11 @@ class DeviceView(StoredMatrix):
     def rows(self, indices: HostArray) -> StoredMatrix:
         return self._sent(self._matrix.rows(indices))
 
-    def _sent(self, part: StoredMatrix) -> StoredMatrix:
-        if not _fits(part.column_bytes().sum(), part.is_dense, self.backend, _WORKING_SHARE):
+    def in_floats(self) -> StoredMatrix:
+        return self._sent(self._matrix, _WHOLE_SHARE)
+
+    def _sent(self, part: StoredMatrix, share: float = _WORKING_SHARE) -> StoredMatrix:
+        if not _fits(part.column_bytes().sum(), part.is_dense, self.backend, share):
             return DeviceView(part, self.backend)
         return part.in_floats().to(self.backend)
 

@@ -24,8 +24,9 @@ from ._reader import Reader
 
 # A float copy of up to this many bytes is simply made.
 SMALL_BYTES = 2**27
-# The shares of the free memory for the columns that are kept, and for a working set's floats.
-_KEPT_SHARE, _FLOAT_SHARE = 1 / 8, 1 / 4
+# The shares of the free memory for the columns that are kept, and for a working set's floats,
+# of which a solver may make two more copies.
+_KEPT_SHARE, _FLOAT_SHARE = 1 / 8, 1 / 5
 # With more outputs, the products that the first pass remembers would take much memory.
 _MOST_TARGETS = 32
 # The most bytes of consecutive columns that are kept for a caller who walks along them.

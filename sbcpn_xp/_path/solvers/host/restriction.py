@@ -51,6 +51,8 @@ _Follow = Callable[[_Start, HostArray], tuple[HostArray, HostArray]]
 
 def by_homotopy(segment: Segment) -> Candidates | None:
     problems, gram = segment.working.problems, _grams(segment)
+    if gram is None and segment.working.columns.is_streamed:  # There is no room for its columns.
+        return None
     thresholds = problems.thresholds_on(segment.working.coordinates)
 
     def follow(start: _Start, lams: HostArray) -> tuple[HostArray, HostArray]:
@@ -94,6 +96,8 @@ def by_predictor_corrector(segment: Segment) -> Candidates | None:
     if not (problems.is_quadratic or working.columns.is_at_hand):  # A cluster keeps them.
         return None
     grams, size = _grams(segment), working.block.size
+    if grams is None and working.columns.is_streamed:
+        return None
 
     def follow(start: _Start, lams: HostArray) -> tuple[HostArray, HostArray]:
         # The intercepts that are not minimised out are coordinates, after the working set's.
