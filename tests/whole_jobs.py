@@ -18,7 +18,10 @@ REGRESSIONS = (
     *("squared", "poisson", "gamma", "tweedie", "binomial", "negative_binomial", "quantile"),
     *("huber", "student_t", "tukey", "biweight", "geman_mcclure"),
 )
-CLASSIFIERS = "logistic", "squared_hinge", "multinomial"
+CLASSIFIERS = (
+    *("logistic", "squared_hinge", "multinomial"),
+    *("squared labels", "biweight labels", "geman_mcclure labels"),
+)
 LOSSES = (*REGRESSIONS, *CLASSIFIERS, "cox", "outputs")
 TABLES = "dense", "correlated", "sparse", "frame"
 
@@ -30,10 +33,10 @@ def _targets(loss, z, rng):
         return 1.0 * rng.poisson(np.exp(first / 2) * rng.gamma(4, 1 / 4, m))
     if loss == "gamma":
         return np.exp(first / 2) * rng.gamma(4, 1 / 4, m)
-    if loss in ("binomial", "logistic", "squared_hinge"):
-        return 1.0 * (rng.random(m) < expit(first))
     if loss == "multinomial":
         return (rng.random((m, 1)) > softmax(z, axis=1).cumsum(axis=1)).sum(axis=1)
+    if loss in ("binomial", *CLASSIFIERS):
+        return 1.0 * (rng.random(m) < expit(first))
     if loss == "cox":
         return np.column_stack([rng.exponential(np.exp(-first / 2)), rng.random(m) < 0.7])
     if loss == "outputs":
@@ -49,12 +52,16 @@ def data(loss, table, m, n, copies=1):
         X = 0.3 * X + rng.standard_normal((m, 1))
     if table == "sparse":
         X *= 2 * (rng.random((m, n)) < np.linspace(0.1, 0.6, n))
-    codes = rng.integers(40, size=m)
+    codes = rng.integers(24, size=m)
     z = X[:, :4] @ rng.uniform(-1, 1, (4, 3)) + (table == "frame") * (codes % 2)[:, None]
     y, X = _targets(loss, z, rng).repeat(copies, axis=0), X.repeat(copies, axis=0)
     X *= 1 + 1e-6 * rng.standard_normal(X.shape)
     if table == "frame":
-        X = pd.DataFrame(X).add_prefix("x").assign(kind=pd.Categorical(codes.repeat(copies)))
+        X = (
+            pd.DataFrame(X)
+            .add_prefix("x")
+            .assign(kind=np.char.add("k", codes.astype(str)).repeat(copies))
+        )
     return scipy.sparse.csr_array(X) if table == "sparse" else X, y
 
 
@@ -63,7 +70,8 @@ def estimator(loss, **settings):
         return SparseCoxCV(**settings)
     if loss == "outputs":
         return SparseRegressorCV(penalty="row_l2", **settings)
-    return (SparseClassifierCV if loss in CLASSIFIERS else SparseRegressorCV)(loss, **settings)
+    kind = SparseClassifierCV if loss in CLASSIFIERS else SparseRegressorCV
+    return kind(loss.removesuffix(" labels"), **settings)
 
 
 class Work(NamedTuple):
@@ -71,12 +79,12 @@ class Work(NamedTuple):
     syncs: int
     downloaded: int
     uploaded: int
-    # The bytes of all arrays that NumPy made.
+    # The bytes of NumPy's new arrays that have at least a byte for each row.
     on_host: int
 
 
 def work(fit, X, y):
-    with cpu_cuda.meter.counting() as counts, host_arrays.counting() as made:
+    with cpu_cuda.meter.counting() as counts, host_arrays.counting(len(y)) as made:
         fit.fit(X, y)
     return Work(counts.launches, counts.syncs, counts.downloaded, counts.uploaded, made.total())
 

@@ -146,6 +146,7 @@ class SparseEstimator(ReadsData):
         host, rows = matrix.backend, X.shape[0]
         there = matrix.matrix if isinstance(matrix, HostView) else matrix
         backend = backend_named(self.backend, there.backend, there.product_cost * there.portable)
+        host = HostBackend() if targets.dtype == np.float64 else host
         offset = None if offset is None else checked_offset(offset, rows, len(targets), host)
         if joint is None and len(targets) > 1 and (self._shares_columns or np.ndim(offset) == 2):
             joint = targets.T

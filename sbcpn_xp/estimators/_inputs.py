@@ -27,7 +27,7 @@ FLOATS = [np.float64, np.float32]
 # ``encode`` gives a frame with more coefficients than this as a sparse matrix.
 _MOST_DENSE = 1000
 # float32 cannot certify a smaller ``tol``, so a frame with categories is then fitted in float64.
-_LEAST_SINGLE_TOLERANCE = 1e-5
+LEAST_SINGLE_TOLERANCE = 1e-5
 
 
 class ReadsData(BaseEstimator):  # type: ignore[misc]
@@ -163,7 +163,7 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
         if encoding.levels is not None:
             encoding.learn(columns, row_weights, self._imputes(), self._is_robust)
             table = encoding.table(columns, is_training=True)
-            if isinstance(self.tol, float) and self.tol < _LEAST_SINGLE_TOLERANCE:
+            if isinstance(self.tol, float) and self.tol < LEAST_SINGLE_TOLERANCE:
                 table = table._replace(precision="float64")
             matrix = table.matrix()
             encoding.learn_frequencies(matrix, row_weights)

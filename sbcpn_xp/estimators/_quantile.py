@@ -46,6 +46,11 @@ def _with_width(task: Task, level: float, width: float) -> Task:
     return replace(task, loss=Quantile(level, width), score=Quantile(level, 1e-9 * width))
 
 
+def noise_of(task: Task) -> float:
+    """The standard deviation that the task's width suits."""
+    return float(vars(task.loss)["width"]) / _WIDTH
+
+
 def _typical_size(task: Task, sizes: Array, least: float = 0.0) -> float:
     """The median of the sizes above ``least``; 0 if there is none."""
     weights = task.placed_weights * (sizes > least)

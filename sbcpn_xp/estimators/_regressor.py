@@ -17,7 +17,7 @@ from .._pairing import paired
 from .._solver.driver import solve
 from .._solver.result import Result
 from ..penalties import Penalty
-from . import _dispersion, _frames, _placed, _quantile, _robust
+from . import _dispersion, _frames, _placed, _precision, _quantile, _robust
 from ._base import SparseEstimator
 from ._cv import CrossValidated
 from ._help import explain
@@ -107,19 +107,22 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
             loss.check_targets(y.T)
             targets = y.astype(X.dtype, copy=False)
             return self._plain_task(X, targets, weights, offset, loss)
-        # Single precision would lose the other rows' digits beside outliers, or within a width.
-        X, y = X.astype(float, copy=False), y.astype(float, copy=False)
-        return self._plain_task(X, y, weights, offset, losses.Squared())
+        if getattr(X, "is_streamed", False):  # Its tiles are cast as they are read: no copy.
+            X = X.astype(float)
+        # The targets keep their digits, since they may show that the fit needs float64.
+        return self._plain_task(X, y.astype(float, copy=False), weights, offset, losses.Squared())
 
     def _at_scale(self, task: Task) -> tuple[Task, HostArray]:
         if self.loss == "quantile":
             level = _checks.number("quantile", self.quantile, above=0, below=1)
-            task = _quantile.quantile_task(task, level)
+            scaled = _quantile.quantile_task(_precision.in_double(task), level)
+            task = _precision.in_own_precision(scaled, task, _quantile.noise_of(scaled), self.tol)
         elif self._estimates_dispersion:
             task = _dispersion.of_null_model(task)
         elif self._is_robust:
             scale = None if self.scale is None else _checks.number("scale", self.scale, above=0)
-            return _robust.robust_task(task, self.loss, scale)
+            robust, units = _robust.robust_task(_precision.in_double(task), self.loss, scale)
+            return _precision.in_own_precision(robust, task, robust.scale, self.tol), units
         return task, np.ones(len(task.targets))
 
     def _fit(self, task: Task, penalty: Penalty, *starts: HostArray | None, progress: bool) -> None:
@@ -152,6 +155,7 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         # The width leaves an error of 0.1% in the objective, so further digits tell nothing.
         tol = 1e-5 if self.tol is None else self.tol
         begins = [None] * task.problems if starts is None else np.split(starts, task.problems)
+        task = _precision.in_double(task)  # The last widths are within float32's rounding.
         return [
             _quantile.narrowed(task.part(i), penalty, x, tol, solver) for i, x in enumerate(begins)
         ]
@@ -330,7 +334,10 @@ class SparseRegressorCV(_Regressor, CrossValidated):
             return None
         folds, curve = search.folds, search.folds.record.loss_curve()
         fit = folds.path[curve.best], folds.intercepts[curve.best]
-        return _quantile.sharpened(search.task, float(curve.excess[curve.best]), *fit)
+        task = _quantile.sharpened(search.task, float(curve.excess[curve.best]), *fit)
+        if task is None or _precision.is_sound_in_single(task, _quantile.noise_of(task), self.tol):
+            return task
+        return _precision.in_double(task)
 
     def _joined(self, outputs: list[Self]) -> Self:
         """Take the attributes of estimators that have each fitted one output."""

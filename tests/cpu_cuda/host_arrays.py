@@ -38,6 +38,8 @@ def caller(frame):
         module = frame.f_globals.get("__name__", "")
         if module.startswith(f"{__package__}."):
             return None
+        if module == "sbcpn_xp._backend.memory":  # Its one block is never touched.
+            return None
         if module.startswith("sbcpn_xp.") and not module.startswith("sbcpn_xp._backend"):
             return f"{module}:{frame.f_lineno}"
         frame = frame.f_back
@@ -45,8 +47,8 @@ def caller(frame):
 
 
 def _note(size):
-    if _open and (line := caller(sys._getframe(1).f_back)):
-        _open[-1][line] += size
+    if _open and size >= _open[-1][0] and (line := caller(sys._getframe(1).f_back)):
+        _open[-1][1][line] += size
 
 
 @functools.cache
@@ -72,13 +74,13 @@ def _counting_handler():
 
 
 @contextlib.contextmanager
-def counting():
-    """In this thread: a ``Counter`` of the bytes, by the package's line that asked for them."""
+def counting(least=0):
+    """In this thread: the bytes of arrays of at ``least`` that size, by the package's line."""
     set_handler, handler = _counting_handler()
-    _open.append(Counter())
+    _open.append((least, Counter()))
     previous = set_handler(handler)
     try:
-        yield _open[-1]
+        yield _open[-1][1]
     finally:
         set_handler(previous)
         _open.pop()
