@@ -14,6 +14,7 @@ import math
 import numpy as np
 
 from .._backend import Array, HostArray
+from .._linalg import least_shift
 from .._model.subproblem import Subproblem
 from .._smooth.hessians import DenseHessian
 from .._terms.base import Face
@@ -21,9 +22,9 @@ from ._base import Progress
 
 # About what one solve by SSN costs.
 _MOST_PIVOTS = 25
-# A face is singular if the curvature along its step is under this share of the diagonal's.
-# At 1e-3, lassos on columns with correlation 0.99 took the slower steps for no gain.
-_SINGULAR = 1e-4
+# A face is singular if the curvature along its step is under this many times the least shift. One
+# that is only ill conditioned is left to the bolder pivots, which solve mpg7 a tenth faster.
+_SINGULAR = 100
 # Up to this share of the rank, a face of generic columns is well conditioned.
 SAFE_RANK = 0.8
 
@@ -56,7 +57,8 @@ def pivoting(subproblem: Subproblem, limit: int) -> Progress:
         overshoots = backend.count(clipped)
         if overshoots and not is_singular:
             diagonal = backend.dot(step * step, subproblem.full_diagonal)
-            is_singular = bool(-backend.dot(step, residual) < _SINGULAR * diagonal)
+            least = _SINGULAR * least_shift(backend.eps) * diagonal
+            is_singular = bool(-backend.dot(step, residual) < least)
         if overshoots and is_singular:
             fractions = xp.where(clipped, (new - y) / step, xp.inf)
             first = backend.min(fractions)
