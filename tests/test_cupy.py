@@ -29,6 +29,7 @@ from sbcpn_xp._cli import main
 from . import problems
 from .cpu_cuda import meter
 
+RACES = "dense", "5-fold", "multinomial CV", "frame", "sparse", "DCT", "complex", "streamed"
 PACKAGE = Path(sbcpn_xp.__file__).parent
 
 
@@ -195,8 +196,9 @@ def test_the_check_command(cuda, capsys):
 def test_the_report_command(cuda, tmp_path):
     assert main(["report", "--scale", "0.005", "--out", str(tmp_path / "report.md")]) == 0
     lines = (tmp_path / "report.md").read_text().splitlines()
-    assert "All agree on cupy." in lines and len(lines) < 25
-    assert all(float(line.split("|")[-2]) < 1e-3 for line in lines[-4:])
+    assert "All agree on cupy." in lines and len(lines) < 30
+    for race, line in zip(RACES, lines[-len(RACES) :], strict=True):
+        assert race in line and float(line.split("|")[-2]) < 1e-3
 
 
 def test_feedback_makes_no_implicit_conversion(device, capsys):

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import importlib.util
 import io
 import statistics
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -14,21 +14,24 @@ from typing import Any
 
 import numpy as np
 
-from .. import LinearModel, Problem, datasets, lambda_max, losses, penalties, solve
-from .._backend import Backend, HostArray, HostBackend, backend_named, is_sparse
+from .. import datasets
+from .._backend import Backend, HostBackend, backend_named
+from .._backend.base import to_host
 from ..operators._convert import as_matrix
 from .check import check
+from .races import races
+
+
+def _timed(backend: Backend, run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    run()
+    backend.synchronize()
+    return time.perf_counter() - start
 
 
 def _seconds(backend: Backend, run: Callable[[], Any], repeats: int = 3) -> float:
     """The median, after a first run that compiles kernels."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        run()
-        backend.synchronize()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:])
+    return statistics.median([_timed(backend, run) for _ in range(repeats + 1)][1:])
 
 
 def _costs(backend: Backend, scale: float) -> Iterator[str]:
@@ -51,52 +54,30 @@ def _costs(backend: Backend, scale: float) -> Iterator[str]:
     yield from ("| cost | measured seconds | assumed |", "| --- | --- | --- |")
     for name, value in measured.items():
         yield f"| {name} | {value:.2g} | {getattr(backend.costs, name):.2g} |"
+    single = backend.with_precision("float32")
+    square = single.asarray(square)
+    flop = seconds(lambda: square @ square) / (2 * (side // 2) ** 3)
+    yield f"| flop in float32 | {flop:.2g} | {single.costs.flop:.2g} |"
     yield f"| sync | {seconds(lambda: float(v[0]), 20):.2g} | |"
-
-
-def _placed(A: Any, backend: Backend) -> Any:
-    if is_sparse(A):
-        return backend.to_csc(A)
-    return backend.asarray(A) if isinstance(A, np.ndarray) else A
-
-
-def _solver(A: Any, b: Any, loss: losses.Loss, x0: Any = None) -> Callable[[Any, Any], Any]:
-    penalty = penalties.L1(0.1 * lambda_max(Problem(LinearModel(A, b, loss), penalties.L1(1.0))))
-    return lambda A, b: solve(Problem(LinearModel(A, b, loss), penalty), x0=x0, tol=1e-5).x
-
-
-def _cases(scale: float) -> Iterator[tuple[str, Any, HostArray, Callable[[Any, Any], Any]]]:
-    """Each one's name and data, and what finds its coefficients where the data is."""
-    side, rng = int(16_000 * scale), np.random.default_rng(0)
-    A = rng.standard_normal((side, side))
-    b = A[:, : side // 40].sum(axis=1) + rng.standard_normal(side)
-    yield "dense lasso", A, b, _solver(A, b, losses.Squared())
-    if importlib.util.find_spec("sklearn"):
-        from ..estimators import SparseRegressorCV
-
-        tall = np.ascontiguousarray(A[:, : side // 4])
-        yield "5-fold CV", tall, b, lambda A, b: SparseRegressorCV().fit(A, b).coef_
-    A, b = datasets.unit_row_classification(30 * side, 30 * side, per_row=100)
-    yield "sparse logistic", A, b, _solver(A, b, losses.Logistic())
-    data = datasets.student_t_recovery(2 ** round(np.log2(128 * side)), shape="wide")
-    yield "DCT Student-t", data.A, data.b, _solver(data.A, data.b, losses.StudentT(0.25), data.x0)
 
 
 def _race(backend: Backend, scale: float) -> Iterator[str]:
     yield "| problem | shape | NumPy, s | transfer, s | device, s | gain | difference |"
     yield "| --- " * 7 + "|"
-    for name, A, b, run in _cases(scale):
-        there, host = (_placed(A, backend), backend.asarray(b)), HostBackend()
-        expected, found = run(A, b), host.asarray(run(*there))
-        here = _seconds(host, partial(run, A, b), 1)
-        moving, solving = (
-            _seconds(backend, f, 1) for f in (partial(_placed, A, backend), partial(run, *there))
-        )
+    host = HostBackend()
+    for name, shape, place, run in races(scale):
+        here, there = place(host), place(backend)
+        on_host, on_device = partial(run, host.name, *here), partial(run, backend.name, *there)
+        # These runs also compile the kernels.
+        expected, found = to_host(on_host()), to_host(on_device())
+        seconds = [
+            _timed(host, on_host),
+            _timed(backend, partial(place, backend)),
+            _timed(backend, on_device),
+        ]
         difference = np.abs(found - expected).max() / np.abs(expected).max()
-        figures = " | ".join(
-            f"{v:.3g}" for v in (here, moving, solving, here / solving, difference)
-        )
-        yield f"| {name} | {A.shape[0]} x {A.shape[1]} | {figures} |"
+        figures = " | ".join(f"{v:.3g}" for v in (*seconds, seconds[0] / seconds[2], difference))
+        yield f"| {name} | {shape[0]} x {shape[1]} | {figures} |"
 
 
 def report(backend: str, scale: float, out: Path) -> int:
@@ -114,7 +95,9 @@ def report(backend: str, scale: float, out: Path) -> int:
     for table in (_costs, _race):
         add("")
         try:
-            with chosen.running():
+            # The races' short grids are meant, and so are no cause for advice.
+            with chosen.running(), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The best alpha")
                 for line in table(chosen, scale):
                     add(line)
         except Exception as error:  # The report should hold that too.
