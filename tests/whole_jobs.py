@@ -52,7 +52,7 @@ def data(loss, table, m, n, copies=1):
         X = 0.3 * X + rng.standard_normal((m, 1))
     if table == "sparse":
         X *= 2 * (rng.random((m, n)) < np.linspace(0.1, 0.6, n))
-    codes = rng.integers(24, size=m)
+    codes = rng.integers(12, size=m)
     z = X[:, :4] @ rng.uniform(-1, 1, (4, 3)) + (table == "frame") * (codes % 2)[:, None]
     y, X = _targets(loss, z, rng).repeat(copies, axis=0), X.repeat(copies, axis=0)
     X *= 1 + 1e-6 * rng.standard_normal(X.shape)

@@ -106,12 +106,14 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         """A bounded loss can take a whole class for outliers, and so never predict it."""
         if task.seems_convex:
             return self
-        x = task.in_solver_units(self.coef_)
-        z = task.backend.to_host(task.predictions(x, self.intercept_))
-        z, is_own = (np.vstack([-a, a]) if len(z) == 1 else a for a in (z, task.targets))
-        weights = (is_own > 0) * task.row_weights
-        is_found = z.argmax(axis=0) == np.arange(len(z))[:, None]
-        if len(lost := self.classes_[np.vecdot(weights, is_found) < _LOST * weights.sum(axis=1)]):
+        backend, xp = task.backend, task.backend.xp
+        with backend.running():
+            z = task.predictions(task.in_solver_units(self.coef_), self.intercept_)
+            z, is_own = (xp.concat([-a, a]) if len(z) == 1 else a for a in (z, task.placed_targets))
+            weights = (is_own > 0) * task.placed_weights
+            is_found = xp.argmax(z, axis=0) == xp.arange(len(z))[:, None]
+            is_lost = backend.sum(weights * is_found) < _LOST * backend.sum(weights)
+        if len(lost := self.classes_[backend.to_host(is_lost)]):
             warn(
                 f"The bounded loss has taken the rows of class {listed(lost.tolist())} for "
                 'outliers, and hardly ever predicts it. Use loss="logistic" or "squared_hinge".'

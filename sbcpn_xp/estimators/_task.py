@@ -103,7 +103,9 @@ class Task:
     @cached_property
     def seems_convex(self) -> bool:
         """Whether the loss is. A user's own may be so without saying it."""
-        return self.loss.convex or self.loss._seems_convex(self.backend.asarray(self.targets[0]))
+        loss, b = self.loss, self.targets[0]
+        # A user's formulas may work only on the backend's arrays.
+        return loss.convex or loss._seems_convex(b if loss._broadcasts else self.backend.asarray(b))
 
     @property
     def is_large(self) -> bool:

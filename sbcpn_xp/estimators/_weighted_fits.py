@@ -51,12 +51,11 @@ class WeightedFits:
         row_weights = weights / backend.sum(weights)[:, None]
         levels = self.intercept * (row_weights @ self.y)[:, None]
         centres = matrix.rmatvec(row_weights) if self.intercept else None
-        grams = backend.to_host(matrix.grams(row_weights, centres))
-        correlations = backend.to_host(matrix.rmatvec(row_weights * (self.y - levels)))
-        diagonals = np.einsum("kii->ki", grams)
-        diagonals += _RIDGE * (1 + diagonals)
-        x = np.linalg.solve(grams, correlations[:, :, None])[:, :, 0]
-        residuals = self.y - matrix.matvec(backend.asarray(x))
+        grams = matrix.grams(row_weights, centres)
+        correlations = matrix.rmatvec(row_weights * (self.y - levels))
+        grams = backend.add_diagonals(grams, _RIDGE * (1 + backend.xp.linalg.diagonal(grams)))
+        x = backend.solve(grams, correlations[:, :, None])[:, :, 0]
+        residuals, x = self.y - matrix.matvec(x), backend.to_host(x)
         return x, residuals - self.intercept * backend.dot(row_weights, residuals)[:, None]
 
     def _as_batch(
