@@ -227,6 +227,17 @@ def test_without_room_for_floats_all_products_are_streamed(penalty, monkeypatch)
     assert path.results[1].objective == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.parametrize("penalty", ["l1", "elastic_net"])
+def test_a_working_set_without_room_is_never_made_dense(penalty, monkeypatch):
+    """Nor is there room for its Gram matrix."""
+    estimator = SparseRegressorCV(penalty=penalty, **SHORT)
+    expected = clone(estimator).fit(FLOATS, Y).coef_
+    monkeypatch.setattr(memory, "room", lambda: 2**16)
+    monkeypatch.setattr(_streamed, "has_room", lambda size, share: False)
+    monkeypatch.setattr(_streamed.StreamedMatrix, "dense", None)
+    np.testing.assert_allclose(estimator.fit(G, Y).coef_, expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("fault", [np.nan, np.inf])
 def test_entries_that_are_not_finite(fault):
     A = G.astype(np.float16)

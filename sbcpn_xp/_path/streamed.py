@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -71,9 +72,12 @@ class StreamedBatch:
         self._restriction = Restriction(problem, backend)
         self._samples = [self._samples_of(i) for i in range(self.count)]
         self._span = _LONGEST_SPAN
-        # The last points on all columns, with a row for each problem; and their gradients.
+        # The points to go on from, with a row for each problem; and the lam that they solve.
         self._x = None if starts is None else backend.to_host(starts)
+        self._lam: float | None = None
+        # The gradients and the columns of the last points that were tested, which may have failed.
         self._gradients: HostArray | None = None
+        self._used = np.empty(0, int)
         # The paths on the restriction's columns; or on all, once the support is dense.
         self._paths: ProblemBatch | None = None
         self._is_whole = False
@@ -122,7 +126,7 @@ class StreamedBatch:
 
     def restart(self, batch: range, x: Array) -> None:
         self._x, self._paths = np.atleast_2d(self._backend.to_host(x)), None
-        self._is_whole = False
+        self._lam, self._is_whole = None, False
 
     def solve(self, lams: HostArray, batch: range | None = None) -> Iterator[Solutions]:
         position, failures = 0, 0
@@ -157,19 +161,24 @@ class StreamedBatch:
         if self._is_whole and self._paths is not None:
             return self._paths
         needed = restriction.needed(penalty, self._x)
+        needed[self._used] = True
         is_late = time.perf_counter() >= self._started + self._options.max_time
         if not (is_late or restriction.is_dense(needed)):
             scores = restriction.scores(self._last_gradients(), penalty)
-            if self._paths is not None and restriction.serves(restriction.columns, scores, needed):
+            if self._paths is not None and restriction.serves(scores, needed):
                 return self._paths
             self._paths = None  # Its columns are freed before the next are read.
             if restriction.choose(scores, needed):
                 starts = None if self._x is None else restriction.restricted(self._x)
-                self._paths = self._new_paths(restriction.problem(), starts)
-                return self._paths
+                return self._resumed(restriction.problem(), starts)
         self._is_whole, self._paths = True, None
         whole = self._problem if is_late else whole_problem(self._problem, self._backend)
-        self._paths = self._new_paths(whole, self._x)
+        return self._resumed(whole, self._x)
+
+    def _resumed(self, problem: Problem, starts: HostArray | None) -> ProblemBatch:
+        self._paths = self._new_paths(problem, starts)
+        if self._lam is not None:  # Path solvers go on only from a point that they know to solve.
+            deque(self._paths.solve(np.array([self._lam])), maxlen=0)
         return self._paths
 
     def _last_gradients(self) -> HostArray:
@@ -196,7 +205,7 @@ class StreamedBatch:
         return np.array([[own.at(point.z).derivatives for own, point in row] for row in rows])
 
     def _certified(self, points: list[list[_Point]], lams: HostArray) -> int:
-        """How many ``lam``s pass. The paths go on from the last, or from the first that fails."""
+        """How many ``lam``s pass. The paths go on from the last of them."""
         restriction, derivatives = self._restriction, self._derivatives(points)
         gradients = restriction.gradients(derivatives.reshape(-1, derivatives.shape[-1]))
         gradients = gradients.reshape(len(lams), self.count, -1)
@@ -207,10 +216,13 @@ class StreamedBatch:
                 break
         passed = place + (self._paths is not None)
         self._gradients = gradients[place].copy()
-        # A nonconvex path must not go on from a point that it would never have reached.
-        is_convex = self._samples[0].loss.convex and not self._penalty._concave(restriction.host)
-        if (last := place if is_convex else passed - 1) >= 0:
-            self._x = np.array([restriction.expanded(p.result).x.ravel() for p in points[last]])
+        table = np.column_stack([point.result.x for point in points[place]])
+        self._used = restriction.columns[table.any(axis=1)]
+        if passed:
+            self._x = np.array(
+                [restriction.expanded(p.result).x.ravel() for p in points[passed - 1]]
+            )
+            self._lam = float(lams[passed - 1])
         return passed
 
     def _solution(self, point: _Point, problem: int, position: int) -> Solutions:

@@ -141,11 +141,12 @@ class Restriction:
     def grow(self) -> None:
         self._size = 2 * max(self._size, len(self.columns), 1)
 
-    def serves(self, columns: HostArray, scores: HostArray, needed: HostArray) -> bool:
-        """Whether ``columns`` have those ``needed``, and the likeliest to join."""
+    def serves(self, scores: HostArray, needed: HostArray) -> bool:
+        """Whether S has the columns ``needed``, the likeliest to join, and room for more."""
+        columns = self.columns
         best = np.argsort(-scores, kind="stable")[: max(len(columns) // 4, 1)]
         wanted = np.union1d(np.flatnonzero(needed), best[scores[best] > 0])
-        has_room = 2 * needed.sum() <= len(columns) or len(columns) >= self._size
+        has_room = len(columns) >= min(2 * needed.sum(), self._size_for(needed))
         return bool(has_room and np.isin(wanted, columns).all())
 
     def _size_for(self, needed: HostArray) -> int:

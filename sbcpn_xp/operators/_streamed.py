@@ -255,8 +255,8 @@ class StreamedMatrix(StoredMatrix):
         if entries.dtype == self.dtype:
             is_all = len(places) == entries.shape[1]
             return DenseMatrix(entries if is_all else entries[:, places], self.backend)
-        is_small = self.shape[0] * len(places) * self.dtype.itemsize <= SMALL_BYTES / 4
-        if is_small:
+        size = self.shape[0] * len(places) * self.dtype.itemsize
+        if size <= SMALL_BYTES and has_room(size, _KEPT_SHARE):
             return matrix.columns(places)
         return StreamedMatrix(matrix._reader, self.backend, places)
 
