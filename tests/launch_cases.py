@@ -106,7 +106,9 @@ RELEASED = {
 if __name__ == "__main__":
     cpu_cuda.install()
     available_backends()  # It runs a kernel, once.
-    for name in RELEASED:
+    runs = {name: case(name) for name in RELEASED}
+    runs |= {c: lambda on, c=c: solve(hard_problem(*c), backend=on) for c in HARD}
+    for name, run in runs.items():
         with cpu_cuda.meter.counting() as counts:
-            case(name)("cupy")
+            run("cupy")
         print(f"| {name} | {counts.launches} | {counts.syncs} | {1e3 * counts.floor:.1f} |")

@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 
 import cupy
-from cupy_backends.cuda.api import runtime
+from cupy.cuda import runtime
 
 from .base import Costs
 

@@ -52,14 +52,14 @@ def _idle_columns(task: Task) -> HostArray | None:
 
     They are orthogonal to the range of the loss's Hessian, which a few random vectors show.
     """
-    host, m = task.data.backend, task.data.shape[0]
-    with host.running():
-        rows = task.samples(host, task.loss).at(host.full(m))
-        probes = rows.hessian_product(host.asarray(np.random.default_rng(0).normal(size=(3, m))))
-        found = np.abs(task.data.rmatvec(probes)).max(axis=0)
+    backend, xp, m = task.backend, task.backend.xp, task.data.shape[0]
+    with backend.running():
+        rows = task.samples(backend, task.loss).at(backend.full(m))
+        probes = rows.hessian_product(backend.asarray(np.random.default_rng(0).normal(size=(3, m))))
+        found = backend.to_host(xp.max(xp.abs(task.placed.rmatvec(probes)), axis=0))
         # What a product would be if its terms did not cancel. Rounding leaves a fraction of it.
-        sizes = np.sqrt(task.data.column_squares(np.square(probes).max(axis=0)))
-    idle: HostArray = (found <= max(10 * host.eps, 1e-11) * sizes) & (task.column_scales > 0)
+        sizes = np.sqrt(backend.to_host(task.placed.column_squares(xp.max(probes**2, axis=0))))
+    idle: HostArray = (found <= max(10 * backend.eps, 1e-11) * sizes) & (task.column_scales > 0)
     return idle if idle.any() else None
 
 
@@ -154,7 +154,8 @@ class _Cox(SparseEstimator):
 
     def _finish(self, task: Task) -> Self:
         self.coef_, self.intercept_ = self.coef_[0], 0.0
-        self._fit_baseline(task, task.data.matvec(self.coef_) + task.offsets, task.row_weights)
+        z = task.predictions(task.in_solver_units(self.coef_), np.zeros(()))
+        self._fit_baseline(task, task.backend.to_host(z), task.row_weights)
         del self._times
         return self
 

@@ -155,6 +155,11 @@ class Fold:
                     z += backend.take_last(task.placed_offsets, self.placed_rows)
             return backend.xp.reshape(z, (len(x), task.problems, -1))
 
+    def for_scorer(self, z: Array) -> HostArray:
+        """Of all rows' predictions, the held-out ones; but all if the loss couples the rows."""
+        backend = self.task.backend
+        return backend.to_host(z if self._couples_rows else backend.take_last(z, self.placed_rows))
+
     def scored(self, z: Array) -> Array:
         """Of a stack of predictions of all rows, those that are scored."""
         return z if self._couples_rows else self.task.backend.take_last(z, self._index)

@@ -11,7 +11,7 @@ from ._curve import Curve
 from ._held_out import Fold, independent_count
 from ._task import Task
 
-# From a fold, and a model's coefficients, intercepts and predictions of all rows, to a score.
+# From a fold, and a model's coefficients, intercepts and ``Fold.for_scorer``, to a score.
 Scorer = Callable[[Fold, HostArray, HostArray, HostArray], float]
 
 
@@ -52,7 +52,8 @@ class Record:
     def add_scores(self, fold: int, places: HostArray, x: HostArray, c: HostArray) -> None:
         """From the solver's coefficients and intercepts: all models' at each place."""
         if self.scorer is not None:
-            z = self._task.backend.to_host(self._task.predictions(x, c))
+            with self._task.backend.running():
+                z = self._folds[fold].for_scorer(self._task.predictions(x, c))
             models = x * self._task.factors, c, z
             for place, *model in zip(places.tolist(), *models, strict=True):
                 self.scores[place, fold] = self.scorer(self._folds[fold], *model)

@@ -50,9 +50,11 @@ class FoldScorer:
         X, model = self._held_out[fold], copy.copy(self._estimator)
         is_flat = len(x) == 1 and not is_classifier(model)
         model.coef_, model.intercept_ = (x[0], intercepts[0]) if is_flat else (x, intercepts)
+        if fold.task.score.coupling == "rows":
+            model._prepare_for_scoring(fold.task, z, fold.fitting, rows)
+            z = z[:, rows]
         # The predictions are known, and hold the offset, which a scorer could not pass.
-        model._known_scores = X, z[0, rows] if is_flat else z[:, rows].T
-        model._prepare_for_scoring(fold.task, z, fold.fitting, rows)
+        model._known_scores = X, z[0] if is_flat else z.T
         y = self._y[rows]
         keywords = {} if self._weights is None else {"sample_weight": self._weights[rows]}
         if not is_classifier(model) or len(np.unique(y)) == len(model.classes_):

@@ -199,14 +199,21 @@ class Task:
         return self.targets[problem] if self.joint is None else self.joint
 
     @cached_property
+    def _coupled_samples(self) -> Samples:
+        """A loss that couples rows sorts them on the host, so they are not fetched for that."""
+        host = self.data.backend
+        b = host.asarray(self.b(0))
+        return samples_of(host, self.loss, b, self.weights, None, mean=True).to(self.backend)
+
+    @cached_property
     def _coupled_model(self) -> LinearModel:
-        """A loss that couples rows sorts them on the host, which is worth doing only once."""
+        """Its own sort is worth doing only once."""
         return self.model(self.b(0), self.loss, self.weights, "mean")
 
     def samples(self, backend: Backend, loss: Loss, problem: int = 0) -> Samples:
         """A problem's rows, without the offset, which predictions already hold."""
         if loss.coupling == "rows" and loss is self.loss and backend is self.backend:
-            return replace(self._coupled_model._samples, offset=None)
+            return self._coupled_samples
         b = backend.asarray(self.b(problem))
         return samples_of(backend, loss, b, self.weights, None, mean=True)
 
