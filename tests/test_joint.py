@@ -185,6 +185,7 @@ def test_row_l2_on_its_own_and_for_one_output():
 @pytest.mark.parametrize("calls_per_block", [0, 1e9])
 def test_the_path_solvers_hessian_is_near_the_true_one(family, calls_per_block, monkeypatch):
     monkeypatch.setattr(_dense_hessian, "_CALLS_PER_BLOCK", calls_per_block)
+    monkeypatch.setattr(_dense_hessian, "_CALLS_TO_CHOOSE", 0)
     spec, rng = make_joint(family, m=200, n=5, **extras(200)), np.random.default_rng(0)
     x, samples = rng.normal(size=spec.shape), build(spec).smooth._samples
     moves = 1e-6 * np.eye(x.size).reshape(-1, *x.shape)

@@ -62,6 +62,8 @@ class Costs:
     gram_flops: float = 1.0
     # The time of a flop in float32, as a share of one in float64.
     single_share: float = 0.5
+    # The largest order up to which one call factors a whole stack of matrices.
+    batched_factor_order: int = 0
 
     def gram(self, rows: float, columns: float) -> float:
         """The product ``X' X`` alone."""
@@ -74,6 +76,11 @@ class Costs:
     def factor(self, size: float) -> float:
         """Cholesky's ``n^3 / 3`` flops at two thirds of a product's rate, and its copies."""
         return self.factor_call + self.flop * size**3 / 2 + 12 * self.dense_entry * size**2
+
+    def factors(self, count: int, size: int) -> float:
+        """Those of a stack of matrices."""
+        saved_calls = count - 1 if size <= self.batched_factor_order else 0
+        return count * self.factor(size) - saved_calls * self.factor_call
 
 
 class Backend:

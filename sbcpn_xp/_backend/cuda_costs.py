@@ -51,6 +51,7 @@ def costs_of(device: int, precision: str) -> Costs:
         sparse_entry=byte * _SPARSE_BYTES,
         flop=(slowdown if is_double else 1) / (_OF_PEAK_FLOPS * flops),
         factor_call=5e-4,
+        batched_factor_order=256,  # CuPy's own limit for cuBLAS's batched LU.
         free_syncs=False,
         check_every=12,
         chunk_entries=2**25,

@@ -127,6 +127,8 @@ class HostBackend(SparseBackend):
         indicators: list[Any] = []
 
         def sums(values: Array) -> Array:
+            if values.ndim > 2:
+                return sums(values.reshape(-1, n)).reshape(*values.shape[:-1], count)
             if values.ndim == 2 and even:
                 return (values.reshape(-1, width) @ ones).reshape(-1, count)
             if values.ndim == 2:

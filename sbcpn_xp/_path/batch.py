@@ -141,11 +141,14 @@ class Batch:
         if not self.problems.intercept:
             return rows, intercepts
         backend, xp, samples = self.backend, self.backend.xp, rows.samples
-        # Half of their own tolerance. Their gradient is also in each column's, times its mean,
-        # and may use up a tenth of the tolerance there.
+        # Half of their own tolerance, which bounds the norm over the outputs. Their gradient is
+        # also in each column's, times its mean, and may use up a tenth of the tolerance there.
         own = self.floors(rows.derivative_norms[:, None]).free * self.sizes.intercept
         means = backend.largest(self.sizes.means)[..., None] + backend.tiny
-        allowed = xp.minimum(0.5 * own, 0.1 * self.problems.tolerance.tol * self.lam_column / means)
+        allowed = xp.minimum(
+            0.5 / samples.outputs**0.5 * own,
+            0.1 * self.problems.tolerance.tol * self.lam_column / means,
+        )
         for _ in range(_MOST_INTERCEPT_STEPS):
             gradient = samples.output_sums(rows.derivatives)
             unfitted = backend.largest(gradient)[:, None] > allowed

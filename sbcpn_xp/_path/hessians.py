@@ -31,6 +31,8 @@ class Hessians(ABC):
 
     # Whether they come from the folds' average curvatures.
     is_pooled = False
+    # With intercepts, ``u`` for each matrix; with several outputs, a row of it for each output.
+    means: Array | None
 
     def __init__(self, working: WorkingSet, weights: Array, means: Array | None = None) -> None:
         problems = working.problems
@@ -44,6 +46,11 @@ class Hessians(ABC):
             self.means = known + self.backend.full((self.count, 1))
         elif problems.intercept and means is None:
             self.means = working.columns.rmatvec(weights) / self.totals
+
+    @cached_property
+    def inverse_pivots(self) -> Array:
+        """The inverse of the intercepts' own Hessian: a column, or with several outputs a stack."""
+        return 1 / self.backend.xp.abs(self.totals)
 
     def owners(self, rows: int) -> HostArray:
         """The matrix of each of a batch's rows."""
@@ -179,16 +186,16 @@ class Formed(Hessians):
         return self.backend.xp.abs(self.backend.xp.linalg.diagonal(self.matrices))
 
 
-def _is_worth_forming(working: WorkingSet, count: int, for_entries: bool = False) -> bool:
+def is_worth_forming(working: WorkingSet, count: int, for_entries: bool = False) -> bool:
     """``for_entries`` says that the solver reads the matrices, and does not just multiply."""
-    (m, size), problems = working.columns.shape, working.problems
+    (m, size), problems = working.matrix.shape, working.problems
     costs = problems.backend.costs
     # Folds that share their passes may take half as much memory as their columns do.
     room = max(costs.factor_entries, bool(problems.partition) * m * size // 2)
     # A ridge's systems are solved by eigenvectors, on the matrix's shorter side. The 300 lets
     # small faces be factored whatever the shape.
     widest = m if working.term.smooth else 2 * m + 300
-    is_slower = costs.dense_entry * size**2 > 2 * working.columns.product_cost
+    is_slower = costs.dense_entry * size**2 > 2 * working.matrix.product_cost
     by_products = (
         is_slower and size > _LARGEST_FACTORED and not (for_entries or working.term.smooth)
     )
@@ -196,7 +203,7 @@ def _is_worth_forming(working: WorkingSet, count: int, for_entries: bool = False
 
 
 def hessians_for(working: WorkingSet, weights: Array, pools: bool = True) -> Hessians:
-    is_formed = _is_worth_forming(working, weights.shape[0])
+    is_formed = is_worth_forming(working, weights.shape[0])
     return Formed(working, weights, pools) if is_formed else ByProducts(working, weights)
 
 
@@ -217,7 +224,7 @@ class HessianCache:
             return kept
         self._kept = kept = None  # Freed first.
         weights = weights if weights.ndim == 2 else weights[None, :]
-        is_formed = _is_worth_forming(working, weights.shape[0], for_entries)
+        is_formed = is_worth_forming(working, weights.shape[0], for_entries)
         self._kept = Formed(working, weights, True) if is_formed else ByProducts(working, weights)
         return self._kept
 
@@ -230,7 +237,7 @@ class HessianCache:
                 return kept
         self._kept = kept = None  # Freed first.
         in_single = self._allows_single and working.columns.gains_by_single_precision
-        if in_single and _is_worth_forming(working, weights.shape[0]):
+        if in_single and is_worth_forming(working, weights.shape[0]):
             rough = Formed(working, weights, self.pools, in_single=True)
             self._allows_single = rough.survives_single_precision()
             self._kept = rough if self._allows_single else None

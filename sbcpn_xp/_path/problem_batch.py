@@ -82,8 +82,10 @@ class ProblemBatch:
             return self.count
         if self._matrix.is_remote:  # Round trips are costly, so one lam may fill a temporary.
             return max(costs.factor_entries // 8 // max(m, n), 1)
-        most = temporary_entries(self._matrix) // 32 // max(m, n)  # Room for 32 lams.
-        return max(min(most, _SMALL // (m * n)) if costs.free_syncs else most, 1)
+        most = temporary_entries(self._matrix) // max(m, n)
+        # The host leaves room for 32 lams. On a device, problems save as many launches as lams do,
+        # and a short segment has the better warm start.
+        return max(min(most // 32, _SMALL // (m * n)) if costs.free_syncs else most, 1)
 
     def _shares_passes(self) -> bool:
         """Whether these are folds of a tall dense matrix, which share products and Gram matrices.

@@ -111,7 +111,7 @@ class Route:
             (HOMOTOPY, is_lasso and descends, _HOMOTOPY_SUPPORT),
             (GROUP_LASSO, on_host and self._is_group_lasso, self._group_support),
             (PREDICTOR_CORRECTOR, on_host and by_coordinates and not is_lasso, self._step_support),
-            (BATCHED_NEWTON, problems.is_plain and self._batch_pays(support), math.inf),
+            (BATCHED_NEWTON, self._batch_pays(support), math.inf),
         )
         for solver, applies, largest in table:
             has_room = 1.2 * support + 8 <= largest  # For the support to grow.
@@ -163,6 +163,8 @@ class Route:
     def _batch_pays(self, support: int) -> bool:
         """A device always gains by the launches saved. On the host, some problems defeat it."""
         problems = self._problems
+        if not problems.is_plain:
+            return not (problems.backend.costs.free_syncs or problems.matrix.is_remote)
         if not problems.backend.costs.free_syncs or problems.term.smooth:
             return True
         has_groups = problems.term.groups.joined

@@ -16,7 +16,6 @@ import numpy as np
 from .._backend import Array, Backend, HostArray
 from .._backend.base import Map
 from .._cached import cached_property
-from ..losses._samples import RowLosses
 from ..operators._base import Matrix
 
 
@@ -256,46 +255,3 @@ class GramHessian(Hessian):
         rows = columns.dense()
         rows = rows if centre is None else rows - centre
         return self.backend.xp.sqrt(self.gram.weights)[:, None] * rows
-
-
-class CoupledRowsHessian(Hessian):
-    """``A' H A``, where the loss gives the products of its own Hessian ``H``, and ``H 1 = 0``."""
-
-    semidefinite = True
-
-    def __init__(self, columns: Matrix, fit: RowLosses) -> None:
-        self.backend, (self.rank, self.size) = columns.backend, columns.shape
-        self._columns, self._fit, costs = columns, fit, columns.backend.costs
-        self._gram = WeightedGram(columns, fit.curvatures, centred=True)
-        # A product of H takes about this many passes over the rows.
-        self._passes = 40 * costs.dense_entry * columns.shape[0]
-        self.product_cost = 2 * columns.product_cost + 20 * costs.call + self._passes
-
-    def _image(self, z: Array) -> Array:
-        # Centred scores give the same, without the rounding of a large mean.
-        z = z - self.backend.dot(z, self._gram.weights)[..., None] / (self._gram.total or 1.0)
-        return self._columns.rmatvec(self._fit.hessian_product(z))
-
-    def product(self, v: Array) -> Array:
-        return self._image(self._columns.matvec(v))
-
-    def diagonal(self) -> Array:
-        return self._gram.diagonal
-
-    def restrict(self, indices: HostArray) -> Hessian:
-        return CoupledRowsHessian(self._columns.columns(indices), self._fit)
-
-    def matrix(self) -> Array:
-        columns, (m, n) = self._columns, self._columns.shape
-        if not columns.is_at_hand:
-            return super().matrix()
-        width = max(self.backend.costs.chunk_entries // m, 8)
-        parts = (columns.columns(np.arange(j, min(j + width, n))) for j in range(0, n, width))
-        rows = self.backend.xp.concat([self._image(p.dense().T) for p in parts])
-        return (rows + rows.T) / 2
-
-    def matrix_cost(self, size: int) -> float:
-        if not self._columns.is_at_hand:
-            return super().matrix_cost(size)
-        products = self._columns.stack_cost(size) * size / self.size
-        return products + size * self._passes + 40 * self.backend.costs.call

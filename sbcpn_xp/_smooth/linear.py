@@ -17,7 +17,8 @@ from ..losses._samples import RowLosses, Samples
 from ..operators._base import Matrix
 from .base import DerivativeNorms, Line, Smooth, SmoothBlock
 from .columns import ColumnSizes
-from .hessians import CoupledRowsHessian, GramHessian, Hessian, WeightedGram
+from .hessians import GramHessian, Hessian, WeightedGram
+from .joint_hessians import CoupledRowsHessian
 
 # Beyond this many rows for each column, a whole Gram matrix is regular and worth having.
 _TALL = 1.5

@@ -9,8 +9,8 @@ from .._terms.groups import Block
 from ..operators._outputs import OutputsMatrix
 from .base import SmoothBlock
 from .hessians import Hessian
+from .joint_hessians import OutputsHessian
 from .linear import LinearBlock, LinearSmooth
-from .output_hessians import OutputsHessian
 
 
 class OutputsSmooth(LinearSmooth):

@@ -15,7 +15,8 @@ from ...._backend import Array, HostArray
 from ...._linalg import FIRST_BLEND, adapted_blend
 from ....losses._samples import RowLosses
 from ...batch import Batch
-from ...hessians import ByProducts, HessianCache, Hessians, Thinned, hessians_for
+from ...hessians import ByProducts, HessianCache, Hessians, Thinned, hessians_for, is_worth_forming
+from ...joint_hessians import JointFormed, JointProducts
 from ...working_set import WorkingSet
 from .systems import Adjustment, Systems
 
@@ -50,9 +51,14 @@ class CurvatureRule:
         self._last: Systems | None = None
         self._adjustment: Adjustment | None = None
         self._is_stale, self._steps = True, 0
-        (m, size), costs = batch.working.columns.shape, batch.backend.costs
+        (m, size), costs = batch.working.matrix.shape, batch.backend.costs
         own_cost = m * size * (2 * costs.flop * size + 4 * costs.dense_entry)
         self._is_cheap = own_cost < _OWN_HESSIAN_CALLS * costs.call
+        if not batch.problems.is_plain:
+            # These are larger, so all rows' together must be cheap. A quadratic's never changes.
+            is_cheap = batch.count * own_cost < _OWN_HESSIAN_CALLS * costs.call
+            fits = is_worth_forming(batch.working, batch.count)
+            self._is_cheap = is_cheap and fits and not self._loss.is_quadratic
         self._problems = batch.problems.count
 
     def systems(self, batch: Batch, x: Array, rows: RowLosses | None) -> Systems:
@@ -64,7 +70,8 @@ class CurvatureRule:
             negative = is_bold * concave.second_derivative(x)
         if self._gram is None:
             assert rows is not None
-            hessians, adjustment = self._hessians(batch, rows)
+            find = self._hessians if batch.problems.is_plain else self._joint_hessians
+            hessians, adjustment = find(batch, rows)
         else:
             hessians, adjustment = self._gram, Adjustment.none(self._gram, batch.count)
         self._last, self._adjustment = Systems(batch, hessians, adjustment, negative), adjustment
@@ -110,7 +117,7 @@ class CurvatureRule:
         elif forming > _FORMING_PRODUCTS and not (batch.term.smooth and columns.is_dense):
             own = ByProducts  # But a dense ridge problem needs a matrix, for its eigenvectors.
         if own:
-            hessians = own(working, self._weights(batch, rows, everyone))
+            hessians = own(working, self._weights(batch, rows, everyone)[1])
             return hessians, Adjustment.none(hessians, batch.count)
         if self._last and self._adjustment and not self._is_stale:
             return self._last.hessians, self._adjustment
@@ -118,7 +125,19 @@ class CurvatureRule:
         if self._problems == 1 and batch.count > 2 and m < n:
             return self._rescaled(batch, rows, distance)
         middles = everyone[batch.length // 2 :: batch.length]
-        hessians = self._cache.near(working, self._weights(batch, rows, middles), distance)
+        hessians = self._cache.near(working, self._weights(batch, rows, middles)[1], distance)
+        return hessians, Adjustment.none(hessians, batch.count)
+
+    def _joint_hessians(self, batch: Batch, rows: RowLosses) -> tuple[Hessians, Adjustment]:
+        """The same choice, where the loss couples rows or there are several outputs."""
+        working, chosen = batch.working, np.arange(batch.count)
+        if not self._is_cheap and is_worth_forming(working, self._problems):
+            if self._last and self._adjustment and not self._is_stale:
+                return self._last.hessians, self._adjustment
+            chosen = chosen[batch.length // 2 :: batch.length]
+        is_formed = is_worth_forming(working, len(chosen))
+        kind = JointFormed if is_formed else JointProducts
+        hessians = kind(working, *self._weights(batch, rows, chosen))
         return hessians, Adjustment.none(hessians, batch.count)
 
     def _rescaled(
@@ -131,7 +150,7 @@ class CurvatureRule:
         """
         backend, xp = batch.backend, batch.backend.xp
         chosen = np.array([0, batch.count // 2, batch.count - 1])
-        three = ByProducts(batch.working, self._weights(batch, rows, chosen))
+        three = ByProducts(batch.working, self._weights(batch, rows, chosen)[1])
         hessians = self._cache.near(batch.working, three.weights[1:2, :], distance)
         # The last term keeps the abscissae rising where a lam repeats.
         along = np.abs(np.log(batch.lams / batch.lams[0])) + 1e-9 * np.arange(batch.count)
@@ -141,20 +160,20 @@ class CurvatureRule:
         ratios = interpolation @ logs - logs[1, :]
         scales = xp.exp(0.5 * xp.minimum(xp.maximum(ratios, -_MOST_RESCALING), _MOST_RESCALING))
         means = None if three.means is None else interpolation @ three.means
-        totals = interpolation @ three.totals
-        return hessians, Adjustment(means, totals, None if batch.term.smooth else scales)
+        inverses = 1 / xp.abs(interpolation @ three.totals)
+        return hessians, Adjustment(means, inverses, None if batch.term.smooth else scales)
 
-    def _weights(self, batch: Batch, rows: RowLosses, chosen: HostArray) -> Array:
-        """The curvatures of the data's rows, for the ``chosen`` rows of the batch."""
-        backend, xp = batch.backend, batch.backend.xp
+    def _weights(self, batch: Batch, rows: RowLosses, chosen: HostArray) -> tuple[RowLosses, Array]:
+        """For the ``chosen`` rows of the batch: the losses, and the curvatures to model them by."""
+        backend, xp, sums = batch.backend, batch.backend.xp, batch.samples.output_sums
         if len(chosen) < batch.count:
             index = backend.index(chosen)
             rows = batch.samples.of(index).at(backend.take(rows.z, index))
         if self._loss.is_strictly_convex:
-            return rows.curvatures
+            return rows, rows.gram_weights
         weights = rows.blended_curvatures(backend.asarray(self._blends[chosen, None]))
         if self._loss.convex:
-            return weights
-        cancels = backend.sum(weights) < _LEAST_NET_CURVATURE * backend.sum(xp.abs(weights))
-        is_cautious = (self._caution[chosen] > 0) | backend.to_host(cancels)
-        return weights - backend.asarray(is_cautious[:, None]) * xp.minimum(weights, 0.0)
+            return rows, weights
+        cancels = sums(weights) < _LEAST_NET_CURVATURE * sums(xp.abs(weights))
+        is_cautious = (self._caution[chosen] > 0) | backend.to_host(cancels).any(axis=1)
+        return rows, weights - backend.asarray(is_cautious[:, None]) * xp.minimum(weights, 0.0)

@@ -100,7 +100,7 @@ class Spectral:
             return problems.samples.loss.convex
         columns, (m, n) = hessians.working.columns, hessians.working.columns.shape
         fits = hessians.count * m * n <= hessians.backend.costs.factor_entries
-        return fits and m < n and columns.is_at_hand
+        return fits and m < n and columns.is_at_hand and problems.is_plain
 
     def __init__(self, hessians: Hessians) -> None:
         xp = self._xp = hessians.backend.xp

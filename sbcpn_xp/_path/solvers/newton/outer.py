@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...._backend import Array, HostArray
+from ...._backend.base import Map
 from ...._optimality import Stationarity
 from ...batch import Batch, Points
 from ...hessians import Formed, Hessians
@@ -115,8 +116,8 @@ def _start(
     gradient = ahead(*(working.block.take(point.gradient) for point in pair))
     if systems.adjustment.means is not None:
         sums = ahead(*(point.intercept_gradient for point in pair))
-        gradient = gradient - sums * systems.adjustment.means
-        intercepts = intercepts - sums / systems.adjustment.totals
+        gradient = systems.adjustment.reduced(gradient, sums)
+        intercepts = intercepts - sums * systems.adjustment.inverse_pivots
     # The derivatives shrink along a path, and the tolerance's floors with them.
     norm = 0.1 * ahead(start.last.derivative_norm, start.last.derivative_norm)
     points = Points(on_line, intercepts, gradient, 0.0, norm, None)
@@ -128,7 +129,8 @@ def _predicts(batch: Batch) -> bool:
     problems, columns, costs = batch.problems, batch.working.columns, batch.backend.costs
     inner_solve = _INNER_SOLVE_CALLS * costs.call + costs.factor(columns.shape[1])
     is_costly = 2 * columns.stack_cost(batch.count) > batch.count * inner_solve
-    return is_costly and problems.is_convex and problems.samples.loss.is_strictly_convex
+    is_smooth = problems.is_convex and problems.samples.loss.is_strictly_convex
+    return is_costly and is_smooth and problems.is_plain
 
 
 def _tested(
@@ -139,8 +141,8 @@ def _tested(
     if adjustment.means is not None and points.rows is not None:
         sums, norm = points.intercept_gradient, points.derivative_norm
         allowed = _NEARLY_FITTED * batch.problems.tolerance.tol * norm * batch.sizes.intercept
-        of_intercepts = (xp.abs(sums) / (allowed + backend.tiny))[:, 0]
-        gradient = points.gradient - sums * adjustment.means
+        of_intercepts = _over_outputs(backend.max, xp.abs(sums) / (allowed + backend.tiny))
+        gradient = adjustment.reduced(points.gradient, sums)
         points = Points(points.x, points.intercepts, gradient, 0.0, norm, None)
     test = batch.stationarity(points)
     errors = test.measure(test.violation, test.gradient)
@@ -148,6 +150,11 @@ def _tested(
         errors = backend.to_host(errors)
         return test, errors, errors
     return test, backend.to_host(errors), backend.to_host(xp.maximum(errors, of_intercepts))
+
+
+def _over_outputs(reduction: Map, table: Array) -> Array:
+    """With one output it needs no launch."""
+    return table[:, 0] if table.shape[1] == 1 else reduction(table)
 
 
 def _line_search(
@@ -163,8 +170,7 @@ def _line_search(
     slack = (_PREDICTOR_SLACK if is_predictor else backend.eps**1.5) * batch.term.value(x)
     intercept_step = 0.0 * points.intercepts
     if gram is None and adjustment.means is not None:
-        intercept_step = -points.intercept_gradient / xp.abs(adjustment.totals)
-        intercept_step = intercept_step - backend.dot(adjustment.means, y - x)[:, None]
+        intercept_step = adjustment.intercept_step(backend, points.intercept_gradient, y - x)
     # With the best intercepts the errors are those of the KKT check, and on all columns the last
     # gradient serves it too. A device saves the launches unless it gains that product.
     refit = not is_predictor and batch.problems.samples.loss.is_strictly_convex
@@ -176,7 +182,9 @@ def _line_search(
             trial = points.moved(gram, y)
         sums = points.intercept_gradient + trial.intercept_gradient
         change = 0.5 * backend.dot(points.gradient + trial.gradient, y - x)
-        change = change + 0.5 * (sums * (trial.intercepts - points.intercepts))[:, 0]
+        if batch.problems.intercept:
+            moves = trial.intercepts - points.intercepts
+            change = change + 0.5 * _over_outputs(backend.sum, sums * moves)
         change = change + batch.term.change(x, y)
         if batch.separable:
             change = change + batch.separable.change(batch.term, x, y)

@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from ...._backend import Array, HostArray, plus_times
+from ...._backend import Array, Backend, HostArray, plus_times
 from ...._backend.base import Map
 from ...._cached import cached_property
 from ...._linalg import conjugate_gradients, least_shift
@@ -39,24 +39,40 @@ _CLOSEST, _LOOSEST = 1e-2, 0.2
 class Adjustment:
     """What each row has of its own, beside a ``Q`` that it may share."""
 
-    # The columns' means under its curvatures, if it has an intercept; and the curvatures' sum.
-    means: Array | None
-    totals: Array
+    # As in Hessians, if it has intercepts.
+    means: Array | None = None
+    inverse_pivots: Array = None
     # Its matrix is diag(scales) Q diag(scales).
     scales: Array | None = None
 
     @staticmethod
     def none(hessians: Hessians, rows: int) -> Adjustment:
-        means = None if hessians.means is None else hessians.spread(hessians.means, rows)
-        return Adjustment(means, hessians.spread(hessians.totals, rows))
+        if hessians.means is None:
+            return Adjustment()
+        return Adjustment(
+            *(hessians.spread(a, rows) for a in (hessians.means, hessians.inverse_pivots))
+        )
 
     def subset(self, batch: Batch, kept: HostArray) -> Adjustment:
-        index = batch.backend.index(kept)
-        means, totals, scales = (
-            a if a is None or a.shape[0] == 1 else batch.backend.take(a, index)
-            for a in (self.means, self.totals, self.scales)
+        index, parts = batch.backend.index(kept), (self.means, self.inverse_pivots, self.scales)
+        return Adjustment(
+            *(a if a is None or a.shape[0] == 1 else batch.backend.take(a, index) for a in parts)
         )
-        return Adjustment(means, totals, scales)
+
+    def reduced(self, gradient: Array, intercept_gradient: Array) -> Array:
+        """The gradient once the intercepts are minimised out of the model."""
+        return gradient - _times(intercept_gradient, self.means)
+
+    def intercept_step(self, backend: Backend, intercept_gradient: Array, step: Array) -> Array:
+        """The model's best, beside this ``step`` of the coefficients."""
+        means: Array = self.means
+        falls = backend.dot(means if means.ndim == 3 else means[:, None, :], step[:, None, :])
+        return -_times(intercept_gradient, self.inverse_pivots) - falls
+
+
+def _times(rows: Array, matrices: Array) -> Array:
+    """Each row times its matrix. With one output, the matrices lack their axis for the outputs."""
+    return rows * matrices if matrices.ndim == 2 else (rows[:, None, :] @ matrices)[:, 0, :]
 
 
 class Systems:
@@ -138,7 +154,7 @@ class Systems:
                 return partial(self._swept.solve, free)
             sweep = 2 * costs.factor(size) + 4 * costs.flop * size * hessians.size**2
             sweeping = sweep / _ROUNDS_PER_SWEEP
-        factoring = int(rows.sum()) * costs.factor(size)
+        factoring = costs.factors(int(rows.sum()), size)
         vector_work = _CG_OPERATIONS * (costs.call + 2 * costs.dense_entry * free.size)
         iterating = self._last_iterations * (hessians.product_cost(len(rows)) + vector_work)
         if iterating < min(factoring, sweeping) and size > 2 * _SMALL_FACE:
