@@ -230,7 +230,10 @@ class Route:
             gives_up = failed and 2 * certified < choice.length
         else:
             is_shortest = backoff.span <= _SHORTEST_SPAN or choice.length == 1
-            gives_up = (failed or effort > _FUTILE) and (is_shortest or self._ignores_span(solver))
+            # On a device a batch costs the launches of one problem, and block Newton those of all.
+            in_step = 1 if self._problems.backend.costs.free_syncs else self._problems.count
+            is_futile = effort > _FUTILE * in_step
+            gives_up = (failed or is_futile) and (is_shortest or self._ignores_span(solver))
         if gives_up or self._tries >= _MOST_TRIES:
             self.pause(3**backoff.failures, solver)
             backoff.failures, self._tries = backoff.failures + 1, 0

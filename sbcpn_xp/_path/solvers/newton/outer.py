@@ -172,9 +172,11 @@ def _line_search(
     if gram is None and adjustment.means is not None:
         intercept_step = adjustment.intercept_step(backend, points.intercept_gradient, y - x)
     # With the best intercepts the errors are those of the KKT check, and on all columns the last
-    # gradient serves it too. A device saves the launches unless it gains that product.
+    # gradient serves it too. A device saves the launches unless it gains that product, or the
+    # outputs are coupled: a shared Hessian then foresees the intercepts' effect too poorly.
     refit = not is_predictor and batch.problems.samples.loss.is_strictly_convex
-    refit = refit and (batch.working.is_whole or backend.costs.free_syncs)
+    is_coupled = not batch.samples.elementwise
+    refit = refit and (batch.working.is_whole or backend.costs.free_syncs or is_coupled)
     for trials in range(1, _MOST_TRIALS + 2):
         if gram is None:
             trial = batch.at(y, points.intercepts + intercept_step, refit)
