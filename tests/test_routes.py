@@ -76,7 +76,11 @@ def test_the_table(job):
 
 @pytest.mark.parametrize(
     ("job", "solver"),
-    [("lasso", "homotopy"), ("logistic", "batched_newton"), ("group lasso", "batched_newton")],
+    [("lasso", "homotopy")]
+    + [
+        (job, "batched_newton")
+        for job in ("logistic", "group lasso", "Cox", "multinomial", "multi-task")
+    ],
 )
 def test_the_table_on_a_device(bed_cupy, job, solver):
     assert solvers(job, backend="cupy") == {solver: 20}

@@ -194,3 +194,48 @@ def test_formulas_that_agree_are_not(name, precision):
     loss = FormulasOnly(problems.loss_of(spec))
     for unit in (1,) if name in ("Logistic", "SquaredHinge", "Binomial") else (1e-6, 1, 1e6):
         assert loss._inconsistency((unit * spec.b).astype(precision), for_inference=True) is None
+
+
+class Squares(losses.Loss):
+    """``(z - b)**2``, which turns linear at residuals of ``kink``."""
+
+    convex = True
+
+    def __init__(self, kink=np.inf):
+        self.kink = kink
+
+    def value(self, z, b):
+        inner = np.clip(z - b, -self.kink, self.kink)
+        return inner * (2 * (z - b) - inner)
+
+    def derivative(self, z, b):
+        return 2 * np.clip(z - b, -self.kink, self.kink)
+
+    def second_derivative(self, z, b):
+        return 2.0 * (abs(z - b) < self.kink)
+
+
+@pytest.mark.parametrize("shape", [(200, 30), (40, 300)])
+def test_a_quadratic_loss_need_not_say_so(shape):
+    spec = problems.make("Squared", m=shape[0], n=shape[1], intercept=True)
+    stated = solve_path(problems.build(spec), n_lams=20)
+    model = LinearModel(spec.A, spec.b, Squares(), intercept=True)
+    own = solve_path(Problem(model, penalties.L1(1.0)), 2 * stated.lams)
+    assert {result.solver for result in own.results} == {"homotopy"}
+    np.testing.assert_allclose(own.coefficients, stated.coefficients, atol=1e-6)
+
+
+def test_a_loss_that_only_seems_quadratic_gets_its_own_answer():
+    spec = problems.make("Squared", m=200, n=30)
+    # The offsets put some rows past a kink that is farther than any target.
+    kink = 3 * np.ptp(spec.b)
+    offset = 2 * kink * (np.arange(200) < 10)
+    own, stated = (
+        LinearModel(spec.A, spec.b, loss, intercept=True, offset=offset)
+        for loss in (Squares(kink), losses.Huber(kink))
+    )
+    assert own._samples.constant_curvature() == 2
+    expected = solve_path(Problem(stated, penalties.L1(1.0)), n_lams=20, tol=1e-7)
+    found = solve_path(Problem(own, penalties.L1(1.0)), 2 * expected.lams, tol=1e-7)
+    np.testing.assert_allclose(found.coefficients, expected.coefficients, atol=1e-5)
+    assert found.results[-1].solver == "predictor_corrector"

@@ -112,6 +112,8 @@ class BatchedPath:
         screening.needed = check.needed_groups(certified, solved)
         lacked_groups = not working.block.holds(screening.needed)
         failed = certified < found.batch.length and not lacked_groups
+        if failed and self._problems.is_quadratic and not self._problems.samples.loss.is_quadratic:
+            self._problems.curvature, self._hessians = None, HessianCache()
         if (diverging := first_diverging(check, certified)) is not None:
             certified = diverging
             self._route.pause(math.inf)

@@ -224,6 +224,8 @@ class HessianCache:
             return kept
         self._kept = kept = None  # Freed first.
         weights = weights if weights.ndim == 2 else weights[None, :]
+        if (curvature := working.problems.curvature) != 1:
+            weights = curvature * weights
         is_formed = is_worth_forming(working, weights.shape[0], for_entries)
         self._kept = Formed(working, weights, True) if is_formed else ByProducts(working, weights)
         return self._kept

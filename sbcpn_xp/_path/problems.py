@@ -99,8 +99,13 @@ class Problems:
 
     @property
     def is_quadratic(self) -> bool:
-        """Whether one Gram matrix can stand in for the data."""
-        return self.samples.loss.is_quadratic and self.samples.outputs == 1
+        """Whether the solvers may take one Gram matrix for the data."""
+        return self.curvature is not None
+
+    @cached_property
+    def curvature(self) -> float | None:
+        """A quadratic loss's second derivative. A guess is withdrawn once a point fails."""
+        return self.samples.constant_curvature() if self.is_plain else None
 
     @property
     def is_convex(self) -> bool:
@@ -118,7 +123,8 @@ class Problems:
             return True
         if self.partition and self.is_quadratic:
             return columns <= max(_NARROW_QUADRATIC, _NARROW_FOR_EACH_FOLD * self.count)
-        return columns <= (_NARROW_QUADRATIC if self.samples.loss.is_quadratic else _NARROW)
+        is_quadratic = self.is_quadratic or self.samples.loss.is_quadratic
+        return columns <= (_NARROW_QUADRATIC if is_quadratic else _NARROW)
 
     @cached_property
     def rank(self) -> int:

@@ -93,7 +93,8 @@ class Route:
         # The lams solved so far, by any solver; and the segments since that solved none.
         self._solved = self._tries = 0
         # Whether the KKT check reads the folds' Gram matrices, and not the data.
-        is_least_squares = problems.is_quadratic and problems.is_convex and bool(problems.partition)
+        is_declared = problems.is_quadratic and problems.samples.loss.is_quadratic
+        is_least_squares = is_declared and problems.is_convex and bool(problems.partition)
         is_whole = problems.is_narrow or problems.term.smooth
         is_double = problems.backend.precision == "float64"
         self.checks_by_gram = is_least_squares and is_whole and is_double

@@ -203,6 +203,25 @@ class Samples:
         except Exception:
             return False
 
+    def constant_curvature(self) -> float | None:
+        """The second derivative, if it is the same wherever predictions are likely to lie.
+
+        For a user's loss that is a guess, which may shape a step but never certify one.
+        """
+        if self.loss._broadcasts or self.loss.is_quadratic:
+            return 1.0 if self.loss.is_quadratic else None
+        xp, seen = self.backend.xp, set[float]()
+        b = xp.reshape(self.targets, (-1,))
+        for z in (0 * b, b, 0 * b + xp.min(b), 0 * b + xp.max(b)):
+            try:
+                found = self.loss.second_derivative(z, b)
+            except Exception:  # A loss may refuse predictions that no fit would reach.
+                return None
+            seen.update(self.backend.fetch(xp.min(found), xp.max(found)))
+            if len(seen) > 1:
+                return None
+        return curvature if 0 < (curvature := seen.pop()) < math.inf else None
+
     @cached_property
     def recession(self) -> Array | None:
         return self.loss.recession(self.targets) if self.takes_any_rows() else None

@@ -204,7 +204,7 @@ def _objective(working: WorkingSet, start: _Start, grams: HostArray | None) -> O
     if not samples.elementwise:
         return Joint(columns, None, samples)
     if problems.is_quadratic:
-        columns *= np.sqrt(samples.weights)
+        columns *= np.sqrt(problems.curvature * samples.weights)
         return Quadratic(start.x, start.gradient, columns, is_root=True)
     return Elementwise(columns, samples)
 
