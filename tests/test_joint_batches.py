@@ -66,6 +66,15 @@ def test_paths_on_a_device(device, family):
     assert_batched_and_optimal(spec, device.dense, device.host)
 
 
+def test_columns_that_a_fold_lacks_keep_a_multinomial_ridge_cv_batched(only_batches, solvers):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.standard_normal((90, 6)), np.eye(90)[:, :3]]
+    SparseClassifierCV("multinomial", penalty="l2").fit(
+        X, (X[:, :3] + rng.gumbel(size=(90, 3))).argmax(1)
+    )
+    assert {name for name, _ in solvers} == {"batched_newton"}
+
+
 def table(name, m=2000, n=60):
     """A matrix or a frame, and five columns of linear predictors."""
     rng = np.random.default_rng(0)

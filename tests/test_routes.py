@@ -58,7 +58,9 @@ JOBS = {
     "tall Poisson": ("batched_newton", (losses.Poisson(), L1, 30_000, 8)),
     "logistic groups": ("batched_newton", (losses.Logistic(), GROUPS)),
     "ridge": ("batched_newton", (losses.Squared(), penalties.SquaredL2(1.0))),
-    "Cox groups": ("block_newton", (losses.Cox(), GROUPS)),
+    "Cox groups": ("batched_newton", (losses.Cox(), GROUPS)),
+    "wide Cox groups": ("block_newton", (losses.Cox(), GROUPS, 60, 40)),
+    "classes by rows": ("batched_newton", (losses.Multinomial(), penalties.RowL2(1.0), 150, 20, 3)),
 }
 
 

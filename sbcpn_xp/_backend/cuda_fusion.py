@@ -2,15 +2,16 @@
 
 ``cupy.fuse`` does not serve: it takes no objects, and Python's floats would widen float32.
 
-A function that sums within groups gets one thread for each group. Each sum is a loop over the
-group's members, and so is the writing of the results. Every loop repeats the members' code so far,
-and the compiler drops what that loop does not use.
+A function that sums within groups gets one thread for each group of each of a batch's rows. Each
+sum is a loop over the group's members, and so is the writing of the results. Every loop repeats the
+members' code so far, and the compiler drops what that loop does not use.
 """
 
 from __future__ import annotations
 
 import copy
 import dataclasses
+import math
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -43,7 +44,7 @@ class _MemberLines(list[str]):
     """The code for the member ``j`` of a thread's group."""
 
     def loop(self, last: str) -> str:
-        head = "for (ptrdiff_t k = starts[i]; k < starts[i + 1]; ++k) {"
+        head = "for (ptrdiff_t k = starts[g]; k < starts[g + 1]; ++k) {"
         return "\n".join([head, "const ptrdiff_t j = members[k];", *self, last, "}"])
 
 
@@ -189,21 +190,27 @@ class _Kernel:
 
 
 class _GroupKernel(_Kernel):
-    """Its arrays are scalars, or have an entry for each group, or one for each coordinate."""
+    """Its arrays are scalars, or have an entry for each group, or one for each coordinate.
+
+    For a batch they may also have a row for each point, with the scalars as columns.
+    """
 
     def __init__(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], real: str, groups: Any
     ) -> None:
-        self._lines, self._members = [], _MemberLines()
-        self._real, self._parameters, self._shape = real, [], (groups.n,)
+        self._lines, self._members = (
+            ["const ptrdiff_t row = i / count, g = i % count;"],
+            _MemberLines(),
+        )
+        self._real, self._parameters, self._groups = real, [], groups
         found = function(*map(self._traced, arguments))
         results = found if isinstance(found, tuple) else (found,)
-        self._parameters += ["raw int64 starts", "raw int64 members"]
+        self._parameters += ["raw int64 starts", "raw int64 members", "int64 count", "int64 width"]
         # The type of each result, and whether it has an entry for each coordinate.
         self._results = [("bool" if v.is_flag else real, v.lines is self._members) for v in results]
         outputs = [f"raw {kind} out{k}" for k, (kind, _) in enumerate(self._results)]
         writes = [
-            f"out{k}[{'j' if v.lines is self._members else 'i'}] = {v.name};"
+            f"out{k}[{'row * width + j' if v.lines is self._members else 'i'}] = {v.name};"
             for k, v in enumerate(results)
         ]
         self._compile(function, outputs, [self._members.loop("\n".join(writes))])
@@ -217,15 +224,10 @@ class _GroupKernel(_Kernel):
         if not isinstance(thing, cupy.ndarray | float):
             return super()._traced(thing)
         kind, name = str(getattr(thing, "dtype", self._real)), f"in{len(self._parameters)}"
-        if not (shape := getattr(thing, "shape", ())):
-            self._parameters.append(f"{'raw ' * (not isinstance(thing, float))}{kind} {name}")
-            return _declared(
-                self._lines, name if isinstance(thing, float) else f"{name}[0]", kind == "bool"
-            )
-        self._parameters.append(f"raw {kind} {name}")
-        if shape == self._shape:
-            return _declared(self._members, f"{name}[j]", kind == "bool")
-        return _declared(self._lines, f"{name}[i]", kind == "bool")
+        place = None if isinstance(thing, float) else _place(thing.shape, self._groups)
+        self._parameters.append(f"{'raw ' * bool(place)}{kind} {name}")
+        lines = self._members if place and place.endswith("j") else self._lines
+        return _declared(lines, f"{name}[{place}]" if place else name, kind == "bool")
 
     def _reduced(self, value: _Value, statement: str) -> _Value:
         name = f"s{len(self._lines)}"
@@ -242,12 +244,21 @@ class _GroupKernel(_Kernel):
     def _spread(self, value: _Value) -> _Value:
         return _declared(self._members, value.name, value.is_flag)
 
-    def on(self, groups: Any, inputs: list[Any]) -> Any:
-        results = [
-            cupy.empty(groups.n if long else groups.count, kind) for kind, long in self._results
-        ]
-        self._kernel(*inputs, *groups.membership, *results, size=groups.count)
+    def on(self, groups: Any, inputs: list[Any], batch: tuple[int, ...]) -> Any:
+        sizes = groups.count, groups.n
+        results = [cupy.empty((*batch, sizes[long]), kind) for kind, long in self._results]
+        threads = groups.count * math.prod(batch)
+        self._kernel(*inputs, *groups.membership, *sizes, *results, size=threads)
         return results[0] if len(results) == 1 else tuple(results)
+
+
+def _place(shape: tuple[int, ...], groups: Any) -> str | None:
+    """The code of a thread's flat index into an array of that shape, if it has one."""
+    if len(shape) > 2:
+        return None
+    is_batch, width = len(shape) == 2 and shape[0] > 1, shape[-1] if shape else 1
+    places = ("row", "i", "row * width + j") if is_batch else ("0", "g", "j")
+    return dict(zip((1, groups.count, groups.n), places, strict=True)).get(width)
 
 
 _KERNELS: dict[tuple[Any, ...], Any] = {}
@@ -265,14 +276,14 @@ def _run(function: Callable[..., Any], arguments: tuple[Any, ...], dtype: Any) -
             _KERNELS[key] = _Kernel(function, arguments, str(dtype))
         return _KERNELS[key](inputs)
     groups, shapes = found[0], [getattr(x, "shape", ()) for x in inputs]
-    # A batch is not traced; nor are groups of one, where a shape would not tell what it counts.
-    is_plain = set(shapes) <= {(), (groups.n,), (groups.count,)}
-    if not (is_plain and 1 < groups.largest <= _LARGEST_GROUP):
+    places = [_place(shape, groups) for shape in shapes]
+    # Groups of one are not traced, since a shape would not tell what it counts.
+    if not (all(places) and 1 < groups.largest <= _LARGEST_GROUP):
         return function(*arguments)
-    key = *key, *((len(shape), shape == (groups.n,)) for shape in shapes)
+    key = *key, *places
     if key not in _KERNELS:
         _KERNELS[key] = _GroupKernel(function, arguments, str(dtype), groups)
-    return _KERNELS[key].on(groups, inputs)
+    return _KERNELS[key].on(groups, inputs, np.broadcast_shapes(*(s[:-1] for s in shapes)))
 
 
 FUSERS[cupy.ndarray] = _run

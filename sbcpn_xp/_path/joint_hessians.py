@@ -28,8 +28,11 @@ class JointProducts(Hessians):
             self._hessian: Hessian = CoupledRowsHessian(matrix, rows)
             return
         centre = working.block.take(problems.sizes.means)
-        if centre is not None and centre.ndim == 2:  # It only guards digits, so one serves all.
-            centre = self.backend.xp.mean(centre, axis=0)
+        if centre is not None and centre.ndim == 2:
+            # It only guards digits, so one serves all. But a column that is empty in a fold must
+            # stay so: without a kink to hold it at zero, rounding there would fail the KKT check.
+            xp = self.backend.xp
+            centre = xp.where(xp.all(centre != 0, axis=0), xp.mean(centre, axis=0), 0.0)
         coupled = None if rows.samples.elementwise else rows
         self._hessian = hessian = OutputsHessian(matrix, weights, coupled, centre, 0.0, even=False)
         if problems.intercept:

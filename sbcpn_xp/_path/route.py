@@ -32,6 +32,8 @@ from .warm_start import PathPoint
 _HOMOTOPY_SUPPORT = 700
 # The columns up to which an inverse for each lam is cheap: for one output, and for several.
 _GROUP_COLUMNS, _MULTI_TASK_COLUMNS = 300, 1000
+# Past this many predictions times coordinates, the host's CG beats forming a coupled Hessian.
+_JOINT_ENTRIES = 2**22
 # From this ratio of the support to the rows on, faces are ill conditioned and change quickly.
 _CROWDED = 0.25
 # The array calls that one predictor-corrector step may cost: about those of a batched step.
@@ -165,7 +167,8 @@ class Route:
         """A device always gains by the launches saved. On the host, some problems defeat it."""
         problems = self._problems
         if not problems.is_plain:
-            return not (problems.backend.costs.free_syncs or problems.matrix.is_remote)
+            is_on_device = not problems.backend.costs.free_syncs
+            return (is_on_device or self._is_small_and_regular) and not problems.matrix.is_remote
         if not problems.backend.costs.free_syncs or problems.term.smooth:
             return True
         has_groups = problems.term.groups.joined
@@ -178,6 +181,16 @@ class Route:
             return has_groups and support < _GROUP_COLUMNS
         # Many groups on a crowded face need more rounds than a batch can save.
         return not (has_groups and is_crowded and support > 0.8 * _GROUP_COLUMNS)
+
+    @property
+    def _is_small_and_regular(self) -> bool:
+        """Where the host gains by a batch with coupled rows or several outputs: their Hessians
+        are cheap, and with two rows for each coordinate they change slowly.
+        """
+        problems, (m, n) = self._problems, self._problems.matrix.shape
+        is_smooth = problems.is_convex and problems.samples.loss.is_strictly_convex
+        is_small = n <= _GROUP_COLUMNS and m * n <= _JOINT_ENTRIES
+        return is_smooth and is_small and 2 * n <= m // problems.samples.outputs
 
     def _spare(self, solver: PathSolver) -> float:
         problems = self._problems

@@ -302,7 +302,7 @@ class OutputsHessian(Hessian):
         matrix, start = 0.0, 0
         for chunk in parent.row_chunks(height):
             rows = slice(start, start := start + chunk.shape[0])
-            parts = (None if a is None else a[..., rows] for a in (self._weights, coupling))
+            parts = self._weights[..., rows], None if coupling is None else coupling[..., rows]
             columns = (chunk if centre is None else chunk - centre).T
             matrix += _dense_hessian.of_outputs(backend, columns, *owners, *parts, exact=True)
         return matrix

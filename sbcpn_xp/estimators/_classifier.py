@@ -39,7 +39,7 @@ _LOST = 0.1
 
 
 def _has_probabilities(estimator: _Classifier) -> bool:
-    is_logistic = isinstance(estimator.loss, losses.Logistic) or estimator.loss == "logistic"
+    is_logistic = getattr(estimator.loss, "_has_log_odds", False) or estimator.loss == "logistic"
     return is_logistic or estimator._is_multinomial
 
 

@@ -99,6 +99,8 @@ class _Cox(SparseEstimator):
     _ends: HostArray | None = None
     # The strata of the held-out rows, while a scorer looks at them.
     _known_strata: HostArray | None = None
+    # What a fold's baseline is fitted from, if its scorer asks for one. Most need only the scores.
+    _fold_fit: tuple[Task, HostArray, HostArray] | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -148,7 +150,7 @@ class _Cox(SparseEstimator):
     def _prepare_for_scoring(
         self, task: Task, z: HostArray, weights: HostArray, rows: HostArray
     ) -> None:
-        self._fit_baseline(task, z, weights)
+        self._fold_fit = task, z, weights
         if self._labels is not None and task.joint is not None:
             self._known_strata = task.joint[rows, 3].astype(int)
 
@@ -161,6 +163,9 @@ class _Cox(SparseEstimator):
 
     def _baseline(self, stratum: int) -> tuple[HostArray, HostArray]:
         """Its event times, and the logarithm of its cumulative hazard before and after each."""
+        if self._fold_fit is not None:
+            self._fit_baseline(*self._fold_fit)
+            self._fold_fit = None
         ends = np.array([len(self._event_times)]) if self._ends is None else self._ends
         start, end = ends[stratum - 1] if stratum else 0, ends[stratum]
         logs = np.append(-np.inf, self._log_hazards[start + 1 : end + 1])

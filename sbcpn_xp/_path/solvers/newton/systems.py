@@ -149,7 +149,8 @@ class Systems:
             hessians.count == 1 and self._negative is None and face.norm_curvature is None
         )
         sweeping = math.inf
-        if is_one_matrix and size > _SMALL_FACE:
+        # A sweep takes one row's ridge for all, which will not do where that is the only penalty.
+        if is_one_matrix and size > _SMALL_FACE and not self.batch.term.smooth:
             if self._swept and self._swept.is_near(free[rows]):
                 return partial(self._swept.solve, free)
             sweep = 2 * costs.factor(size) + 4 * costs.flop * size * hessians.size**2
