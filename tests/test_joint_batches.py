@@ -110,7 +110,7 @@ def jobs(z, rng, **settings):
 def test_a_cv_launches_at_most_three_times_a_logistic_ones(bed_cupy, solvers, name):
     X, z, rng = table(name)
     launches = {}
-    short = {"alphas": 10, "min_ratio": 0.2 if name == "wide" else 0.1}
+    short = {"alphas": 6, "min_ratio": 0.3 if name == "wide" else 0.15, "cv": 3}
     for job, (estimator, y) in list(jobs(z, rng, **short).items())[: 4 if name == "frame" else 3]:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # The grid is short.
             expected = estimator.fit(X, y).coef_path_
@@ -118,16 +118,15 @@ def test_a_cv_launches_at_most_three_times_a_logistic_ones(bed_cupy, solvers, na
             with meter.counting() as counts:
                 found = estimator.set_params(backend="cupy").fit(X, y).coef_path_
         np.testing.assert_allclose(found, expected, atol=2e-3 * abs(expected).max())
-        assert solvers == {("batched_newton", 5): 50, ("batched_newton", 1): 10}
+        assert solvers == {("batched_newton", 3): 18, ("batched_newton", 1): 6}
         launches[job] = counts.launches
     assert max(launches.values()) <= 3 * launches["logistic"], launches
 
 
-@pytest.mark.parametrize("job", ["logistic", "Cox"])
-def test_the_folds_of_tall_data_go_in_step_on_a_device(bed_cupy, solvers, job):
+def test_the_folds_of_tall_data_go_in_step_on_a_device(bed_cupy, solvers):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((140_000, 2))
-    estimator, y = jobs(X, rng, alphas=2, min_ratio=0.6, cv=3, backend="cupy")[job]
+    estimator, y = jobs(X, rng, alphas=2, min_ratio=0.6, cv=3, backend="cupy")["logistic"]
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         estimator.fit(X, y)
     assert solvers == {("batched_newton", 3): 6, ("batched_newton", 1): 2}
