@@ -25,8 +25,8 @@ _ARGUMENTS = {
     "default it is estimated by maximum likelihood, and 0 gives Poisson's model.",
     "quantile": 'For ``"quantile"``: the level, between 0 and 1.',
     "fit_intercept": "Whether to fit an unpenalised intercept.",
-    "backend": '``"numpy"``, ``"cupy"`` or ``"auto"``: where to solve. The data and the fitted '
-    "attributes stay on the host.",
+    "backend": '``"numpy"``, ``"cupy"`` or ``"auto"``: where to solve. By default, where ``X`` '
+    "is. The fitted attributes are NumPy's in any case.",
     "tol": "As for ``solve``. By default 1e-8, or 1e-4 for float32 data, and 1e-3 on folds.",
     "max_iter": "The most iterations of each solve.",
     "warm_start": "Whether a fit starts from the last one's coefficients. Cross-validation starts "
