@@ -49,6 +49,7 @@ class TimeOrder:
         order, m = np.lexsort((happened, -stops)), len(b)
         self.sort, self.unsort = Gather(backend, order, m), Gather(backend, np.argsort(order), m)
         self.starts, self.stops, self.happened = starts[order], stops[order], happened[order]
+        self.marks = backend.asarray(self.happened)  # Sent to a device once, for all folds.
         rows = np.flatnonzero(self.happened)
         times, firsts, runs = np.unique(-self.stops[rows], return_index=True, return_inverse=True)
         self.is_tied = len(times) < len(rows)
@@ -82,7 +83,7 @@ class Events:
     def __init__(self, order: TimeOrder, weights: Array, unit: float = 1.0) -> None:
         backend, xp = order.backend, order.backend.xp
         self.order, self.unit, self.weights = order, unit, order.sort(weights)
-        self.observed = self.weights * backend.asarray(order.happened)
+        self.observed = self.weights * order.marks
         # Which rows count, unless all do.
         self.counted = self.weights > 0 if backend.count(self.weights == 0) else None
         # Each event's weight: its own, and that on its logarithm. Under Efron's rule, also the
