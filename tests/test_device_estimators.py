@@ -1,6 +1,7 @@
 """Estimators on data that a GPU holds, or that goes to one."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from sbcpn_xp.estimators import (
     SparseRegressorCV,
 )
 
-from . import problems
+from . import problems, whole_jobs
 from .cpu_cuda import meter
 
 SHORT = {"alphas": 6, "min_ratio": 0.1, "cv": 3}
@@ -97,6 +98,65 @@ def test_cross_validation_moves_host_data_once(bed_cupy, loss):
     with meter.counting() as counts:
         SparseRegressorCV(loss, backend="cupy", standardize=True, alphas=[0.3, 0.2], cv=2).fit(X, y)
     assert X.nbytes < counts.uploaded < 1.9 * X.nbytes
+
+
+def awkward(name):
+    """Data that takes the rarer branches of the robust start and of the checks."""
+    rng = np.random.default_rng(0)
+    m, n = (50, 30) if name == "wide" else (150, 12)
+    X, settings = rng.standard_normal((m, n)), {}
+    X[:, 1], X[:, 2] = np.arange(m) < 8, rng.random(m) < 0.8
+    y = X[:, 0] + 15 * X[:, 1] + 0.3 * rng.standard_normal(m) + 30 * (rng.random(m) < 0.1)
+    X[-3:, 3:] += 40
+    if name == "tied and weighted":
+        y[50:100], settings = 1.0, {"sample_weight": rng.integers(3, size=m), "offset": 0 * y + 1}
+    if name == "outputs":
+        y = np.column_stack([y, 100 * (X[:, 4] + rng.standard_t(2, m))])
+    order = np.argsort(y) if name == "sorted" else np.arange(m)
+    return X[order], y[order], settings
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator"),
+    [
+        ("wide", SparseRegressor("tukey", alpha=0.1)),
+        ("tied and weighted", SparseRegressor("huber", alpha=0.1, fit_intercept=False)),
+        ("tied and weighted", SparseRegressor("quantile", alpha=0.1, quantile=0.8)),
+        ("outputs", SparseRegressorCV("huber", alphas=3, min_ratio=0.1, cv=2)),
+        ("sorted", SparseRegressorCV(relax=True, cv=2)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else value.loss,
+)
+def test_rare_branches_agree_on_a_second_gpu(bed_cupy, name, estimator):
+    X, y, settings = awkward(name)
+    with bed_cupy.cuda.Device(1):
+        there = bed_cupy.asarray(X)
+    fits, texts = [], []
+    for A in (X, there):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fits.append(clone(estimator).fit(A, y, **settings))
+        texts.append([str(warning.message)[:30] for warning in caught])
+    assert texts[0] == texts[1]
+    np.testing.assert_allclose(fits[1].coef_, fits[0].coef_, atol=1e-3, rtol=1e-3)
+    if fits[0].scale_ is not None:
+        np.testing.assert_allclose(fits[1].scale_, fits[0].scale_, rtol=1e-3)
+        np.testing.assert_array_equal(fits[1].outliers_, fits[0].outliers_)
+
+
+@pytest.mark.parametrize(
+    ("table", "dtype", "room"), [("dense", "f4", 1.3), ("dense", "f4", 2.5), ("sparse", "f8", 1.3)]
+)
+def test_a_robust_fit_of_a_matrix_that_the_device_cannot_hold(bed_cupy, table, dtype, room):
+    X, y = whole_jobs.data("huber", table, 4000, 200)
+    X, pool = X.astype(dtype), bed_cupy.get_default_memory_pool()
+    expected = SparseRegressor("huber", alpha=0.2).fit(X, y)
+    pool.free_all_blocks()
+    pool.set_limit(pool.total_bytes() + int(room * 4 * 4000 * 200))
+    try:
+        fit = SparseRegressor("huber", alpha=0.2, backend="cupy").fit(X, y)
+    finally:
+        pool.set_limit(0)
+    np.testing.assert_allclose(fit.coef_, expected.coef_, atol=1e-3)
 
 
 def test_a_search_with_a_named_score(cuda):

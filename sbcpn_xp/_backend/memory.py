@@ -47,10 +47,10 @@ def has_room(size: int, share: float) -> bool:
     return size <= share * _UNCHECKED_BYTES or size <= share * room()
 
 
-def within_memory(backend: Backend) -> Backend:
-    """The same backend, with temporaries that suit what is left of its memory."""
+def within_memory(backend: Backend, reserved: float = 0.0) -> Backend:
+    """The same backend, with temporaries that suit its free memory, less ``reserved`` bytes."""
     free = room() if isinstance(backend, HostBackend) else backend.free_bytes()
-    most = free / _TEMPORARIES / np.dtype(backend.precision).itemsize
+    most = (free - reserved) / _TEMPORARIES / np.dtype(backend.precision).itemsize
     if most >= (costs := backend.costs).factor_entries:
         return backend
     entries, tight = 1 << int(max(most, 2**10)).bit_length() - 1, copy.copy(backend)

@@ -66,7 +66,8 @@ def _solver(A: Any, b: Any, loss: losses.Loss, x0: Any = None) -> Callable[..., 
 def _cross_validations(A: Any, b: Any, rng: np.random.Generator) -> Iterator[Race]:
     from ..estimators import SparseClassifierCV, SparseRegressorCV
 
-    side, grid = len(b), {"alphas": 8, "min_ratio": 0.1, "cv": 3, "shuffle": True}
+    side = len(b)
+    grid: dict[str, Any] = {"alphas": 8, "min_ratio": 0.1, "cv": 3, "shuffle": True}
     A = np.ascontiguousarray(A[:, : side // 4])
     yield Race(
         "5-fold CV", A.shape, _placing(A, b), lambda _, *Ab: SparseRegressorCV().fit(*Ab).coef_

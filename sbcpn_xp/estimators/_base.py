@@ -150,7 +150,10 @@ class SparseEstimator(ReadsData):
         offset = None if offset is None else checked_offset(offset, rows, len(targets), host)
         if joint is None and len(targets) > 1 and (self._shares_columns or np.ndim(offset) == 2):
             joint = targets.T
-        backend = within_memory(backend) if is_streamed_to(backend, there) else backend
+        if is_streamed_to(backend, there):
+            backend = within_memory(backend)
+        elif there.is_at_hand and not backend.same_place(there.backend):
+            backend = within_memory(backend, reserved=there.column_bytes().sum())
         placed = matrix.placed(backend)
         if placed.is_streamed:
             with Bar(self.progress, "read", 0), backend.running():

@@ -12,6 +12,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._backend.memory import within_memory
+from ..operators._base import StoredMatrix
+from ..operators._device_view import is_streamed_to
 from ..operators._host_view import HostView
 from ._inputs import LEAST_SINGLE_TOLERANCE
 from ._scales import standard_deviations
@@ -26,13 +29,16 @@ _LARGEST_SIZE = 1e12
 
 
 def in_double(task: _Task) -> _Task:
-    """The same task in float64. A device makes its own copy."""
+    """The same task in float64. A device makes its own copy, if it has the room."""
     if task.backend.precision == "float64":
         return task
     backend = task.backend.with_precision("float64")
-    data = placed = task.placed.placed(backend)
-    if task.data is not task.placed:
-        data = HostView(placed) if isinstance(task.data, HostView) else task.data.astype(float)
+    if isinstance(task.data, HostView):
+        data: StoredMatrix = HostView(placed := task.placed.placed(backend))
+    elif is_streamed_to(backend, data := task.data.astype(float)):
+        placed = data.placed(backend := within_memory(backend))
+    else:
+        placed = data if task.data is task.placed else task.placed.placed(backend)
     scales = standard_deviations(placed, task.row_weights)
     return replace(task, data=data, placed=placed, backend=backend, column_scales=scales)
 

@@ -14,6 +14,7 @@ from .._solver import setup
 from .._solver.driver import solve_silently
 from ..losses._robust import RobustLoss
 from ..losses._samples import Samples
+from ..operators._device_view import DeviceView
 from ..penalties import Penalty
 from ._indicators import misfitted_indicators, with_levels_refitted
 from ._messages import listed, warn
@@ -182,6 +183,9 @@ def robust_task(task: Task, name: str, scale: float | None) -> tuple[RobustTask,
 
     Each output is divided by its entry of the array that comes with it, so that all share a scale.
     """
+    given = {field.name: getattr(task, field.name) for field in fields(task)}
+    if isinstance(task.placed, DeviceView):  # The start reads all columns, which the host has.
+        task = replace(task, placed=task.data.placed(task.data.backend), backend=task.data.backend)
     backend, xp, convex = task.backend, task.backend.xp, ROBUST[name][0].convex
     with backend.running():
         columns = RobustColumns.of(task.placed, task.placed_weights)
@@ -195,7 +199,6 @@ def robust_task(task: Task, name: str, scale: float | None) -> tuple[RobustTask,
         inliers = backend.to_host(inliers)
     scale = float(scales[0] if len(scales) == 1 else np.exp(np.log(scales).mean()))
     units = scales / scale
-    given = {field.name: getattr(task, field.name) for field in fields(task)}
     # Student-t scores the folds: odd rows barely count, yet it still ranks poor fits.
     given |= {"loss": at_scale(name, scale), "score": at_scale("student_t", scale)}
     given["column_scales"], cleaned = columns.column_scales, task.targets

@@ -126,7 +126,9 @@ class Search:
             ends = (x[fold], free[fold]), (c[fold], free_c[fold])
             z = held_out.predictions(*(np.concatenate(pair) for pair in ends))
             for blend, record in zip(BLENDS[1:], records[1:], strict=True):
-                record.add_losses(fold, places, _blend(blend, z[: len(places)], z[len(places) :]))
+                with task.backend.running():
+                    blended = _blend(blend, z[: len(places)], z[len(places) :])
+                record.add_losses(fold, places, blended)
                 record.add_scores(fold, places, *(_blend(blend, *pair) for pair in ends))
         curves = [record.curve() for record in records]
         means = np.nan_to_num(np.array([curve.mean for curve in curves]), nan=np.inf, posinf=np.inf)
