@@ -244,10 +244,12 @@ def test_entries_that_are_not_finite(fault):
     A[M - 1, N - 1] = fault
     fitted = SparseRegressor(alpha=0.1).fit(G, Y)
     for use in lasso, fitted.predict, lambda X: clone(fitted).fit(X, Y, WEIGHTS * (X[:, -1] < 9)):
-        with pytest.raises(ValueError, match="NaN or infinity"):
+        with pytest.raises(ValueError, match=r"[AX] holds NaN or infinity"):
             use(A)
     if np.isnan(fault):
         assert len(SparseRegressor(alpha=0.1, missing="impute").fit(A, Y).coef_) == N + 1
+        imputing = SparseRegressor(alpha=0.1, missing="impute")
+        np.testing.assert_allclose(imputing.fit(G, Y).predict(A), fitted.predict(G))
 
 
 SHORT = {"alphas": 6, "min_ratio": 0.3, "cv": 3, "shuffle": True}
@@ -271,7 +273,7 @@ def test_estimators_match_those_in_memory(name):
     estimator, y, weights = FITS[name]
     array = Counted(G)
     ours, plain = (clone(estimator).fit(X, y, sample_weight=weights) for X in (array, FLOATS))
-    assert array.passes <= 30 or name == "Huber"
+    assert array.passes <= 30
     np.testing.assert_allclose(ours.coef_, plain.coef_, atol=1e-6)
     if hasattr(plain, "cv_losses_"):
         np.testing.assert_allclose(ours.cv_losses_, plain.cv_losses_, rtol=2e-3)

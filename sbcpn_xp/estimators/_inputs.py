@@ -133,7 +133,10 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
         if isinstance(X, HostView):
             validate_data(self, _placed.outline(X), y, skip_check_array=True)
             y = check_X_y(np.zeros((X.shape[0], 1)), y, estimator=self, **checks)[1]
-            return X, y, _checked_weights(weights, len(y), X.dtype)
+            weights = _checked_weights(weights, len(y), X.dtype)
+            if imputes and X.is_streamed:  # It has no gaps, but a later X may.
+                self._encoding.fills = X.rmatvec(normalised(weights, len(y))).astype(float)
+            return X, y, weights
         if frame is None or (self.categorical is None and _frames.is_all_numbers(frame, columns)):
             with _naming_the_remedy():
                 X, y = validate_data(self, X, y, **_array_checks(imputes), **checks)

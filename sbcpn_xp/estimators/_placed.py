@@ -69,9 +69,10 @@ def opened(X: Any, has_categories: bool, is_robust: bool = False, imputes: bool 
             "X", X if is_dask_frame(X) else data, "a robust start reads whole columns", remedy
         )
         return opened(whole, has_categories, imputes=imputes)
-    source, data = data, streamed_if_large(data, "float64")  # As scikit-learn converts float16.
+    # scikit-learn would convert float16 to float64.
+    source, data = data, streamed_if_large("X", data, "float64")
     if isinstance(data, StreamedMatrix):
-        return _streamed_view(data, source, imputes, has_categories)
+        return _streamed_view(data, source, imputes, has_categories or is_robust)
     if not (is_dask(data) or is_on_gpu(data)):
         return data
     view = HostView(matrix := _stored(data))
@@ -85,9 +86,9 @@ def opened(X: Any, has_categories: bool, is_robust: bool = False, imputes: bool 
     return view
 
 
-def _streamed_view(matrix: StreamedMatrix, data: Any, imputes: bool, has_categories: bool) -> Any:
-    """Its first pass will find any gaps. They can only be filled in memory."""
-    if imputes and (has_categories or not matrix.is_finite()):
+def _streamed_view(matrix: StreamedMatrix, data: Any, imputes: bool, needs_all: bool) -> Any:
+    """Its first pass will find any gaps. Fills, indicators and medians need it in memory."""
+    if imputes and (needs_all or not matrix.is_finite()):
         return np.asarray(data[:, :])
     view = HostView(matrix)
     view.source = data

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend import Array, HostArray
-from .._path import ProblemBatch
+from .._path import batch_of
 from .._problem import LinearModel, Problem
 from .._solver import setup
 from ..losses import Squared
@@ -66,7 +66,7 @@ class WeightedFits:
         options = setup.checked_options(None, tol, None, 200, None, 0, None)
         x, residuals = np.empty((weights.shape[0], matrix.shape[1])), backend.full(weights.shape)
         problem = Problem(model, penalty)
-        batch = ProblemBatch(problem, backend, options, 0.0, weights=weights, starts=starts)
+        batch = batch_of(problem, backend, options, 0.0, weights=weights, starts=starts)
         for found in batch.solve(np.ones(1)):
             x[found.problems] = backend.to_host(found.coefficients())
             solved = backend.index(found.problems)

@@ -56,7 +56,7 @@ def as_matrix(A: Any, targets_backend: Backend) -> Matrix:
         return DaskMatrix(pieces_of(A))
     if is_operator(A):
         return _by_products(A, targets_backend)
-    A = streamed_if_large(A)
+    A = streamed_if_large("A", A)
     if isinstance(A, Matrix):
         require_room(A.shape, A.backend.precision)
         return A

@@ -43,10 +43,10 @@ def _as_slice(indices: HostArray) -> slice | HostArray:
 
 
 class Reader:
-    """If it ``is_reported``, a progress bar is told of each read."""
+    """A user's own array has a ``name``, and a progress bar is told of each read of it."""
 
-    def __init__(self, source: Any, is_reported: bool) -> None:
-        self.source, self._is_reported = source, is_reported
+    def __init__(self, source: Any, name: str = "") -> None:
+        self.source, self.name = source, name
         self.dtype = np.dtype(source.dtype)
         self._m, self._n = map(int, source.shape)
         self._chunk_height, self._chunk_width = _chunk_shape(source)
@@ -68,7 +68,7 @@ class Reader:
             height = max(self._entries // (width * self._chunk_height), 1) * self._chunk_height
             for start in range(first, last, height):
                 piece = np.asarray(self.source[start : min(start + height, last), span])
-                if self._is_reported:
+                if self.name:
                     _progress.count_passes(piece.size / (self._m * self._n))
                 piece = piece if wanted is None else piece[:, wanted]
                 yield start - first, order[place : place + piece.shape[1]], piece

@@ -33,7 +33,7 @@ _MOST_TARGETS = 32
 _READ_AHEAD_BYTES = 2**26
 
 
-def streamed_if_large(A: Any, half_precision: str = "float32") -> Any:
+def streamed_if_large(name: str, A: Any, half_precision: str = "float32") -> Any:
     """A ``StreamedMatrix`` if ``A`` needs one, and a NumPy array if it is a small file.
 
     Anything else is left as it is. float16 is computed in ``half_precision``.
@@ -52,7 +52,7 @@ def streamed_if_large(A: Any, half_precision: str = "float32") -> Any:
     precision = {"e": half_precision, "f": "float32"}.get(dtype.char, "float64")
     if math.prod(map(int, shape)) * np.dtype(precision).itemsize <= SMALL_BYTES:
         return A if isinstance(A, np.ndarray) else np.asarray(A[:, :])
-    return StreamedMatrix(Reader(A, is_reported=True), HostBackend(precision))
+    return StreamedMatrix(Reader(A, name), HostBackend(precision))
 
 
 @dataclass
@@ -219,7 +219,7 @@ class StreamedMatrix(StoredMatrix):
                 means[places] += share * gap
                 totals[places] += total
         if not (np.isfinite(products).all() and np.isfinite(squares).all()):
-            raise _checks.not_finite("The matrix", self.backend)
+            raise _checks.not_finite(self._reader.name, self.backend)
         return _Moments(weights, vectors, products, means, squares)
 
     # Entries
@@ -248,7 +248,7 @@ class StreamedMatrix(StoredMatrix):
             if not has_room(size, 2 * _KEPT_SHARE):
                 return StreamedMatrix(self._reader, self.backend, self._in_source(indices))
             entries = self._reader.gathered(self._in_source(indices), self._reader.dtype)
-            found = StreamedMatrix(Reader(entries, False), self.backend), np.arange(len(indices))
+            found = StreamedMatrix(Reader(entries), self.backend), np.arange(len(indices))
             self._kept = indices, found[0]
         matrix, places = found
         entries = matrix._reader.source
@@ -288,7 +288,7 @@ class StreamedMatrix(StoredMatrix):
         for row, places, piece in self._reader.read(self._chosen):
             inside = np.flatnonzero((row <= indices) & (indices < row + len(piece)))
             entries[np.ix_(inside, places)] = piece[indices[inside] - row]
-        matrix = StreamedMatrix(Reader(entries, False), self.backend)
+        matrix = StreamedMatrix(Reader(entries), self.backend)
         is_small = entries.size * self.dtype.itemsize <= SMALL_BYTES
         return DenseMatrix(entries.astype(self.dtype), self.backend) if is_small else matrix
 
