@@ -105,7 +105,7 @@ def test_short_lassos_in_lockstep_pick_as_the_engine_does(monkeypatch, case):
         settings = {"fit_intercept": False, "penalty_weights": rng.uniform(0.5, 2, 200)}
     selector = StabilitySelector(SparseRegressor(tol=1e-7, **settings), n_pairs=10)
     with monkeypatch.context() as patch:
-        patch.setattr(_halves, "ProblemBatch", None)
+        patch.setattr(_halves, "batch_of", None)
         found = selector.fit(X, y, **data).frequencies_
     # Where nothing is certified, the engine does the work.
     monkeypatch.setattr(_lockstep, "_MOST_STEPS", 0)

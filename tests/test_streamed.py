@@ -281,6 +281,15 @@ def test_estimators_match_those_in_memory(name):
     assert ours.summary()
 
 
+@pytest.mark.parametrize("name", ["groups", "outputs", "Poisson", "Cox", "multinomial"])
+def test_all_models_do_without_room_for_floats(name, monkeypatch):
+    estimator, y, _ = FITS[name]
+    estimator, A = clone(estimator).set_params(min_ratio=0.5), G[:, :600]
+    expected = estimator.fit(A.astype(float), y).coef_
+    monkeypatch.setattr(_streamed, "has_room", lambda size, share: False)
+    np.testing.assert_allclose(estimator.fit(A, y).coef_, expected, atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("linkage", "causes", "kind", "chunks"),
     [

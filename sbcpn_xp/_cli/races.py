@@ -113,7 +113,7 @@ def _streamed(side: int, rng: np.random.Generator) -> Race:
 
     def path(backend: str) -> Array:
         # Streamed by hand, since a small matrix would simply be copied.
-        matrix = StreamedMatrix(Reader(G, is_reported=False), HostBackend())
+        matrix = StreamedMatrix(Reader(G), HostBackend())
         problem = Problem(LinearModel(matrix, y, losses.Squared(), intercept=True), penalties.L1(1))
         return solve_path(problem, n_lams=13, min_ratio=0.1, backend=backend).coefficients
 

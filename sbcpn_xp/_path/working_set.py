@@ -34,8 +34,10 @@ class WorkingSet:
 
     @cached_property
     def matrix(self) -> Matrix:
-        matrix, chosen = self.problems.matrix, self.block.coordinates
-        return matrix if chosen is None else matrix.columns(chosen)
+        matrix = self.problems.matrix
+        # A streamed matrix's columns are floats if there is room, even all of them.
+        is_ready = self.block.coordinates is None and not matrix.is_streamed
+        return matrix if is_ready else matrix.columns(self.coordinates)
 
     @property
     def columns(self) -> StoredMatrix:

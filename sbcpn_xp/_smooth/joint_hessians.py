@@ -30,6 +30,11 @@ def _centred_squares(columns: Matrix, weights: Array, totals: Array) -> Array:
     return xp.maximum(squares - xp.square(columns.rmatvec(weights)) / totals, trusted * squares)
 
 
+def _has_entries(matrix: Matrix) -> bool:
+    """Whether they can be read in dense pieces."""
+    return matrix.is_at_hand or matrix.is_streamed
+
+
 class CoupledRowsHessian(Hessian):
     """For one output, where the loss gives the products of ``H``, and ``H 1 = 0``."""
 
@@ -66,7 +71,7 @@ class CoupledRowsHessian(Hessian):
 
     def matrix(self) -> Array:
         columns, (m, n), xp = self._columns, self._columns.shape, self.backend.xp
-        if not columns.is_at_hand:
+        if not _has_entries(columns):
             return super().matrix()
         batch = self._fit.z.shape[:-1]
         width = max(max(self.backend.costs.chunk_entries // m, 8) // math.prod(batch), 1)
@@ -78,7 +83,7 @@ class CoupledRowsHessian(Hessian):
         return (rows + xp.matrix_transpose(rows)) / 2
 
     def matrix_cost(self, size: int) -> float:
-        if not self._columns.is_at_hand:
+        if not _has_entries(self._columns):
             return super().matrix_cost(size)
         products = self._columns.stack_cost(size) * size / self.size
         return products + size * self._passes + 40 * self.backend.costs.call
@@ -235,7 +240,7 @@ class OutputsHessian(Hessian):
 
     def _is_formed_from(self, parent: Matrix) -> bool:
         """The coupling needs the entries; all else only Gram matrices."""
-        return parent.is_at_hand or (parent.is_remote and self._coupled is None)
+        return _has_entries(parent) or (parent.is_remote and self._coupled is None)
 
     def matrix_cost(self, size: int) -> float:
         parent, outputs, costs = self._columns.parent, self._columns.outputs, self.backend.costs

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._backend import HostArray
-from .._path import ProblemBatch, Solutions, default_ratio
+from .._path import ProblemBatch, Solutions, StreamedBatch, batch_of, default_ratio
 from .._problem import Problem
 from .._solver import setup
 from ..losses import Squared
@@ -102,9 +102,7 @@ def picks(
         weights = weights.repeat(task.problems, axis=0)
         found = _Supports(task, units, len(weights), len(fractions), most)
         with task.backend.running():
-            paths = ProblemBatch(
-                problem, task.backend, options, 0.0, targets=targets, weights=weights
-            )
+            paths = batch_of(problem, task.backend, options, 0.0, targets=targets, weights=weights)
             alphas = (paths.lambda_max() or 1.0) * fractions
             failures += sum(_follow(paths, batch, alphas, found) for batch in paths.batches)
         counts += found.counts()
@@ -129,7 +127,9 @@ def _short_lasso(
     return np.ascontiguousarray(A), (task.targets - task.offsets)[0].astype(float)
 
 
-def _follow(paths: ProblemBatch, batch: range, alphas: HostArray, supports: _Supports) -> int:
+def _follow(
+    paths: ProblemBatch | StreamedBatch, batch: range, alphas: HostArray, supports: _Supports
+) -> int:
     """Add the batch's points until all its paths have ended. It returns the failures."""
     failures = 0
     for first in range(0, len(alphas), _AHEAD):
