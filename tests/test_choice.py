@@ -24,7 +24,9 @@ from sbcpn_xp.estimators import (
     SparseCoxCV,
     SparseRegressor,
     SparseRegressorCV,
+    _choice_checks,
 )
+from sbcpn_xp.estimators._curve import Curve
 
 from . import random_models
 
@@ -276,3 +278,12 @@ def test_the_manuals_recipe_for_logistic_regression():
         ours = SparseClassifier(loss, "l2", alpha=1 / (0.5 * 200)).fit(X, labels)
         theirs = linear_model.LogisticRegression(C=0.5, tol=1e-10).fit(X, labels)
         np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-6)
+
+
+@pytest.mark.parametrize("noise, is_clear", [(0.004, True), (0.05, False)])
+def test_a_small_loss_from_the_rows_order_counts_if_it_is_far_beyond_its_error(noise, is_clear):
+    # As for Cox's model on the flchain study, which is sorted by age: 8% of the gain is lost.
+    best = np.full(5, 8.92)
+    losses = np.array([best + 0.05 + noise * np.array([-1, 1, 0, 1, -1]), best])
+    curve = Curve(losses, np.ones(5), np.zeros(5), 5)
+    assert _choice_checks._clearly_above(curve, 0, 1, best + 0.67) == is_clear

@@ -117,8 +117,9 @@ def _clearly_above(curve: Curve, place: int, other: int, null: HostArray) -> boo
     lost, error = curve.above(curve.losses[place], other)
     gain = curve.above(null, other)[0]
     material = max(min(_OF_DEVIANCE * curve.excess[other], _OF_GAIN * gain), 0.0)
-    # Five folds estimate the error poorly, so a loss of twice that size needs less of a margin.
-    return lost > max(2 * error, material) or lost > max(error, 2 * material)
+    # Five folds estimate the error poorly, so the smaller the loss, the wider its margin must be.
+    margins = (0.5, 3), (1, 2), (2, 1)
+    return any(lost > max(share * material, errors * error) for share, errors in margins)
 
 
 def _looks_ordered(search: Search, strata: HostArray | None) -> bool:
