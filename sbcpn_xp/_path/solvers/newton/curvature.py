@@ -52,7 +52,9 @@ class CurvatureRule:
         self._adjustment: Adjustment | None = None
         self._is_stale, self._steps = True, 0
         (m, size), costs = batch.working.matrix.shape, batch.backend.costs
-        own_cost = m * size * (2 * costs.flop * size + 4 * costs.dense_entry)
+        # Passes over the columns: to weigh them, or to take their sums over Cox's risk sets.
+        passes = 100 if self._loss.coupling == "rows" else 4
+        own_cost = m * size * (2 * costs.flop * size + passes * costs.dense_entry)
         self._is_cheap = own_cost < _OWN_HESSIAN_CALLS * costs.call
         if not batch.problems.is_plain:
             # These are larger, so all rows' together must be cheap. A quadratic's never changes.
