@@ -20,7 +20,7 @@ from ._public import publish as _publish
 from ._solver.driver import solve
 from ._solver.result import ConvergenceWarning, Result, State
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BackendError",

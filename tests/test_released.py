@@ -1,6 +1,7 @@
 """What a release offered keeps working, and what it stored still opens.
 
-The files in ``released`` were written by the release in their name. Never write them again.
+The files in ``released`` were written by the release in their name, as ``pin_release`` does.
+Never write them again.
 """
 
 import ast
@@ -8,7 +9,6 @@ import dataclasses
 import pickle
 import re
 import warnings
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -21,18 +21,21 @@ import sbcpn_xp
 from sbcpn_xp import estimators, losses, penalties, solve, solve_path
 
 from . import problems
+from .pin_release import RELEASED, fitted_attributes, programs
 from .test_structure import public_interface
 
-RELEASED = Path(__file__).with_name("released")
-VERSIONS = ["0.1", "0.2"]
+VERSIONS = ["0.1", "0.2", "0.3"]
+# A page that is still as it was released is run by test_docs.
+TODAY = set(programs().values())
 PROGRAMS = {
     f"{version}-{page}": text
     for version in VERSIONS
     for page, text in re.findall(
         r"^### (\S+)\n(.*?)(?=^### |\Z)",
-        (RELEASED / f"programs-{version}.txt").read_text(),
+        (RELEASED / f"programs-{version}.txt").read_text(encoding="utf-8"),
         re.S | re.M,
     )
+    if text not in TODAY
 }
 versions = pytest.mark.parametrize("version", VERSIONS)
 
@@ -90,6 +93,8 @@ def test_the_released_manual_still_runs(page, request, capsys):
     plt.switch_backend("Agg")
     if 'backend="cupy"' in PROGRAMS[page]:
         request.getfixturevalue("bed_cupy")
+    if "import pylops" in PROGRAMS[page]:
+        pytest.importorskip("pylops", exc_type=ImportError)
     exec(compile(PROGRAMS[page], page, "exec"), {"__name__": "__main__"})
     plt.close("all")
     assert capsys.readouterr().out
@@ -138,6 +143,41 @@ def test_released_estimators_predict_print_clone_and_refit(version):
         assert repr(estimator).partition("(")[0] == text.partition("(")[0]
         for again in (clone(estimator), estimator):
             np.testing.assert_allclose(again.fit(X, y, **keywords).coef_, coefficients, atol=1e-6)
+
+
+def test_released_estimators_keep_their_fitted_attributes():
+    stored = load("answers-0.3.pickle")
+    for (estimator, X, names, y, keywords, *_), attributes, encoded in zip(
+        stored["estimators"], stored["attributes"], stored["encoded"], strict=True
+    ):
+        X = X if names is None else pd.DataFrame(X)
+        np.testing.assert_allclose(estimator.encode(X), encoded, rtol=1e-12)
+        assert "converged" in estimator.summary()
+        refitted = fitted_attributes(clone(estimator).fit(X, y, **keywords))
+        assert set(attributes) <= set(refitted)
+        for name, value in attributes.items():
+            if name == "column_importances_":  # It is computed, so may round otherwise.
+                np.testing.assert_allclose(estimator.column_importances_, value, rtol=1e-12)
+            else:
+                np.testing.assert_equal(getattr(estimator, name), value)
+        for name in {"alpha_", "relax_", "dispersion_", "column_importances_"} & set(attributes):
+            if attributes[name] is not None:
+                np.testing.assert_allclose(refitted[name], attributes[name], rtol=1e-5, atol=1e-7)
+
+
+def test_released_tables_print_and_stay_the_same():
+    for estimator, X, y, keywords, table in load("answers-0.3.pickle")["tables"]:
+        again = estimator.coef_table(pd.DataFrame(X), y, **keywords)
+        pd.testing.assert_frame_equal(pd.DataFrame(again), pd.DataFrame(table), rtol=1e-6)
+        assert "kind=b" in str(table)
+
+
+def test_a_released_selector_selects_prints_and_refits():
+    selector, X, y, attributes = load("answers-0.3.pickle")["selector"]
+    for again in selector, clone(selector).fit(X, y):
+        np.testing.assert_array_equal(again.frequencies_, attributes["frequencies_"])
+        np.testing.assert_array_equal(again.transform(X), X[:, attributes["frequencies_"] >= 0.75])
+        assert again.bound_ == pytest.approx(attributes["bound_"]) and "Selected" in again.summary()
 
 
 def test_an_estimator_opens_after_its_class_has_gained_an_argument():
