@@ -137,6 +137,31 @@ def test_small_matrices_and_numpy_floats_are_at_hand():
         assert as_matrix(A, HostBackend()).is_at_hand
 
 
+def test_a_narrow_array_in_memory_is_converted_if_there_is_room(monkeypatch):
+    assert as_matrix(G[:, :500], HostBackend()).is_at_hand
+    assert as_matrix(Counted(G[:, :500]), HostBackend()).is_streamed
+    monkeypatch.setattr(_streamed, "has_room", lambda size, share: False)
+    assert as_matrix(G[:, :500], HostBackend()).is_streamed
+
+
+def test_masked_entries_are_gaps_or_a_warning():
+    A = G[:, :20].copy()
+    A[::7, 3] = -127
+    masked, estimator = np.ma.masked_equal(A, -127), SparseRegressor(alpha=0.01)
+    with pytest.warns(UserWarning, match="43 masked values.*impute"):
+        estimator.fit(masked, Y)
+    estimator, gappy = estimator.set_params(missing="impute"), np.where(A < 0, np.nan, A)
+    expected = clone(estimator).fit(gappy, Y).predict(gappy)
+    np.testing.assert_allclose(estimator.fit(masked, Y).predict(masked), expected)
+
+
+def test_a_file_in_place_of_its_array(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "a.h5", "w") as file:
+        for X in file, "a.npy", tmp_path:
+            with pytest.raises(ValueError, match="Pass an array in it"):
+                SparseRegressor().fit(X, Y)
+
+
 def test_the_first_pass_also_gives_lambda_max_and_a_solve_takes_two_more():
     array = Counted(G)
     problem = lasso(array)

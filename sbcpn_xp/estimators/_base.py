@@ -29,7 +29,7 @@ from . import _placed, _summary
 from ._choice_checks import dropped_for_units
 from ._coef_table import CoefTable, coef_table, ratio_name
 from ._encoding import Table
-from ._inputs import ReadsData, checked_offset
+from ._inputs import ReadsData, checked_offset, naming_the_remedy
 from ._messages import is_called_by_scorer, warn
 from ._penalty import ignored_arguments, penalty_of
 from ._scales import standard_deviations
@@ -156,7 +156,7 @@ class SparseEstimator(ReadsData):
             backend = within_memory(backend, reserved=there.column_bytes().sum())
         placed = matrix.placed(backend)
         if placed.is_streamed:
-            with Bar(self.progress, "read", 0), backend.running():
+            with Bar(self.progress, "read", 0), backend.running(), naming_the_remedy():
                 placed.expect(*map(backend.asarray, (normalised(weights, rows), targets)))
         column_scales = standard_deviations(placed, normalised(weights, rows))
         settings = (

@@ -49,7 +49,9 @@ def imputed(X: Any, fills: HostArray, gaps: list[int]) -> Any:
         is_gap = np.isnan(X)
         if not (gaps or is_gap.any()):
             return X
-        return np.hstack([np.where(is_gap, fills.astype(X.dtype), X), is_gap[:, gaps]])
+        filled = np.hstack([X, is_gap[:, gaps]])
+        np.copyto(filled[:, : X.shape[1]], fills.astype(X.dtype), where=is_gap)
+        return filled
     X = X.tocsc()
     is_gap = np.isnan(X.data)
     filled = _with_entries(X, np.where(is_gap, fills.repeat(np.diff(X.indptr)), X.data))

@@ -138,7 +138,7 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
                 self._encoding.fills = X.rmatvec(normalised(weights, len(y))).astype(float)
             return X, y, weights
         if frame is None or (self.categorical is None and _frames.is_all_numbers(frame, columns)):
-            with _naming_the_remedy():
+            with naming_the_remedy():
                 X, y = validate_data(self, X, y, **_array_checks(imputes), **checks)
         else:
             if y is not None and all(isinstance(name, str) for name in frame.columns):
@@ -208,7 +208,7 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
                     self._check_new_gaps(np.array(row_weights), len(frame))
                 return table
         if frame is None or _frames.is_all_numbers(frame):
-            with _naming_the_remedy():
+            with naming_the_remedy():
                 X = validate_data(self, X, reset=False, **_array_checks(imputes))
         else:
             self._check_columns(X, frame.columns)
@@ -260,13 +260,15 @@ def _array_checks(imputes: bool) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _naming_the_remedy() -> Iterator[None]:
+def naming_the_remedy() -> Iterator[None]:
     """scikit-learn's own error for gaps sends the user to other estimators."""
     try:
         yield
     except ValueError as error:
         if "X contains NaN" in str(error):
             raise ValueError(f"X contains NaN. {IMPUTE}.") from None
+        if "X holds NaN" in str(error):
+            raise ValueError(f"X holds NaN or infinity. {IMPUTE}.") from None
         if "could not convert string to float" in str(error):
             raise ValueError(
                 f"X is an array with text ({error}). Pass a data frame, whose text is encoded. In "

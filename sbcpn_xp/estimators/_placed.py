@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -19,7 +20,7 @@ from ..operators._convert import as_matrix
 from ..operators._host_view import HostView
 from ..operators._reader import Rows
 from ..operators._streamed import StreamedMatrix, streamed_if_large
-from ._messages import scorer_frame, warn
+from ._messages import counted, scorer_frame, warn
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -58,6 +59,9 @@ def opened(X: Any, has_categories: bool, is_robust: bool = False, imputes: bool 
         return X
     if _is_cudf(X):  # Frames are checked and encoded on the host.
         return X.to_pandas()
+    _check_is_no_file(X)
+    if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
+        X = _unmasked(X, imputes)
     data = X if is_dask_frame(X) and has_categories else unwrapped(X)
     if array_api_compat.is_torch_array(data):
         X = data = _from_tensor(data)
@@ -84,6 +88,27 @@ def opened(X: Any, has_categories: bool, is_robust: bool = False, imputes: bool 
         return _fetched(X)
     view.names, view.source = list(X.columns) if is_dask_frame(X) else None, data
     return view
+
+
+def _check_is_no_file(X: Any) -> None:
+    is_group = type(X).__module__.startswith(("h5py.", "zarr.")) and hasattr(X, "keys")
+    if is_group or isinstance(X, str | os.PathLike):
+        raise ValueError(
+            f"X is a file or its name ({X!r:.60}). Pass an array in it, such as "
+            'h5py.File(name)["X"], zarr.open_array(name) or np.load(name, mmap_mode="r").'
+        )
+
+
+def _unmasked(X: Any, imputes: bool) -> HostArray:
+    """A masked array's entries, with NaN for its gaps if those will be filled."""
+    entries: HostArray = np.ma.getdata(X)
+    if imputes:
+        return np.where(X.mask, np.nan, entries)
+    warn(
+        f"X has {counted(int(X.mask.sum()), 'masked value')}, but the mask is ignored and the "
+        'numbers under it are used. Pass missing="impute" to treat them as gaps.'
+    )
+    return entries
 
 
 def _streamed_view(matrix: StreamedMatrix, data: Any, imputes: bool, needs_all: bool) -> Any:

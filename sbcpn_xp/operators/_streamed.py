@@ -24,6 +24,9 @@ from ._reader import Reader
 
 # A float copy of up to this many bytes is simply made.
 SMALL_BYTES = 2**27
+# So is that of an array in memory with up to this many columns, if there is room: one Gram matrix
+# serves its whole path, and costs less than the passes would.
+_NARROW = 1000
 # The shares of the free memory for the columns that are kept, and for a working set's floats,
 # of which a solver may make two more copies.
 _KEPT_SHARE, _FLOAT_SHARE = 1 / 8, 1 / 5
@@ -50,7 +53,9 @@ def streamed_if_large(name: str, A: Any, half_precision: str = "float32") -> Any
     if not is_sliced:
         return A
     precision = {"e": half_precision, "f": "float32"}.get(dtype.char, "float64")
-    if math.prod(map(int, shape)) * np.dtype(precision).itemsize <= SMALL_BYTES:
+    size = math.prod(map(int, shape)) * np.dtype(precision).itemsize
+    is_narrow = type(A) is np.ndarray and shape[1] <= _NARROW
+    if size <= SMALL_BYTES or (is_narrow and has_room(size, _FLOAT_SHARE)):
         return A if isinstance(A, np.ndarray) else np.asarray(A[:, :])
     return StreamedMatrix(Reader(A, name), HostBackend(precision))
 
