@@ -89,12 +89,20 @@ def work(fit, X, y):
     return Work(counts.launches, counts.syncs, counts.downloaded, counts.uploaded, made.total())
 
 
+# The bed is slow at coupled losses, so they have a short grid, and a logistic job beside them.
+SHORT = {"alphas": 6, "min_ratio": 0.1, "cv": 3}
+COUNTED = (
+    *((loss, "dense", {}) for loss in ("squared", "logistic", "tukey", "quantile")),
+    ("poisson", "frame", {}),
+    ("logistic", "sparse", {}),
+    *((loss, "dense", SHORT) for loss in ("logistic", "cox", "multinomial")),
+)
+
 if __name__ == "__main__":
     cpu_cuda.install()
     available_backends()  # It runs a kernel, once.
     warnings.simplefilter("ignore")
-    jobs = [(loss, "dense") for loss in ("squared", "logistic", "multinomial", "cox", "tukey")]
-    for loss, table in [*jobs, ("quantile", "dense"), ("poisson", "frame"), ("logistic", "sparse")]:
-        done = work(estimator(loss, backend="cupy"), *data(loss, table, 2000, 60))
-        print(f"| {loss} | {table} | {done.launches:,} | {done.syncs:,} |", end=" ")
-        print(f"{done.downloaded / 1e3:,.0f} |", flush=True)
+    for loss, table, settings in COUNTED:
+        done = work(estimator(loss, backend="cupy", **settings), *data(loss, table, 2000, 60))
+        figures = done.launches, done.syncs, round(done.downloaded / 1000)
+        print(f"| {loss}, {table} {settings or ''} |", *(f"{v:,} |" for v in figures), flush=True)
