@@ -162,6 +162,18 @@ def test_a_file_in_place_of_its_array(tmp_path):
                 SparseRegressor().fit(X, Y)
 
 
+def test_a_model_outlives_the_block_in_which_its_file_was_open(tmp_path):
+    h5py, path = pytest.importorskip("h5py"), tmp_path / "a.h5"
+    with h5py.File(path, "w") as file:
+        problem = lasso(file.create_dataset("G", data=G), 0.15)
+    assert problem.smooth._matrix.is_streamed
+    np.testing.assert_allclose(solve(problem).x, solve(lasso(FLOATS, 0.15)).x, atol=1e-6)
+    with h5py.File(path, "w") as file:  # It was closed again.
+        file.create_dataset("G", data=G[::-1])
+    with pytest.raises(ValueError, match="changed or cannot be opened"):
+        solve(problem, x0=np.ones(G.shape[1]))
+
+
 def test_the_first_pass_also_gives_lambda_max_and_a_solve_takes_two_more():
     array = Counted(G)
     problem = lasso(array)

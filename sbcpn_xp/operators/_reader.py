@@ -6,6 +6,8 @@ its layout, and without either it is taken to be stored by rows.
 
 from __future__ import annotations
 
+import contextlib
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -42,13 +44,36 @@ def _as_slice(indices: HostArray) -> slice | HostArray:
     return slice(int(indices[0]), int(indices[-1]) + 1) if is_run else indices
 
 
+class _Dataset:
+    """One of h5py's. A model may outlive the ``with`` block in which its file was open."""
+
+    def __init__(self, dataset: Any) -> None:
+        self._dataset, self._open = dataset, type(dataset.file)
+        self._path, self._name = os.path.abspath(dataset.file.filename), dataset.name
+        self._shape, self._first_row = dataset.shape, dataset[0].tobytes()
+
+    def opened(self) -> Any:
+        """A file that is opened here closes when the last reference to its dataset goes."""
+        if self._dataset:
+            return self._dataset
+        with contextlib.suppress(OSError, KeyError):
+            again = self._open(self._path, "r")[self._name]
+            if again.shape == self._shape and again[0].tobytes() == self._first_row:
+                return again
+        raise ValueError(
+            f"The matrix is read from {self._path} as it is needed, but that file was closed, and "
+            "is now changed or cannot be opened. Keep it open, or pass the whole array: dataset[:]."
+        )
+
+
 class Reader:
     """A user's own array has a ``name``, and a progress bar is told of each read of it."""
 
     def __init__(self, source: Any, name: str = "") -> None:
         self.source, self.name = source, name
         self.dtype = np.dtype(source.dtype)
-        self._m, self._n = map(int, source.shape)
+        self.shape = self._m, self._n = int(source.shape[0]), int(source.shape[1])
+        self._dataset = _Dataset(source) if type(source).__module__.startswith("h5py.") else None
         self._chunk_height, self._chunk_width = _chunk_shape(source)
         self._entries = _READ_BYTES // self.dtype.itemsize
         chunks = max(self._entries // (self._chunk_height * self._chunk_width), 1)
@@ -63,11 +88,12 @@ class Reader:
         """
         last = self._m if last is None else last
         order = np.arange(self._n) if columns is None else np.argsort(columns)
+        source = self.source if self._dataset is None else self._dataset.opened()
         for place, span, wanted in self._bands(None if columns is None else columns[order]):
             width = span.stop - span.start if isinstance(span, slice) else len(span)
             height = max(self._entries // (width * self._chunk_height), 1) * self._chunk_height
             for start in range(first, last, height):
-                piece = np.asarray(self.source[start : min(start + height, last), span])
+                piece = np.asarray(source[start : min(start + height, last), span])
                 if self.name:
                     _progress.count_passes(piece.size / (self._m * self._n))
                 piece = piece if wanted is None else piece[:, wanted]

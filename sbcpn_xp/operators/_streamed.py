@@ -105,7 +105,7 @@ class StreamedMatrix(StoredMatrix):
 
     def __init__(self, reader: Reader, backend: Backend, chosen: HostArray | None = None) -> None:
         self._reader, self.backend, self._chosen = reader, backend, chosen
-        m, n = map(int, reader.source.shape)
+        m, n = reader.shape
         self.shape = m, n if chosen is None else len(chosen)
         # Those for the first weights that were asked about, and for the last.
         self._moments: list[_Moments] = []
