@@ -26,6 +26,9 @@ from .large_peers import Data, Outcome
 
 # Those whose work is not done in the process that is measured.
 _OTHER_PROCESSES = ("glmnet", "cv.glmnet", "adelie", "conquer", "quantreg")
+# A shared machine's speed drifts over seconds. So in a race that is over within this many, the
+# sides take that many turns, and each counts at its best.
+_QUICK, _ROUNDS = 1.5, 3
 # Imported before memory is measured, by the first word of a side's name.
 _IMPORTS = {"glum": "glum", "LassoCV": "sklearn.linear_model", "RidgeCV": "sklearn.linear_model"}
 
@@ -101,6 +104,10 @@ def _violation(race: Race, outcome: Outcome) -> str:
     return f"{race.objective.violation(data.X, data.y, data.weights, outcome.answer['point']):.0e}"
 
 
+def _faster(outcome: Outcome, other: Outcome | None) -> Outcome:
+    return other if other and other.seconds < outcome.seconds else outcome
+
+
 def _row(race: Race, options: Namespace) -> dict[str, Any]:
     found = {name: out for name in race.peers if (out := _peer(race, name, options))}
     name = min(found, key=lambda name: found[name].seconds, default="none ran")
@@ -111,6 +118,10 @@ def _row(race: Race, options: Namespace) -> dict[str, Any]:
             f"{name}, {peer.points} points",
         )
     ours = _apart("ours", race.ours, data, options)
+    if options.peers == "run" and max(ours.seconds, peer.seconds) < _QUICK and name in found:
+        for _ in range(_ROUNDS - 1):
+            peer = _faster(peer, _peer(race, name, options))
+            ours = _faster(ours, _apart("ours", race.ours, data, options))
     memory = ("" if out.megabytes is None else f"{out.megabytes:.0f}" for out in (ours, peer))
     return {
         "job": race.name + " (capped)" * ours.is_capped,

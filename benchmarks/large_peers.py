@@ -55,9 +55,9 @@ class Outcome:
 
 
 def timed(call: Callable[[], Any], describe: Callable[[Any], dict[str, Any]]) -> Outcome:
-    """A call that takes under two seconds is repeated, and counts at its median."""
+    """A call that takes under a second is repeated, and counts at its median."""
     times: list[tuple[float, float]] = []
-    while sum(wall for wall, _ in times) < 2 and len(times) < 51:
+    while sum(wall for wall, _ in times) < 1 and len(times) < 31:
         start, cpu = time.perf_counter(), time.process_time()
         found = call()
         times.append((time.perf_counter() - start, time.process_time() - cpu))

@@ -74,7 +74,7 @@ class Batch:
     @cached_property
     def samples(self) -> Samples:
         samples = self.problems.samples
-        samples = samples if self._index is None else samples.of(self._index)
+        samples = samples if self._index is None else self.problems.repeated(self.owners)
         # Skip the zero-weight mask: it is costly, and an overflow only fails the batch.
         if samples.has_zeros and samples.loss.curvature_bound is not None:
             return replace(samples, has_zeros=False)
@@ -150,7 +150,7 @@ class Batch:
             0.1 * self.problems.tolerance.tol * self.lam_column / means,
         )
         for _ in range(_MOST_INTERCEPT_STEPS):
-            gradient = samples.output_sums(rows.derivatives)
+            gradient = rows.derivative_sums
             unfitted = backend.largest(gradient)[:, None] > allowed
             if not backend.count(unfitted):
                 break
@@ -161,7 +161,7 @@ class Batch:
         return rows, intercepts
 
     def points(self, x: Array, intercepts: Array, rows: RowLosses, gradient: Array) -> Points:
-        sums = rows.samples.output_sums(rows.derivatives) if self.problems.intercept else 0.0
+        sums = rows.derivative_sums if self.problems.intercept else 0.0
         return Points(x, intercepts, gradient, sums, rows.derivative_norms[:, None], rows)
 
     def floors(self, derivative_norm: Array, sensitivity: Array = 0.0) -> Floors:

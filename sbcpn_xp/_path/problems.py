@@ -7,7 +7,9 @@ They share the matrix, the loss and the penalty, and may differ in weights, targ
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from .._backend import Array, Backend, HostArray
 from .._cached import cached_property
@@ -62,6 +64,7 @@ class Problems:
     tolerance: Tolerance
     # For folds that share their Gram matrices.
     partition: Partition | None = None
+    _repeated: tuple[HostArray, Samples] | None = field(default=None, init=False)
 
     @property
     def backend(self) -> Backend:
@@ -83,6 +86,16 @@ class Problems:
     def thresholds(self) -> HostArray | None:
         """For a penalty on single coordinates with kinks only at zero: ``Term.thresholds``."""
         return self.term.thresholds()
+
+    def repeated(self, owners: HostArray) -> Samples:
+        """The samples with a row for each of ``owners``. Most segments ask for the same ones."""
+        known = self._repeated
+        if known and np.array_equal(known[0], owners):
+            return known[1]
+        samples = self.samples.of(self.backend.index(owners))
+        if self.partition and not (known and len(owners) < len(known[0])):
+            self._repeated = owners, samples
+        return samples
 
     def thresholds_on(self, coordinates: HostArray) -> HostArray:
         assert self.thresholds is not None

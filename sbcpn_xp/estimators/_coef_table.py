@@ -322,8 +322,9 @@ def ratio_name(loss: losses.Loss) -> str | None:
     if loss.coupling == "rows":
         return "hazard ratio"
     z = np.array([-1.0, 2.0])
-    if loss._has_log_odds or np.allclose(loss.inverse_link(z), special.expit(z)):
+    means = loss.inverse_link(z)
+    if loss._has_log_odds or np.abs(means - special.expit(z)).max() < 1e-5:
         return "odds ratio"
-    if np.allclose(loss.inverse_link(z), np.exp(z)):
+    if np.abs(means - np.exp(z)).max() < 1e-5:
         return "rate ratio" if loss.unit_dispersion else "ratio of means"
     return None

@@ -22,6 +22,8 @@ Guess = Callable[["Samples", Array], Array]
 SAFE_SCORE = 10.0
 # Armijo's constant. The limits only end a search along which the loss falls for ever.
 _SUFFICIENT_DECREASE, _MOST_STEPS, _MOST_HALVINGS = 0.1, 100, 60
+# In units of epsilon. It is half of the least floor that the stopping test allows.
+_GUESS_ROUNDING = 8
 
 
 def zero(samples: Samples, z: Array) -> float:
@@ -63,10 +65,10 @@ def _start(samples: Samples, z: Array) -> Array:
 
 
 def _is_balanced(fit: RowLosses) -> bool:
-    """Whether the derivatives sum to zero, but for their rounding."""
-    backend, derivatives = fit.samples.backend, fit.derivatives
-    gradient = backend.largest(fit.samples.output_sums(derivatives))
-    return bool(gradient <= 2 * backend.eps * backend.sum(backend.xp.abs(derivatives)))
+    """Whether the derivatives sum to zero, but for the rounding of a guess's formula."""
+    backend, gradient = fit.samples.backend, fit.derivative_sums
+    size = backend.sum(backend.xp.abs(fit.derivatives))
+    return bool(backend.largest(gradient) <= _GUESS_ROUNDING * backend.eps * size)
 
 
 def minimise(samples: Samples, z: Array) -> tuple[Array, RowLosses]:

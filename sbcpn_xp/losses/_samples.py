@@ -262,7 +262,29 @@ class RowLosses:
 
     @cached_property
     def derivatives(self) -> Array:
+        if self._tiled:
+            return self._tiled[0]
         return self._all[1] if self._all else self.samples.formula(self.z, "derivative")
+
+    @cached_property
+    def _tiled(self) -> tuple[Array, Array, Array] | None:
+        """A large batch's derivatives; and their norms and sums, taken while they are in cache."""
+        samples, backend, z = self.samples, self.samples.backend, self.z
+        is_plain = type(self) is RowLosses and samples.outputs == 1 and not samples.has_zeros
+        if not (is_plain and samples.loss._broadcasts and samples.is_large(z)):
+            return None
+        whole, (squares, sums) = backend.xp.empty_like(z), backend.full((2, z.shape[0]))
+        for tile, part in samples.tiles(z):
+            unweighted = samples.loss.derivative(z[tile], part.targets)
+            whole[tile] = weighted = part.weights * unweighted
+            squares[tile[0]] += backend.dot(weighted, unweighted)
+            sums[tile[0]] += backend.sum(weighted)
+        return whole, backend.xp.sqrt(squares), sums[:, None]
+
+    @cached_property
+    def derivative_sums(self) -> Array:
+        """The intercepts' gradient."""
+        return self._tiled[2] if self._tiled else self.samples.output_sums(self.derivatives)
 
     @cached_property
     def curvatures(self) -> Array:
@@ -386,7 +408,7 @@ class RowLosses:
 
     @cached_property
     def derivative_norms(self) -> Array:
-        return self.stacked_norms(self.derivatives)
+        return self._tiled[1] if self._tiled else self.stacked_norms(self.derivatives)
 
     def stacked_norms(self, derivatives: Array) -> Array:
         """Their norm for each row of a batch. Overflow gives infinity, and underflow zero."""

@@ -210,5 +210,8 @@ def _updated(batch: Batch, whole: Points | None, active: HostArray, points: Poin
     if whole.rows and points.rows:
         rows = whole.rows.samples.at(put(whole.rows.z, index, points.rows.z))
         rows.derivatives = put(whole.rows.derivatives, index, points.rows.derivatives)
+        rows.derivative_norms = put(whole.derivative_norm, index, points.derivative_norm)[:, 0]
+        if batch.problems.intercept:
+            rows.derivative_sums = put(whole.intercept_gradient, index, points.intercept_gradient)
     intercepts = put(whole.intercepts, index, points.intercepts)
     return replace(whole, x=x, intercepts=intercepts, gradient=gradient, rows=rows)
