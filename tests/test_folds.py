@@ -142,8 +142,8 @@ def work(monkeypatch):
     for owner in (DenseMatrix, TableMatrix):
         for name in ("matvec", "rmatvec"):
             count(owner, name, lambda m, n, k: {"passes": m * n, "vectors": m * n * k})
-    for owner in (StoredMatrix, TableMatrix):
-        count(owner, "gram", lambda m, n, _: {"grams": m * n * n})
+    for owner, name in ((StoredMatrix, "dense_gram"), (TableMatrix, "gram")):
+        count(owner, name, lambda m, n, _: {"grams": m * n * n})
 
     def in_units_of(m, n):
         return np.array([counts["passes"], counts["vectors"], counts["grams"] / n]) / (m * n)

@@ -41,7 +41,12 @@ def test_a_frame_is_fitted_as_codes_with_the_same_answer(monkeypatch, sparse_pla
     fit = kind(**settings, backend=backend).fit(X, y)
     assert backend in places
     plain = kind(**settings).fit(A := fit.encode(X), y)
-    np.testing.assert_allclose(fit._scores(X), plain._scores(A), atol=1e-4)
+    gaps = fit._scores(X) - plain._scores(A)
+    if name == "cox":
+        # A shift of all 40 levels changes neither the loss nor, within a range, the penalty.
+        assert np.abs(fit.coef_).sum() == pytest.approx(np.abs(plain.coef_).sum(), rel=1e-6)
+        gaps -= gaps.mean()
+    np.testing.assert_allclose(gaps, 0, atol=1e-4)
 
 
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas])
