@@ -12,6 +12,7 @@ from sbcpn_xp._backend import HostBackend
 from sbcpn_xp._path import ProblemBatch
 from sbcpn_xp._path.gram_check import GramCheck
 from sbcpn_xp._path.partition import Partition
+from sbcpn_xp._path.solvers.newton import outer
 from sbcpn_xp._solver import setup
 from sbcpn_xp.estimators import SparseClassifierCV, SparseRegressorCV
 from sbcpn_xp.operators._base import StoredMatrix
@@ -113,6 +114,23 @@ def test_logistic_folds_that_share_hessians_are_optimal(signal):
     assert len(batch.batches) == 1
     lams = np.geomspace(0.2, 1e-4, 30)
     assert_kkt(batch, X, lambda z: -b * (1 - np.tanh(b * z / 2)) / 2, weights, lams, 1e-6)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_interpolated_gradients_save_products_and_stay_optimal(intercept, work, monkeypatch):
+    X, weights, rng = tall(8000, 60)[0], fold_weights(8000), np.random.default_rng(2)
+    b, vectors = np.sign(X[:, 0] - X[:, 1] + rng.logistic(size=8000)), []
+    monkeypatch.setattr(outer, "_predicts", lambda _: True)  # As it is for far more rows.
+    for fewest in (outer.FEWEST_LAMS, np.inf):
+        monkeypatch.setattr(outer, "FEWEST_LAMS", fewest)
+        batch = folds_batch(
+            X, b, losses.Logistic(), penalties.L1(1.0), weights, 1e-3, intercept=intercept
+        )
+        lams, before = np.geomspace(0.2, 1e-3, 80), work(*X.shape)[1]
+        with HostBackend().running():
+            assert_kkt(batch, X, lambda z: -b / (1 + np.exp(b * z)), weights, lams, 1e-3, intercept)
+        vectors.append(work(*X.shape)[1] - before)
+    assert vectors[0] < 0.9 * vectors[1], vectors
 
 
 @pytest.mark.parametrize("penalty", ["l1", "l2", "elastic_net", "group_l2", "mcp"])

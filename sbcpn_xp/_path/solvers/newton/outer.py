@@ -5,7 +5,8 @@
 3. backtracks from ``y`` towards ``x`` until the objective falls.
 
 It is the paper's Algorithm 1, with the working set as the block. On tall data the first step is a
-predictor: its gradient is extrapolated along the path, which saves one pass over the data.
+predictor: its gradient is extrapolated along the path, which saves one pass over the data. Folds
+that share their passes save most of the next one too (``interpolation.py``).
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from ...sequential import same_signs
 from ..base import BACKTRACK, Candidates, Segment
 from .active_set import MOST_ROUNDS, minimise
 from .curvature import CurvatureRule
+from .interpolation import FEWEST_LAMS, corrected
 from .systems import Adjustment, Systems
 
 MOST_STEPS = 30
@@ -56,6 +58,13 @@ def solve(segment: Segment) -> Candidates:
     # The rows that are still in the batch; and, once some have left, the results of all.
     active, solved, results = np.arange(batch.count), np.zeros(batch.count, bool), None
     steps, rounds = 0, 0.0
+    # Where the predictor's evaluation can be interpolated, that makes the first step.
+    ahead = segment.start.steps_ahead(segment.lams)
+    is_rising = len(ahead) >= FEWEST_LAMS and bool((np.diff(ahead, prepend=0) > 0).all())
+    if problems.partition and gram is None and points.rows is None and is_rising:
+        found = minimise(systems, *_tested(batch, points, systems.adjustment)[:2], _FORCING)
+        points = corrected(systems, points.moved(systems.hessians, found.y), ahead)
+        steps, rounds = 1, float(found.rounds)
     while True:
         test, errors, before = _tested(batch, points, systems.adjustment)
         forcing = _FORCING if isinstance(systems.hessians, Formed) else _FORCING_BY_PRODUCTS
@@ -63,7 +72,7 @@ def solve(segment: Segment) -> Candidates:
         if is_exact:
             points, errors = points.moved(systems.hessians, found.y), found.errors
         else:
-            points, cut = _line_search(systems, points, found.y, gram)
+            points, cut = _line_search(systems, points, found.y, gram, steps > 0)
             errors = _tested(batch, points, systems.adjustment)[2]
         steps += 1
         rounds += (
@@ -158,7 +167,7 @@ def _over_outputs(reduction: Map, table: Array) -> Array:
 
 
 def _line_search(
-    systems: Systems, points: Points, y: Array, gram: Hessians | None
+    systems: Systems, points: Points, y: Array, gram: Hessians | None, is_later: bool
 ) -> tuple[Points, HostArray]:
     """Points towards ``y`` that do not raise the objective, and which steps were cut for that.
 
@@ -174,7 +183,7 @@ def _line_search(
     # With the best intercepts the errors are those of the KKT check, and on all columns the last
     # gradient serves it too. A device saves the launches unless it gains that product, or the
     # outputs are coupled: a shared Hessian then foresees the intercepts' effect too poorly.
-    refit = not is_predictor and batch.problems.samples.loss.is_strictly_convex
+    refit = (is_later or not is_predictor) and batch.problems.samples.loss.is_strictly_convex
     is_coupled = not batch.samples.elementwise
     refit = refit and (batch.working.is_whole or backend.costs.free_syncs or is_coupled)
     for trials in range(1, _MOST_TRIALS + 2):
