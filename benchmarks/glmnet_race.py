@@ -133,10 +133,14 @@ def main() -> None:
         "joint": (_path_row(name, case) for name, case in chosen.items() if name not in plain),
     }
     for title in [options.only] if options.only else tables:
-        rows = common.report(f"glmnet-{title}", tables[title], options.out) or [{}]
-        for key in sorted({"lead", "over the default"} & set(rows[0])):
-            leads = [row[key] for row in rows]
-            print(f"{key}: mean {statistics.geometric_mean(leads):.2f}, least {min(leads):.2f}")
+        rows = common.report(f"glmnet-{title}", tables[title], options.out)
+        # A capped run says only that the lead is larger, so it enters no mean.
+        ended = [row for row in rows if np.isfinite(row.get("default's violation", 0))]
+        accurate = [row for row in ended if "(capped)" not in row["data"]]
+        for key, counted in ("lead", accurate), ("over the default", ended):
+            if leads := [row[key] for row in counted if key in row]:
+                mean = statistics.geometric_mean(leads)
+                print(f"{key}: mean {mean:.2f} of {len(leads)}, least {min(leads):.2f}")
 
 
 if __name__ == "__main__":

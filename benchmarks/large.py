@@ -12,7 +12,6 @@ import pickle
 import re
 import signal
 import statistics
-import sys
 import warnings
 from argparse import Namespace
 from dataclasses import replace
@@ -38,11 +37,9 @@ def _megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+)", status)[0]) / 1024
 
 
-def _serve(pipe: Connection, name: str, side: Side, release: Path | None) -> None:
+def _serve(pipe: Connection, name: str, side: Side) -> None:
     os.setpgid(0, 0)  # So that R's processes end with this one.
     warnings.simplefilter("ignore")
-    if release is not None:
-        sys.path.insert(0, str(release))
     __import__(_IMPORTS.get(name, "sbcpn_xp.estimators"))
     data = pipe.recv()
     # The peak so far is that of receiving the data, and writing 5 here resets it.
@@ -58,8 +55,7 @@ def _serve(pipe: Connection, name: str, side: Side, release: Path | None) -> Non
 def _apart(name: str, side: Side, data: Data, options: Namespace) -> Outcome:
     context = multiprocessing.get_context("spawn")
     pipe, far_end = context.Pipe()
-    release = options.release if name == "release" else None
-    process = context.Process(target=_serve, args=(far_end, name, side, release))
+    process = context.Process(target=_serve, args=(far_end, name, side))
     process.start()
     far_end.close()
     try:
@@ -81,8 +77,6 @@ def _peer(race: Race, name: str, options: Namespace) -> Outcome | None:
             return pickle.loads(kept.read_bytes())
         if options.peers == "kept":
             return None
-    if name == "release" and options.release is None:
-        return None
     try:
         outcome = _apart(name, race.peers[name], race.peers_data or race.data, options)
     except EOFError:  # Its traceback has been printed.
@@ -142,7 +136,6 @@ def main() -> None:
     parser = common.parser(__doc__, backend=False)
     parser.add_argument("--only", nargs="+", choices=JOBS, default=JOBS)
     parser.add_argument("--cap", type=float, default=100.0, help="seconds for each side")
-    parser.add_argument("--release", type=Path, help="a checkout of an older release")
     parser.add_argument(
         "--peers",
         choices=["run", "missing", "kept"],

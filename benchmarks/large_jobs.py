@@ -1,7 +1,4 @@
-"""The large jobs: their data, our calls, and their peers.
-
-The library is imported inside each call, so that an older release can stand in for it.
-"""
+"""The large jobs: their data, our calls, and their peers."""
 
 from __future__ import annotations
 
@@ -15,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+
+from sbcpn_xp import LinearModel, Problem, estimators, losses, penalties, solve_path
 
 from . import cases, path_cases
 from . import large_peers as peers
@@ -35,7 +34,7 @@ class Race:
     target: float
     # What both sides minimise, if their accuracy is to be judged.
     objective: Objective | None = None
-    # Other data for the peer, where that is our own call on a smaller problem.
+    # Other data for the peer, such as a smaller problem for our own call.
     peers_data: Data | None = None
 
 
@@ -43,8 +42,6 @@ class Race:
 
 
 def cross_validated(data: Data, kind: str, *arguments: Any, **options: Any) -> Outcome:
-    from sbcpn_xp import estimators
-
     def describe(fit: Any) -> dict[str, Any]:
         return peers.chosen(fit) | {"held-out loss": float(fit.cv_losses_.mean(axis=1).min())}
 
@@ -53,16 +50,13 @@ def cross_validated(data: Data, kind: str, *arguments: Any, **options: Any) -> O
 
 
 def single_fit(data: Data, power: float, tol: float | None) -> Outcome:
-    from sbcpn_xp.estimators import SparseRegressor
-
     loss, (alpha,) = {1: "poisson", 1.5: "tweedie", 2: "gamma"}[power], data.alphas
-    fit = SparseRegressor(loss, alpha=alpha, tol=tol)
+    fit = estimators.SparseRegressor(loss, alpha=alpha, tol=tol)
     return timed(lambda: fit.fit(data.X, data.y, data.weights), peers.deviance(data, power, alpha))
 
 
 def path(data: Data, loss: tuple[Any, ...], penalty: tuple[Any, ...] = ("L1", 1.0)) -> Outcome:
     """``loss`` and ``penalty`` are a class's name and its arguments."""
-    from sbcpn_xp import LinearModel, Problem, losses, penalties, solve_path
 
     def solved() -> Any:
         f = getattr(losses, loss[0])(*loss[1:])
@@ -194,9 +188,11 @@ def text_cv(folder: Path) -> Iterator[Race]:
 
 
 def text_default(folder: Path) -> Iterator[Race]:
+    """Each side on its own default grid."""
     for name, data in _texts(folder):
-        before = {"release": _CLASSIFICATION}
-        yield Race(f"Text CV, {name}, default grid", data, _CLASSIFICATION, before, 1 / 0.3)
+        theirs = replace(data, alphas=_grid(data.X, data.y, 1e-2))
+        title = f"Text CV, {name}, default grids"
+        yield Race(title, data, _CLASSIFICATION, _CV_GLMNET, 1, _LOGISTIC, theirs)
 
 
 def _of_case(case: path_cases.PathCase) -> Data:
@@ -262,9 +258,7 @@ def ridge_cv(_: Path) -> Iterator[Race]:
 
 
 def quantile_fit(data: Data, level: float) -> Outcome:
-    from sbcpn_xp.estimators import SparseRegressor
-
-    fit = SparseRegressor("quantile", alpha=data.alphas[0], quantile=level)
+    fit = estimators.SparseRegressor("quantile", alpha=data.alphas[0], quantile=level)
     return timed(
         lambda: fit.fit(data.X, data.y),
         lambda fit: peers.pinball(data, level, fit.coef_, fit.intercept_),
