@@ -115,7 +115,7 @@ def plot_path(path: PathResult | Any, *, names: Sequence[str] | None = None, ax:
 
     ``path`` may also be a fitted CV estimator, or a pipeline that ends in one. The labels then go
     to the largest terms of the chosen model. With ``standardize=True`` its coefficients are shown
-    times their columns' spreads.
+    times their columns' spreads. A column of two levels has one line, for their difference.
     """
     if isinstance(path, PathResult):
         solutions = abs(path.coefficients) if is_complex(path.coefficients) else path.coefficients
@@ -132,20 +132,19 @@ def plot_path(path: PathResult | Any, *, names: Sequence[str] | None = None, ax:
     names = _pipeline_names(path, estimator, estimator.coef_names_) if names is None else names
     outputs = getattr(estimator, "_outputs", None)
     for part, prefix in zip(outputs or [estimator], estimator._output_labels(), strict=False):
-        coefficients, count = part.coef_path_, len(part.alphas_)
+        coefficients, count = part._contrasts(part.coef_path_), len(part.alphas_)
         kinds = getattr(part, "classes_", part._output_labels())
         labels = _each_output(names, coefficients, kinds)
         labels = [f"{prefix}: {name}" for name in labels] if outputs else labels
-        effects = np.abs(part.coef_ * (1 if part._spreads is None else part._spreads)).ravel()
-        coefficients = (coefficients * (part._spreads if part.standardize else 1)).reshape(
-            count, -1
-        )
+        spreads = 1 if part._spreads is None else part._spreads
+        effects = np.abs(part._contrasts(part.coef_) * spreads).ravel()
+        coefficients = (coefficients * (spreads if part.standardize else 1)).reshape(count, -1)
         most = max(_MOST_LABELS // len(outputs or [part]), 1)
         lines += _draw_path(ax, part.alphas_, coefficients, effects, labels, most)
         if outputs:
             ax.axvline(part.alpha_, color="0.3", linestyle="--")
     lines = lines[:_MOST_LABELS] + ([] if outputs else _mark_choices(ax, estimator))
-    counts = None if outputs else np.count_nonzero(coefficients, axis=1)
+    counts = None if outputs else np.count_nonzero(part.coef_path_.reshape(count, -1), axis=1)
     _strength_axis(ax, "alpha", part.alphas_, counts)
     ax.set_ylabel("coefficient x spread" if estimator.standardize else "coefficient")
     add_legend(ax, lines, keeps_formulas=given, **_BESIDE)

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sbcpn_xp import plotting
-from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV, StabilitySelector
+from sbcpn_xp.estimators import SparseCox, SparseRegressor, SparseRegressorCV, StabilitySelector
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RNG = np.random.default_rng(0)
@@ -84,6 +84,21 @@ def test_a_path_labels_the_chosen_models_terms():
     fit = SparseRegressorCV(select="1se").fit(NUMBERS, NUMBERS[:, 4] + 9 * NOISE)
     legend = plotting.plot_path(fit, ax=Figure().subplots()).get_legend()
     assert [text.get_text() for text in legend.get_texts()][:-2] == ["x4"]
+
+
+def test_a_path_draws_two_levels_as_their_difference():
+    X = pd.DataFrame({"x": NUMBERS[:, 0], "smoker": np.where(NUMBERS[:, 1] > 0, "yes", "no")})
+    fit = SparseRegressorCV(penalty="l2").fit(X, X["x"] + 5 * (X["smoker"] == "yes") + NOISE / 9)
+    lines = plotting.plot_path(fit, ax=Figure().subplots()).lines
+    ends = {line.get_label(): line.get_ydata()[0] for line in lines[:-2]}
+    assert ends == pytest.approx({"smoker=yes": 5, "x": 1}, abs=0.1)
+
+
+def test_a_category_s_importance_in_cox_is_the_spread_of_its_effect():
+    X = pd.DataFrame({"stage": np.array(list("aaabbc"))[CODES]})
+    y = np.c_[np.exp(NUMBERS[:, 0] - (CODES > 2)), np.ones(300)]
+    fit = SparseCox().fit(X, y)
+    assert fit.column_importances_[0] == pytest.approx(fit.predict(X).std())
 
 
 def test_plots_of_outputs_with_their_own_alphas():

@@ -29,9 +29,10 @@ from . import _placed, _summary
 from ._choice_checks import dropped_for_units
 from ._coef_table import CoefTable, coef_table, ratio_name
 from ._encoding import Table
-from ._inputs import ReadsData, checked_offset, naming_the_remedy
+from ._inputs import ReadsData, naming_the_remedy
 from ._messages import is_called_by_scorer, warn
 from ._penalty import ignored_arguments, penalty_of
+from ._row_checks import checked_offset
 from ._scales import standard_deviations
 from ._task import Task, normalised
 
@@ -92,11 +93,10 @@ class SparseEstimator(ReadsData):
         sources = self._sources
         column_scales = 1.0 if self._spreads is None else self._spreads
         variances = np.bincount(sources, np.square(coefficients * column_scales).sum(axis=0))
-        for column, row_weights in self._encoding.frequencies.items():
+        for column, frequencies in self._encoding.frequencies.items():
             effects = coefficients[:, sources == column]
-            # An effect that all levels share is part of the intercept, if there is one.
-            effects = effects - self.fit_intercept * (effects @ row_weights)[:, None]
-            variances[column] = np.sum(np.square(effects) @ row_weights)
+            effects = effects - self._has_constant * (effects @ frequencies)[:, None]
+            variances[column] = np.sum(np.square(effects) @ frequencies)
         return np.sqrt(variances)
 
     def summary(self) -> str:
@@ -129,6 +129,20 @@ class SparseEstimator(ReadsData):
         is_named = self.penalty in ("row_l2", "row_elastic_net")
         return is_named or isinstance(self.penalty, RowL2 | RowElasticNet)
 
+    @property
+    def _has_constant(self) -> bool:
+        """Whether an effect that all levels of a column share can move out of that column."""
+        return bool(self.fit_intercept or self.loss == "cox")
+
+    def _contrasts(self, coefficients: HostArray) -> HostArray:
+        """With each column of two levels as the second's difference from the first."""
+        coefficients = coefficients.copy()
+        for column, known in enumerate(self._levels or []):
+            if known is not None and len(known) == 2 and self._has_constant:
+                own = np.flatnonzero(self._sources == column)[self._encoding.level_order(column)]
+                coefficients[..., own] -= coefficients[..., own[:1]]
+        return coefficients
+
     def _plain_task(
         self,
         X: Any,
@@ -155,26 +169,23 @@ class SparseEstimator(ReadsData):
         elif there.is_at_hand and not backend.same_place(there.backend):
             backend = within_memory(backend, reserved=there.column_bytes().sum())
         placed = matrix.placed(backend)
+        row_weights = normalised(weights, rows)
         if placed.is_streamed:
             with Bar(self.progress, "read", 0), backend.running(), naming_the_remedy():
-                placed.expect(*map(backend.asarray, (normalised(weights, rows), targets)))
-        column_scales = standard_deviations(placed, normalised(weights, rows))
-        settings = (
-            _checks.flag("fit_intercept", self.fit_intercept),
-            backend,
-        )
+                placed.expect(*map(backend.asarray, (row_weights, targets)))
         return Task(
-            matrix,
-            placed,
-            targets,
-            weights,
-            offset,
-            *settings,
-            loss,
-            loss,
-            column_scales,
-            self.standardize,
-            joint,
+            data=matrix,
+            placed=placed,
+            targets=targets,
+            weights=weights,
+            offset=offset,
+            intercept=_checks.flag("fit_intercept", self.fit_intercept),
+            backend=backend,
+            loss=loss,
+            score=loss,
+            column_scales=standard_deviations(placed, row_weights),
+            standardize=self.standardize,
+            joint=joint,
         )
 
     def _output_labels(self) -> list[str]:

@@ -56,10 +56,8 @@ def steering_row(search: Search, names: HostArray) -> str | None:
         and trimmed[wanted] < 0.97 * trimmed[chosen]
         and excess[wanted] > 3 * excess[chosen]
     ):
-        row, overflows = (
-            record.worst_row(wanted),
-            bool(np.isinf(excess[chosen + 1 : wanted + 1]).any()),
-        )
+        row = record.worst_row(wanted)
+        overflows = bool(np.isinf(excess[chosen + 1 : wanted + 1]).any())
     else:
         return None
     backend = task.backend
@@ -118,7 +116,7 @@ def _clearly_above(curve: Curve, place: int, other: int, null: HostArray) -> boo
     gain = curve.above(null, other)[0]
     material = max(min(_OF_DEVIANCE * curve.excess[other], _OF_GAIN * gain), 0.0)
     # Five folds estimate the error poorly, so the smaller the loss, the wider its margin must be.
-    margins = (0.5, 3), (1, 2), (2, 1)
+    margins = (0.5, 2.5), (1, 2), (2, 1)
     return any(lost > max(share * material, errors * error) for share, errors in margins)
 
 
@@ -234,13 +232,11 @@ def units_of_columns(search: Search, names: HostArray) -> str | None:
     column_scales = task.column_scales
     if task.is_large or n < _CROWDED * m:
         return None
-    largest, least = (
-        column_scales.argmax(),
-        np.where(column_scales > 0, column_scales, np.inf).argmin(),
-    )
-    if column_scales[largest] < OTHER_UNITS * max(
-        column_scales[least], min(0.5, column_scales[largest] / 100)
-    ):
+    largest = column_scales.argmax()
+    least = np.where(column_scales > 0, column_scales, np.inf).argmin()
+    # A rare level's spread is small although its unit is not, and a common level's is 0.5.
+    least_unit = max(column_scales[least], min(0.5, column_scales[largest] / 100))
+    if column_scales[largest] < OTHER_UNITS * least_unit:
         return None
     settings = replace(search.settings, alphas=None, min_ratio=None, progress=False)
     other = Search(replace(task, standardize=True), search.penalty, search.splits, settings)

@@ -88,9 +88,9 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
         classes, places = np.unique(y, return_inverse=True)
         if isinstance(given, Mapping):
             labels = classes.tolist()
-            if (unknown := [label for label in given if label not in labels]) and set(labels) - set(
-                given
-            ):
+            unknown = [label for label in given if label not in labels]
+            # A fold may lack a class, so a name too many is a fault only beside one too few.
+            if unknown and any(label not in given for label in labels):
                 raise ValueError(f"class_weight names {unknown}, but the classes are {labels}.")
             factors = np.array(
                 [_checks.number("class_weight", given.get(c, 1.0), at_least=0) for c in labels]

@@ -29,13 +29,11 @@ def effects_of(estimator: Any, model: int) -> tuple[float, list[Effect]]:
     intercept = float(np.atleast_1d(estimator.intercept_)[model])
     names, column_scales, sources = estimator.coef_names_, estimator._spreads, estimator._sources
     levels = estimator._levels or [None] * estimator.n_features_in_
-    # Only then can an effect that all levels share move out of the column.
-    has_constant = estimator.fit_intercept or estimator.loss == "cox"
     sizes = estimator._importances(x[None, :])
     effects = []
     for column in sorted(np.unique(sources[x != 0]).tolist(), key=lambda j: -sizes[j]):
         own, note = np.flatnonzero(sources == column), ""
-        if (known := levels[column]) is not None and has_constant:
+        if (known := levels[column]) is not None and estimator._has_constant:
             order = np.array(estimator._encoding.level_order(column))
             frequencies = estimator._encoding.frequencies.get(column, np.ones(len(own)))
             base = _baseline(x[own], order, frequencies)
@@ -53,9 +51,8 @@ def effects_of(estimator: Any, model: int) -> tuple[float, list[Effect]]:
         for j, size in zip(own[kept].tolist(), scaled[kept].tolist(), strict=True):
             effects.append(Effect(names[j], x[j], None if column_scales is None else size, note))
         if len(own) > len(kept):
-            effects[-1] = effects[-1]._replace(
-                note=f"{len(own) - len(kept)} smaller ones not shown"
-            )
+            note = f"{len(own) - len(kept)} smaller ones not shown"
+            effects[-1] = effects[-1]._replace(note=note)
     return intercept, effects
 
 

@@ -1,4 +1,4 @@
-"""How an estimator checks and encodes its data, in ``fit`` and afterwards."""
+"""How an estimator checks and encodes ``X``, in ``fit`` and afterwards."""
 
 from __future__ import annotations
 
@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
+from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
 from .. import _checks
-from .._backend import Backend, HostArray
+from .._backend import HostArray
 from ..operators._host_view import HostView
 from ..operators._streamed import StreamedMatrix
 from . import _frames, _gaps, _placed
 from ._encoding import Encoding, Table
 from ._frames import Column
 from ._levels import FEWEST_ROWS, IMPUTE, Levels, learn_levels, number_fault, refuse
-from ._messages import counted, listed, warn
+from ._messages import listed, warn
 from ._misreadings import misreadings, unaligned
+from ._row_checks import check_no_gaps, check_no_text, checked_weights, is_plain_vector
 from ._task import normalised
 
 FLOATS = [np.float64, np.float32]
@@ -120,9 +121,9 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
     def _validated(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
         """The encoded matrix, the targets and the weights. It sets what is learnt of ``X``."""
         y, weights = _placed.on_host(y), _placed.on_host(weights)
-        _check_no_gaps(y)
+        check_no_gaps(y)
         if checks.get("y_numeric"):
-            _check_no_text(y)
+            check_no_text(y)
         if text := unaligned(X, y=y, sample_weight=weights):
             warn(text)
         frame, imputes = _frames.as_frame(X), self._imputes()
@@ -133,7 +134,7 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
         if isinstance(X, HostView):
             validate_data(self, _placed.outline(X), y, skip_check_array=True)
             y = check_X_y(np.zeros((X.shape[0], 1)), y, estimator=self, **checks)[1]
-            weights = _checked_weights(weights, len(y), X.dtype)
+            weights = checked_weights(weights, len(y), X.dtype)
             if imputes and X.is_streamed:  # It has no gaps, but a later X may.
                 self._encoding.fills = X.rmatvec(normalised(weights, len(y))).astype(float)
             return X, y, weights
@@ -148,7 +149,7 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
             else:
                 validate_data(self, X, y, skip_check_array=True)
             levels = learn_levels(columns, named, imputes)
-            if not _is_plain_vector(y, len(frame), np.float64):
+            if not is_plain_vector(y, len(frame), np.float64):
                 y = check_X_y(np.zeros((len(frame), 1)), y, estimator=self, **checks)[1]
             if any(known is not None for known in levels):
                 self._encoding.levels = levels
@@ -156,7 +157,7 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
                 X = np.array([column.numbers for column in columns]).T
         if frame is not None and (text := misreadings(frame, columns, self._levels, named, y)):
             warn(text)
-        weights = _checked_weights(weights, len(y), np.float64 if self._levels else X.dtype)
+        weights = checked_weights(weights, len(y), np.float64 if self._levels else X.dtype)
         X = self._learnt(X, columns, normalised(weights, len(y)))
         return X, y, None if weights is None else weights.astype(X.dtype, copy=False)
 
@@ -204,8 +205,8 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
                 table = encoding.table(columns)
                 if imputes:
                     pairs = zip(columns, encoding.levels, strict=True)
-                    row_weights = [0 if known else np.isnan(c.numbers).mean() for c, known in pairs]
-                    self._check_new_gaps(np.array(row_weights), len(frame))
+                    shares = [0 if known else np.isnan(c.numbers).mean() for c, known in pairs]
+                    self._check_new_gaps(np.array(shares), len(frame))
                 return table
         if frame is None or _frames.is_all_numbers(frame):
             with naming_the_remedy():
@@ -221,9 +222,9 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
             self._check_new_gaps(np.isnan(X).mean(axis=0), len(X))
         return _gaps.imputed(X, encoding.fills, encoding.gaps)
 
-    def _check_new_gaps(self, row_weights: HostArray, rows: int) -> None:
+    def _check_new_gaps(self, gap_shares: HostArray, rows: int) -> None:
         """A column that was complete in ``fit``, and is now mostly empty, was probably lost."""
-        lost = np.setdiff1d(np.flatnonzero(row_weights > 0.5), self._encoding.gaps).astype(int)
+        lost = np.setdiff1d(np.flatnonzero(gap_shares > 0.5), self._encoding.gaps).astype(int)
         if rows >= FEWEST_ROWS and len(lost):
             names = listed([repr(self._column_labels[j]) for j in lost])
             warn(
@@ -275,66 +276,3 @@ def naming_the_remedy() -> Iterator[None]:
                 'a pipeline, call set_output(transform="pandas") on the earlier steps.'
             ) from None
         raise
-
-
-def _check_no_gaps(y: Any) -> None:
-    if hasattr(y, "isna"):
-        is_gap = np.asarray(y.isna())
-    elif y is None or scipy.sparse.issparse(y) or (values := np.asarray(y)).dtype.kind not in "fO":
-        return
-    elif values.dtype.kind == "f":
-        is_gap = np.isnan(values)
-    else:
-        is_gap = (values != values) | np.equal(values, None)  # type: ignore[call-overload]
-    if is_gap.ndim and is_gap.any():
-        rows = np.unique(is_gap.nonzero()[0]).tolist()
-        raise ValueError(
-            f"y contains NaN or None in {counted(len(rows), 'row')} (from 0: {listed(rows)}). "
-            "Drop those rows from X and y: a missing target cannot be imputed."
-        )
-
-
-def _check_no_text(y: Any) -> None:
-    if y is None or scipy.sparse.issparse(y) or (values := np.asarray(y)).dtype.kind not in "OU":
-        return
-    texts = (value for value in values.ravel().tolist() if isinstance(value, str))
-    if entry := next((text for text in texts if _frames.number_of(text) is None), None):
-        raise ValueError(
-            f"y holds text, like {entry!r}. Convert it to numbers, or use SparseClassifier if "
-            "these are labels."
-        )
-
-
-def _is_plain_vector(values: Any, rows: int, dtype: Any) -> bool:
-    """Whether scikit-learn's check would change nothing. It takes a fifth of a small fit's time."""
-    is_array = type(values) is np.ndarray and values.shape == (rows,) and values.dtype == dtype
-    return is_array and rows > 0 and bool(np.isfinite(values).all())
-
-
-def _checked_weights(weights: Any, rows: int, dtype: Any) -> HostArray | None:
-    if weights is None:
-        return None
-    weights = np.full(rows, weights) if np.isscalar(weights) else weights
-    if not _is_plain_vector(weights, rows, dtype):
-        weights = check_array(weights, ensure_2d=False, dtype=dtype, input_name="sample_weight")
-    checked: HostArray = weights
-    if checked.shape != (rows,):
-        raise ValueError(f"sample_weight has shape {checked.shape}; pass {rows} values.")
-    if (checked < 0).any():
-        raise ValueError("Negative values in sample_weight. Pass weights >= 0.")
-    if not checked.any():
-        raise ValueError("sample_weight is all zero. Give some rows a positive weight.")
-    return checked
-
-
-def checked_offset(offset: Any, rows: int, outputs: int, host: Backend) -> Any:
-    """A vector, or a column for each output."""
-    offset = _checks.real_array("offset", _placed.on_host(offset))
-    if isinstance(offset, np.ndarray) and offset.ndim and np.isneginf(offset).any():
-        empty = np.unique(np.isneginf(offset).nonzero()[0]).tolist()
-        raise ValueError(
-            f"offset is minus infinity, the logarithm of no exposure, in "
-            f"{counted(len(empty), 'row')} (from 0: {listed(empty)}). Drop those rows."
-        )
-    width = outputs if np.shape(offset)[1:] > (1,) and outputs > 1 else None
-    return _checks.table("offset", offset, rows, width, "row of X", host)

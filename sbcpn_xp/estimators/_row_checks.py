@@ -1,0 +1,77 @@
+"""Checks of what an estimator is given for each row: targets, weights and offsets."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.utils.validation import check_array
+
+from .. import _checks
+from .._backend import Backend, HostArray
+from . import _frames, _placed
+from ._messages import counted, listed
+
+
+def check_no_gaps(y: Any) -> None:
+    if hasattr(y, "isna"):
+        is_gap = np.asarray(y.isna())
+    elif y is None or scipy.sparse.issparse(y) or (values := np.asarray(y)).dtype.kind not in "fO":
+        return
+    elif values.dtype.kind == "f":
+        is_gap = np.isnan(values)
+    else:
+        is_gap = (values != values) | np.equal(values, None)  # type: ignore[call-overload]
+    if is_gap.ndim and is_gap.any():
+        rows = np.unique(is_gap.nonzero()[0]).tolist()
+        raise ValueError(
+            f"y contains NaN or None in {counted(len(rows), 'row')} (from 0: {listed(rows)}). "
+            "Drop those rows from X and y: a missing target cannot be imputed."
+        )
+
+
+def check_no_text(y: Any) -> None:
+    if y is None or scipy.sparse.issparse(y) or (values := np.asarray(y)).dtype.kind not in "OU":
+        return
+    texts = (value for value in values.ravel().tolist() if isinstance(value, str))
+    if entry := next((text for text in texts if _frames.number_of(text) is None), None):
+        raise ValueError(
+            f"y holds text, like {entry!r}. Convert it to numbers, or use SparseClassifier if "
+            "these are labels."
+        )
+
+
+def is_plain_vector(values: Any, rows: int, dtype: Any) -> bool:
+    """Whether scikit-learn's check would change nothing. It takes a fifth of a small fit's time."""
+    is_array = type(values) is np.ndarray and values.shape == (rows,) and values.dtype == dtype
+    return is_array and rows > 0 and bool(np.isfinite(values).all())
+
+
+def checked_weights(weights: Any, rows: int, dtype: Any) -> HostArray | None:
+    if weights is None:
+        return None
+    weights = np.full(rows, weights) if np.isscalar(weights) else weights
+    if not is_plain_vector(weights, rows, dtype):
+        weights = check_array(weights, ensure_2d=False, dtype=dtype, input_name="sample_weight")
+    checked: HostArray = weights
+    if checked.shape != (rows,):
+        raise ValueError(f"sample_weight has shape {checked.shape}; pass {rows} values.")
+    if (checked < 0).any():
+        raise ValueError("Negative values in sample_weight. Pass weights >= 0.")
+    if not checked.any():
+        raise ValueError("sample_weight is all zero. Give some rows a positive weight.")
+    return checked
+
+
+def checked_offset(offset: Any, rows: int, outputs: int, host: Backend) -> Any:
+    """A vector, or a column for each output."""
+    offset = _checks.real_array("offset", _placed.on_host(offset))
+    if isinstance(offset, np.ndarray) and offset.ndim and np.isneginf(offset).any():
+        empty = np.unique(np.isneginf(offset).nonzero()[0]).tolist()
+        raise ValueError(
+            f"offset is minus infinity, the logarithm of no exposure, in "
+            f"{counted(len(empty), 'row')} (from 0: {listed(empty)}). Drop those rows."
+        )
+    width = outputs if np.shape(offset)[1:] > (1,) and outputs > 1 else None
+    return _checks.table("offset", offset, rows, width, "row of X", host)
