@@ -14,7 +14,13 @@ from sklearn import datasets
 from sklearn.feature_selection import SelectFromModel
 
 from sbcpn_xp import LinearModel, Problem, losses, solve
-from sbcpn_xp.estimators import SparseClassifier, SparseRegressor, SparseRegressorCV
+from sbcpn_xp.estimators import (
+    SparseClassifier,
+    SparseCox,
+    SparseCoxCV,
+    SparseRegressor,
+    SparseRegressorCV,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 libraries = pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame], ids=["pandas", "polars"])
@@ -90,6 +96,19 @@ def test_months_as_text_and_codes_for_gaps(frame):
     X = frame({"bmi": np.where(AMOUNTS % 20, OTHER, -999)})
     numbers = remedy(one_warning(model(), X, OTHER, "'bmi' repeats -999"), X)
     assert model(missing="impute").fit(replaced(X, "bmi", numbers), OTHER).coef_[0] > 0.99
+
+
+@pytest.mark.parametrize("name", ["y", "sample_weight", "offset", "strata", "groups", "clusters"])
+def test_every_argument_for_the_rows_is_checked_for_its_order(name):
+    X = pd.DataFrame({"a": OTHER})
+    y = pd.DataFrame({"time": np.exp(AMOUNTS / 1200 - OTHER), "event": 1})
+    data = {"X": X, "y": y}
+    fit = SparseCox(alpha=0).fit(**data)
+    data[name] = data.get(name, pd.Series(1 + np.arange(600) % 60)).iloc[::-1]
+    calls = {"groups": [SparseCoxCV(alphas=[0.01]).fit], "clusters": [fit.coef_table]}
+    for call in calls.get(name, [SparseCox().fit, fit.score]):
+        with pytest.warns(UserWarning, match=rf"Pass {name}\.loc"):
+            call(**data)
 
 
 def test_faults_of_the_target_and_of_later_frames():

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from sklearn.model_selection import KFold
+from sklearn.model_selection import KFold, PredefinedSplit
 
 from sbcpn_xp import ConvergenceWarning, losses, solve
-from sbcpn_xp.estimators import SparseCox, SparseCoxCV
+from sbcpn_xp.estimators import SparseCox, SparseCoxCV, StabilitySelector
 from sbcpn_xp.losses import _cox, _interval_sums
 
 from . import judges, problems
@@ -107,6 +107,9 @@ def test_cross_validation_asks_for_the_subjects_of_split_rows():
         SparseCoxCV(shuffle=True).fit(X[subjects], split)
     with warnings.catch_warnings(action="error"):
         SparseCoxCV(shuffle=True).fit(X[subjects], split, groups=subjects)
+        SparseCoxCV(cv=PredefinedSplit(subjects % 5)).fit(X[subjects], split)
+    with pytest.warns(UserWarning, match="void bound_.*subject as groups"):
+        StabilitySelector(SparseCox(), n_pairs=2).fit(X[subjects], split)
         SparseCoxCV(shuffle=True).fit(X, Y)
 
 

@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 from .. import _checks
 from .._backend import HostArray, HostBackend, backend_named
 from .._backend.memory import within_memory
-from .._pairing import paired
 from .._path import batch_of
 from .._progress import Bar
 from .._solver import setup
@@ -32,7 +31,7 @@ from ._encoding import Table
 from ._inputs import ReadsData, naming_the_remedy
 from ._messages import is_called_by_scorer, warn
 from ._penalty import ignored_arguments, penalty_of
-from ._row_checks import checked_offset
+from ._row_checks import checked_offset, paired_with
 from ._scales import standard_deviations
 from ._task import Task, normalised
 
@@ -201,6 +200,10 @@ class SparseEstimator(ReadsData):
         """The labels that each fold should hold its share of, if any."""
         return None
 
+    def _continued_rows(self, y: Any) -> HostArray:
+        """Those that seem to belong to the same subject as the row after them."""
+        return np.zeros(0, int)
+
     def _penalty(self, task: Task, alpha: float | None, default: float = 1.0) -> Penalty:
         return penalty_of(self, alpha, default, self.l1_ratio, task.factors)
 
@@ -280,7 +283,7 @@ class SparseEstimator(ReadsData):
     def _to_score(self, X: Any, y: Any, weights: Any, offset: Any) -> tuple[Any, Any, Any, Any]:
         """The arguments of ``score`` on the host. The last is the keywords for ``predict``."""
         if not self._is_known(X):
-            X, y, weights, offset = paired(X, y, weights, offset)
+            X, y, weights, offset = paired_with(X, y=y, sample_weight=weights, offset=offset)
             X = self._reopened(X)
             if self._had_offset and offset is None and not is_called_by_scorer():
                 warn(f"fit had an offset, but score has none. {_PASS_OFFSET}")
@@ -292,7 +295,7 @@ class SparseEstimator(ReadsData):
             return self._known_scores[1]
         if self._had_offset and offset is None and is_called_by_scorer():
             warn(f"fit had an offset, but the scorer predicts without one. {_PASS_OFFSET}")
-        X, offset = paired(X, offset)
+        X, offset = paired_with(X, offset=offset)
         X = self._encoded(X)
         if isinstance(X, Table):
             products = X.products(self.coef_)

@@ -38,6 +38,8 @@ OTHER_UNITS = 10.0
 _OTHER_NOISE = 4.0
 # From this factor on, an output has no say in the choice, whatever a test of its columns shows.
 _NO_SAY = 100.0
+SEVERAL_ROWS = "Many rows start where the row before them stops, as a subject's rows do."
+PASS_GROUPS = "Pass each row's subject as groups."
 
 
 def steering_row(search: Search, names: HostArray) -> str | None:
@@ -87,6 +89,17 @@ def undefined_scores(search: Search) -> str | None:
         f"scoring is undefined on the folds {listed(lacking)} (from 0), as an AUC is for one "
         "class, so the others alone chose alpha. Pass fewer or stratified folds."
     )
+
+
+def parted_subjects(search: Search, continued: HostArray) -> str | None:
+    """``continued`` are the rows whose subject is also that of the next row."""
+    if not len(continued):
+        return None
+    parted = [np.isin(continued, rows) != np.isin(continued + 1, rows) for _, rows in search.splits]
+    # Random folds part most pairs. A few may be of two subjects, whose times meet by chance.
+    if np.any(parted, axis=0).mean() < 0.2:
+        return None
+    return f"{SEVERAL_ROWS} Folds that part them choose too small an alpha. {PASS_GROUPS}"
 
 
 def end_of_grid(search: Search) -> str | None:

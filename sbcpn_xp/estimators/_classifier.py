@@ -15,7 +15,6 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .. import _checks, losses
 from .._backend import HostArray
-from .._pairing import paired
 from ..penalties import Penalty
 from . import _placed
 from ._base import SparseEstimator, given_offset
@@ -24,6 +23,7 @@ from ._help import explain
 from ._messages import listed, warn
 from ._misreadings import respelt
 from ._penalty import by_name
+from ._row_checks import paired_with
 from ._task import Task
 
 _LOSSES = {
@@ -186,7 +186,9 @@ class SparseClassifier(_Classifier):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
         """``X`` is an array, a sparse matrix or a data frame. ``offset`` adds to the scores."""
-        X, y, sample_weight, offset = paired(X, y, sample_weight, offset)
+        X, y, sample_weight, offset = paired_with(
+            X, y=y, sample_weight=sample_weight, offset=offset
+        )
         task = self._task(self._opened(X), y, sample_weight, offset)[0]
         penalty = self._penalty(task, self.alpha, default=0.01)
         self._fit_one(task, penalty, self._warm_starts(task))
@@ -239,7 +241,9 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
         """``groups`` labels rows that folds keep together. ``offset`` adds to the scores."""
-        X, y, sample_weight, groups, offset = paired(X, y, sample_weight, groups, offset)
+        X, y, sample_weight, groups, offset = paired_with(
+            X, y=y, sample_weight=sample_weight, groups=groups, offset=offset
+        )
         X = self._opened(X)
         task, labels = self._task(X, y, sample_weight, offset)
         return self._check_classes(self._fit_best(task, X, labels, groups, sample_weight))

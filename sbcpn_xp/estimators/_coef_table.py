@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _checks, losses
 from .._backend import HostArray, HostBackend
-from .._pairing import paired
 from .._solver import setup
 from .._solver.driver import solve_silently
 from .._solver.messages import with_names
@@ -22,6 +21,7 @@ from . import _strata
 from ._covariance import Information
 from ._messages import counted, listed, warn
 from ._penalty import penalty_of
+from ._row_checks import paired_with
 from ._task import Task
 from ._twin import twin_task
 
@@ -93,7 +93,7 @@ def coef_table(
     check_is_fitted(estimator)
     level = _checks.number("level", level, above=0, below=1)
     _check_request(estimator, cov, clusters)
-    *values, clusters = paired(*data.values(), clusters)
+    *values, clusters = paired_with(**data, clusters=clusters)
     task, penalty = _training_task(estimator, dict(zip(data, values, strict=True)))
     x, c = np.ravel(estimator.coef_).astype(float), float(np.ravel(estimator.intercept_)[0])
     candidates, baselines = _contrasts(estimator, task)

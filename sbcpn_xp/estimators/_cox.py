@@ -9,7 +9,6 @@ from sklearn.utils.validation import check_array
 
 from .. import _checks
 from .._backend import HostArray, HostBackend
-from .._pairing import paired
 from ..losses import Cox
 from ..losses._risk_sets import Events, RiskSets, TimeOrder
 from . import _placed, _strata
@@ -19,6 +18,7 @@ from ._concordance import concordance
 from ._cv import CrossValidated
 from ._help import explain
 from ._messages import listed, warn
+from ._row_checks import paired_with
 from ._task import Task
 
 
@@ -61,11 +61,6 @@ def _idle_columns(task: Task) -> HostArray | None:
         sizes = np.sqrt(backend.to_host(task.placed.column_squares(xp.max(probes**2, axis=0))))
     idle: HostArray = (found <= max(10 * backend.eps, 1e-11) * sizes) & (task.column_scales > 0)
     return idle if idle.any() else None
-
-
-def _has_split_subjects(y: HostArray) -> bool:
-    """Whether many rows start just where the row before them stops, as a subject's rows do."""
-    return y.shape[1] == 3 and bool(np.mean(y[1:, 0] == y[:-1, 1]) > 0.1)
 
 
 class SurvivalCurve:
@@ -121,6 +116,12 @@ class _Cox(SparseEstimator):
         self._survival_facts = self._described(y, task.idle)
         return task
 
+    def _continued_rows(self, y: Any) -> HostArray:
+        b = _times_and_events(y)
+        rows = np.flatnonzero((b[1:, 0] == b[:-1, 1]) & (b.shape[1] == 3))
+        # With late entry, a few rows start just where the one before them stops by chance.
+        return rows if len(rows) > 0.1 * len(b) else rows[:0]
+
     def _described(self, y: HostArray, idle: HostArray | None) -> dict[str, str]:
         """Lines of the summary."""
         events = f"{np.count_nonzero(y[:, -1]):,}, with {self.ties.title()}'s rule for ties"
@@ -175,7 +176,8 @@ class _Cox(SparseEstimator):
         self, X: Any, offset: Any, strata: Any
     ) -> tuple[HostArray, dict[int, HostArray]]:
         """The risk scores, and the rows of each stratum."""
-        X, offset, strata = (X, offset, strata) if self._is_known(X) else paired(X, offset, strata)
+        if not self._is_known(X):
+            X, offset, strata = paired_with(X, offset=offset, strata=strata)
         scores = self._scores(X, offset)
         if self._labels is None and strata is None:
             return scores, {0: np.arange(len(scores))}
@@ -246,7 +248,9 @@ class _Cox(SparseEstimator):
         """Harrell's concordance, within strata: 1 for the right order of events, 0.5 by chance."""
         is_known = self._is_known(X)
         if strata is not None and not is_known:
-            X, y, sample_weight, offset, strata = paired(X, y, sample_weight, offset, strata)
+            X, y, sample_weight, offset, strata = paired_with(
+                X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
+            )
         X, y, sample_weight, keywords = self._to_score(X, y, sample_weight, offset)
         scores, host, y = self.predict(X, **keywords), HostBackend(), _times_and_events(y)
         y = _checks.table("y", y, len(scores), y.shape[1], "row of X", host)
@@ -297,7 +301,9 @@ class SparseCox(_Cox):
         With three columns (start, stop and event), each row is at risk on ``(start, stop]``.
         ``strata`` labels the rows, and each label gets a baseline hazard of its own.
         """
-        X, y, sample_weight, offset, strata = paired(X, y, sample_weight, offset, strata)
+        X, y, sample_weight, offset, strata = paired_with(
+            X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
+        )
         task = self._task(self._opened(X), y, sample_weight, offset, strata)
         penalty = self._penalty(task, self.alpha, default=0.01)
         self._fit_one(task, penalty, self._warm_starts(task))
@@ -355,20 +361,11 @@ class SparseCoxCV(_Cox, CrossValidated):
         strata: Any = None,
     ) -> Self:
         """As for ``SparseCox``. ``groups`` labels rows that folds keep together, as a subject's."""
-        given = paired(X, y, sample_weight, groups, offset, strata)
-        X, y, sample_weight, groups, offset, strata = given
+        X, y, sample_weight, groups, offset, strata = paired_with(
+            X, y=y, sample_weight=sample_weight, groups=groups, offset=offset, strata=strata
+        )
         X = self._opened(X)
         task = self._task(X, y, sample_weight, offset, strata)
-        if (
-            groups is None
-            and not np.iterable(self.cv)
-            and _has_split_subjects(_times_and_events(y))
-        ):
-            warn(
-                "Many rows start where the row before them stops, so subjects seem to have several "
-                "rows. Folds that part them choose too small an alpha. Pass each row's subject as "
-                "groups."
-            )
         is_structured = getattr(getattr(y, "dtype", None), "names", None)
         self._fit_best(task, X, y if is_structured else _times_and_events(y), groups, sample_weight)
         self.coef_path_, self.intercept_path_ = self.coef_path_[:, 0], self.intercept_path_[:, 0]

@@ -86,6 +86,8 @@ class CrossValidated(SparseEstimator):
             warn(f"{failed} Raise max_iter or min_ratio.", ConvergenceWarning)
         if text := checks.undefined_scores(search):
             warn(text)
+        if groups is None and (text := checks.parted_subjects(search, self._continued_rows(y))):
+            warn(text)
         if text := steering or self._doubt(search, splitter, null):
             warn(text)
         return search.task

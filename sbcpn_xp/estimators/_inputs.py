@@ -20,7 +20,7 @@ from ._encoding import Encoding, Table
 from ._frames import Column
 from ._levels import FEWEST_ROWS, IMPUTE, Levels, learn_levels, number_fault, refuse
 from ._messages import listed, warn
-from ._misreadings import misreadings, unaligned
+from ._misreadings import misreadings
 from ._row_checks import check_no_gaps, check_no_text, checked_weights, is_plain_vector
 from ._task import normalised
 
@@ -124,8 +124,6 @@ class ReadsData(BaseEstimator):  # type: ignore[misc]
         check_no_gaps(y)
         if checks.get("y_numeric"):
             check_no_text(y)
-        if text := unaligned(X, y=y, sample_weight=weights):
-            warn(text)
         frame, imputes = _frames.as_frame(X), self._imputes()
         if frame is None and self.categorical is not None:
             raise ValueError("categorical names columns, so X must be a data frame.")

@@ -138,23 +138,6 @@ def _gap_code(column: Column) -> str | None:
     return None
 
 
-def unaligned(X: Any, **others: Any) -> str | None:
-    """Rows are paired by position, which is wrong if pandas' labels say otherwise."""
-    index = getattr(X, "index", None)
-    for name, other in others.items():
-        labels = getattr(other, "index", None)
-        if not (hasattr(index, "is_unique") and hasattr(labels, "is_unique")):
-            continue
-        assert index is not None and labels is not None
-        is_reordered = len(labels) == len(index) and not labels.equals(index) and index.is_unique
-        if is_reordered and index.isin(labels).all():
-            return (
-                f"X and {name} have the same row labels in another order, and are paired by "
-                f"position. Pass {name}.loc[X.index]; or {name}.to_numpy() if that is right."
-            )
-    return None
-
-
 def respelt(labels: list[Any]) -> tuple[str, str] | None:
     """Two that differ only in case, spaces or Unicode form."""
     first: dict[str, str] = {}

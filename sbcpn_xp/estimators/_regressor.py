@@ -13,7 +13,6 @@ from sklearn.metrics import r2_score
 
 from .. import _checks, losses
 from .._backend import HostArray
-from .._pairing import paired
 from .._solver.driver import solve
 from .._solver.result import Result
 from ..penalties import Penalty
@@ -23,6 +22,7 @@ from ._cv import CrossValidated
 from ._help import explain
 from ._messages import warn
 from ._penalty import by_name
+from ._row_checks import paired_with
 from ._search import Search
 from ._task import Task
 
@@ -244,7 +244,9 @@ class SparseRegressor(_Regressor):
 
         If ``y`` has several columns, ``coef_`` has a row for each.
         """
-        X, y, sample_weight, offset = paired(X, y, sample_weight, offset)
+        X, y, sample_weight, offset = paired_with(
+            X, y=y, sample_weight=sample_weight, offset=offset
+        )
         task, units = self._task(self._opened(X), y, sample_weight, offset)
         starts = self._warm_starts(task)
         starts = None if starts is None else starts / units[:, None]
@@ -300,7 +302,9 @@ class SparseRegressorCV(_Regressor, CrossValidated):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
         """``groups`` labels rows that folds keep together. ``offset`` adds to the scores."""
-        X, y, sample_weight, groups, offset = paired(X, y, sample_weight, groups, offset)
+        X, y, sample_weight, groups, offset = paired_with(
+            X, y=y, sample_weight=sample_weight, groups=groups, offset=offset
+        )
         X = self._opened(X)
         task = self._read(X, y, sample_weight, offset)
         self.__dict__.pop("_outputs", None)

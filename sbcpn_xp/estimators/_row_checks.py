@@ -1,4 +1,4 @@
-"""Checks of what an estimator is given for each row: targets, weights and offsets."""
+"""Checks of what an estimator is given for each row: targets, weights, offsets and labels."""
 
 from __future__ import annotations
 
@@ -10,8 +10,28 @@ from sklearn.utils.validation import check_array
 
 from .. import _checks
 from .._backend import Backend, HostArray
+from .._pairing import paired
 from . import _frames, _placed
-from ._messages import counted, listed
+from ._messages import counted, listed, warn
+
+
+def paired_with(X: Any, **others: Any) -> tuple[Any, ...]:
+    """``X`` and the others. Rows pair by position, so it warns if pandas' labels disagree."""
+    index = getattr(X, "index", None)
+    names = [name for name, v in others.items() if _is_reordered(index, getattr(v, "index", None))]
+    if names:
+        warn(
+            f"X and {listed(names)} have the same row labels in another order, and are paired by "
+            f"position. Pass {names[0]}.loc[X.index]; or {names[0]}.to_numpy() if that is right."
+        )
+    return paired(X, *others.values())
+
+
+def _is_reordered(index: Any, labels: Any) -> bool:
+    if not (hasattr(index, "is_unique") and hasattr(labels, "is_unique")):
+        return False
+    differs = len(labels) == len(index) and not labels.equals(index)
+    return bool(differs and index.is_unique and index.isin(labels).all())
 
 
 def check_no_gaps(y: Any) -> None:

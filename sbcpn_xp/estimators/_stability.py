@@ -23,15 +23,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _checks
 from .._backend import HostArray, HostBackend, is_dask
-from .._pairing import paired
 from .._solver.result import ConvergenceWarning
 from ..penalties import GroupL2, Penalty
 from . import _frames, _placed, _strata
 from ._base import SparseEstimator
-from ._choice_checks import OTHER_UNITS
+from ._choice_checks import OTHER_UNITS, PASS_GROUPS, SEVERAL_ROWS
 from ._halves import complementary_pairs, picks
 from ._messages import counted, warn
 from ._penalty import _with_weights, penalty_of
+from ._row_checks import paired_with
 from ._twin import twin_task
 
 # A summary shows the selected columns and this many others.
@@ -100,7 +100,7 @@ class StabilitySelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):  # ty
         pairs = _checks.integer("n_pairs", self.n_pairs)
         if get_config()["enable_metadata_routing"]:
             fit_params = dict(process_routing(self, "fit", **fit_params).estimator.fit)
-        X, y, groups, *others = paired(X, y, groups, *fit_params.values())
+        X, y, groups, *others = paired_with(X, y=y, groups=groups, **fit_params)
         data = {"X": X, "y": y, **dict(zip(fit_params, others, strict=True))}
         model, task = twin_task(clone(self.estimator), data)
         penalty = penalty_of(model, 1.0, 1.0, np.ravel(model.l1_ratio)[0].item(), task.factors)
@@ -110,6 +110,9 @@ class StabilitySelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):  # ty
             text := _different_units(model, task.column_scales * (units >= 0))
         ):
             warn(text)
+
+        if groups is None and len(model._continued_rows(y)):
+            warn(f"{SEVERAL_ROWS} Halves that part them void bound_. {PASS_GROUPS}")
 
         count = int(units.max()) + 1
         allowed = math.sqrt(false_picks * count * (2 * threshold - 1))

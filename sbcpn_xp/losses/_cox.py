@@ -46,7 +46,8 @@ class Cox(CoupledLoss):
             (events != 0) & (events != 1),
             f"The targets' {'third' if has_starts else 'second'} column must be 1 for an event "
             "and 0 for a censored row",
-            "Put the times first. For a status of 1 or 2, as in R, subtract 1.",
+            "Put the times first. For another coding, such as R's 1 and 2, pass status == 2 with "
+            "the code of your event; any competing events then count as censored.",
         )
         if has_starts:
             remedy = "Put the starts first, and drop rows that are never at risk."
