@@ -126,6 +126,15 @@ def test_a_level_that_a_bounded_loss_loses_is_named():
     SparseRegressor("huber", alpha=0.3).fit(X, y)
 
 
+@pytest.mark.parametrize("spacing", [21, 23, 25, 27])
+def test_a_lost_level_is_named_in_float32_too(spacing):
+    rng, X = draw(400, 1)
+    rare = np.arange(400) % spacing == 0
+    y = X[:, 0] + 15 * rare + rng.standard_normal(400)
+    with pytest.warns(UserWarning, match="Most rows with 'x1' are outliers"):
+        SparseRegressor("tukey", alpha=0.3).fit(np.c_[X, rare].astype(np.float32), y)
+
+
 def test_a_class_that_a_bounded_loss_loses_is_named():
     rng, X = draw(300, 3)
     y = np.where(X[:, 0] + rng.standard_normal(300) > 0.8, "ill", "well")

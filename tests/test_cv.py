@@ -43,6 +43,16 @@ def test_the_grid_crosses_the_plateau_before_a_column_of_small_values(loss, pena
     assert SparseRegressorCV(loss, penalty).fit(raw, Y).score(raw, SIGNAL) > 0.97
 
 
+def test_one_column_in_large_units_does_not_hide_weak_effects_from_a_ridge():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((200, 20))
+    y = 0.15 * A.sum(axis=1) + rng.standard_normal(200) > 0
+    plain, raw = (
+        SparseClassifierCV(penalty="l2").fit(A * [unit, *[1] * 19], y) for unit in (1, 1e4)
+    )
+    assert 0.5 < raw.alpha_ / plain.alpha_ < 2
+
+
 @pytest.mark.parametrize(
     "settings", [{}, {"penalty": "l2"}, {"penalty": "elastic_net", "l1_ratio": 0}]
 )
@@ -179,6 +189,7 @@ def test_an_ignored_argument_warns(settings, text):
     [
         ({"select": "min"}, "select must be"),
         ({"n_jobs": 0}, "n_jobs must not"),
+        ({"cv": iter([])}, "generator is used up"),
         ({"scoring": ["accuracy"]}, "one scorer"),
         ({"class_weight": "even"}, "class_weight must"),
         ({"class_weight": {"yes": 2}}, "class_weight names"),

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import HuberRegressor
 
-from sbcpn_xp import plotting
+from sbcpn_xp import penalties, plotting
 from sbcpn_xp.estimators import SparseRegressor, SparseRegressorCV
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -180,6 +180,18 @@ def test_a_given_scale_is_used_and_fits_repeat():
     first, second = (SparseRegressorCV("tukey", scale=0.8).fit(X, y) for _ in range(2))
     assert first.scale_ == 0.8 and abs(first.coef_ - signal).max() < 0.2
     np.testing.assert_array_equal(first.coef_, second.coef_)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_bounds_that_the_scales_of_several_outputs_stretch_warn():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((100, 2))
+    Y = 3 * X[:, :1] + rng.standard_normal((100, 2)) * [0.1, 3]
+    with pytest.warns(UserWarning, match="stretches the bounds"):
+        SparseRegressor("huber", penalties.Box(-2, 2)).fit(X, Y)
+    fit = SparseRegressor("huber", penalties.Box(-2, 2), scale=1).fit(X, Y)
+    np.testing.assert_allclose(fit.coef_[:, 0], 2)
+    SparseRegressor("huber", penalties.L1(0.01, positive=True)).fit(X, Y)
 
 
 def test_outliers_are_shown():

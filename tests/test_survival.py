@@ -100,6 +100,20 @@ def test_a_column_that_is_constant_within_strata_is_held_at_zero(precision):
         SparseCox().fit(frame, Y, strata="beds")
 
 
+def test_a_wide_ridge_holds_such_a_column_at_zero_too():
+    wide = np.c_[B[:40, 3], X[:40], np.random.default_rng(1).standard_normal((40, 130))]
+    fit = SparseCoxCV("l2", alphas=[1.0]).fit(wide, Y[:40, 1:], strata=SITE[:40])
+    without = SparseCoxCV("l2", alphas=[1.0]).fit(wide[:, 1:], Y[:40, 1:], strata=SITE[:40])
+    np.testing.assert_allclose(fit.coef_, [0, *without.coef_], atol=1e-6)
+    np.testing.assert_allclose(fit.cv_losses_, without.cv_losses_, rtol=1e-3)
+
+
+def test_a_shift_does_not_change_the_grid_of_a_ridge():
+    plain, shifted = (SparseCoxCV("l2").fit(A, Y[:, 1:]) for A in (X, X + 2000 * np.eye(4)[0]))
+    np.testing.assert_allclose(shifted.alphas_, plain.alphas_, rtol=1e-9)
+    np.testing.assert_allclose(shifted.coef_, plain.coef_, atol=1e-6)
+
+
 def test_cross_validation_asks_for_the_subjects_of_split_rows():
     middles, subjects = Y[:, :2].mean(axis=1), np.arange(150).repeat(2)
     split = np.c_[Y[:, 0], middles, 0 * middles, middles, Y[:, 1:]].reshape(-1, 3)

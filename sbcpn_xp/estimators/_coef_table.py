@@ -257,7 +257,7 @@ def _contrasts(estimator: Any, task: Task) -> tuple[HostArray, list[int]]:
     encoding, sources = estimator._encoding, estimator._sources
     order, baselines = np.arange(len(sources)), []
     # As in R, the first category of a model without an intercept keeps all its levels.
-    has_constant = task.intercept or task.loss.coupling == "rows"
+    has_constant = task.ignores_shifts
     for column, levels in enumerate(encoding.levels or ()):
         if levels is None:
             continue

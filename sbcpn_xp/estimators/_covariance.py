@@ -96,10 +96,8 @@ class Information:
     def on_columns(self, x: HostArray, c: float, kept: HostArray) -> HostArray:
         """Any intercept and the coefficients of the ``kept`` columns, for the same predictions."""
         gram, means, _ = self._expected
-        others, root = (
-            np.setdiff1d(np.arange(len(x)), kept),
-            _inverse_root(gram[np.ix_(kept, kept)]),
-        )
+        others = np.setdiff1d(np.arange(len(x)), kept)
+        root = _inverse_root(gram[np.ix_(kept, kept)])
         estimates = x[kept] + root.T @ (root @ (gram[np.ix_(kept, others)] @ x[others]))
         c += means @ x - means[kept] @ estimates
         return np.append([c] * self.intercept, estimates)
@@ -208,9 +206,9 @@ class Information:
                 parts = sums(influences * influences * self._weights)
             largest = backend.max(parts) / backend.sum(parts)
             figures.append(backend.xp.stack([backend.dot(scores, scores), largest]))
-        variances, row_weights = backend.to_host(backend.xp.concat(figures, axis=1))
+        variances, shares = backend.to_host(backend.xp.concat(figures, axis=1))
         by_model = self.model_variances(kept, dispersion)
-        is_lone = (row_weights > _DECIDING) & (variances < by_model / 2)
+        is_lone = (shares > _DECIDING) & (variances < by_model / 2)
         return np.where(is_lone, by_model, variances), is_lone
 
 

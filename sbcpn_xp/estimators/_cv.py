@@ -15,7 +15,7 @@ from . import _placed
 from ._base import SparseEstimator
 from ._curve import Curve
 from ._messages import warn
-from ._penalty import has_bounds, penalty_of, reads
+from ._penalty import finite_bounds, penalty_of, reads
 from ._robust import RobustTask
 from ._scoring import FoldScorer
 from ._search import Search, Settings
@@ -99,7 +99,7 @@ class CrossValidated(SparseEstimator):
             raise ValueError("n_jobs must not be 0. Pass None, a number of threads, or -1 for all.")
         if self.shuffle is not None:
             _checks.flag("shuffle", self.shuffle)
-        if _checks.flag("relax", self.relax) and has_bounds(self.penalty):
+        if _checks.flag("relax", self.relax) and finite_bounds(self.penalty).size:
             raise ValueError("relax=True refits without the penalty's bounds. Drop one of the two.")
         most = self.max_features
         return Settings(

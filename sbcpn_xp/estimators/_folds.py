@@ -105,8 +105,9 @@ class Folds:
         self.record = Record(task, self.held_out, scorer)
         self.saturated = self.record.floors
         self.is_convex = task.seems_convex and penalty._concave(task.data.backend) is None
-        has_pilot = isinstance(task, RobustTask) and not task.loss.convex
-        self.pilot = PilotPath(task, penalty) if has_pilot else None  # type: ignore[arg-type]
+        self.pilot: PilotPath | None = None
+        if isinstance(task, RobustTask) and not task.loss.convex:
+            self.pilot = PilotPath(task, penalty)
 
         self._options, tight = (
             setup.checked_options(
@@ -293,10 +294,8 @@ class Folds:
         offsets = np.broadcast_to(task.offsets, task.targets.shape)
         with backend.running():
             for problem, part in enumerate(np.split(offsets, task.problems)):
-                samples, z = (
-                    task.samples(backend, task.loss, problem),
-                    backend.asarray(part.ravel()),
-                )
+                samples = task.samples(backend, task.loss, problem)
+                z = backend.asarray(part.ravel())
                 for i, fold in enumerate(self.held_out):
                     fitting = samples.reweighed(backend.asarray(fold.fitting))
                     c = fitting.best_intercept(z) if task.intercept else 0.0

@@ -18,6 +18,8 @@ from ._score_test import score_test
 from ._start import distinct_rows
 
 _PER_DECADE = 12
+# A ridge shrinks gradually, and so needs twice the decades of a lasso.
+_RIDGE_RATIO = 1e-6
 # A default grid grows past its plan by at most this many factors of ten.
 _MOST_DECADES = 12
 # A trend of the held-out loss is judged over this many values, a factor of two in alpha.
@@ -54,11 +56,7 @@ class Grid:
         """The first value, and the last over the first."""
         task, (m, n) = self._task, self._task.data.shape
         if self._is_ridge:
-            # No ridge gives zero, so the grid starts where it outweighs the data's curvature.
-            squares = np.square(task.column_scales) if task.intercept else task.column_squares
-            weights = getattr(self._folds.penalty, "weights", None)
-            weights = 1.0 if weights is None else np.where(weights > 0, weights, np.inf)
-            return 10 * float(np.sum(squares * task.factors**2 / weights)), 1e-6
+            return self._ridge_range()
         if isinstance(task, RobustTask):
             rows: float = distinct_rows(task.placed, task.placed_targets[0], task.placed_weights)
         else:  # Weights count as repeated rows.
@@ -67,6 +65,19 @@ class Grid:
         # Outliers do not inflate a robust loss's lambda_max, so it starts to overfit sooner.
         ratio = 0.05 if task.loss.is_robust and rows < n else default_ratio(bool(rows < n))
         return self._folds.lambda_max(), ratio
+
+    def _ridge_range(self) -> tuple[float, float]:
+        """No ridge gives zero, so the grid starts where it outweighs all columns' curvature.
+
+        It goes down at least to the median column's, which one in large units would else hide.
+        """
+        task, weights = self._task, getattr(self._folds.penalty, "weights", None)
+        squares = np.square(task.column_scales) if task.ignores_shifts else task.column_squares
+        weights = 1.0 if weights is None else np.where(weights > 0, weights, np.inf)
+        curvatures = squares * task.factors**2 / weights
+        if not (top := 10 * float(np.sum(curvatures))):
+            return top, _RIDGE_RATIO
+        return top, min(_RIDGE_RATIO, float(np.median(curvatures[curvatures > 0])) / top)
 
     def next_alphas(self) -> HostArray:
         """What the folds should try next; nothing once they have gone far enough."""

@@ -7,8 +7,8 @@ van Houwelingen).
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from .._cached import cached_property
 from ..losses._samples import Samples
 from ._splits import Splits
 from ._task import Task
+
+_Value = TypeVar("_Value")
 
 # From this many rows on, vectors of the rows take more memory than a table's matrix does.
 MANY_ROWS = 2**19
@@ -42,17 +44,23 @@ class Fold:
         self.rows = rows.astype(np.int32) if task.outputs * len(times) < 2**31 else rows
         self.weight = float(_counts(task)[rows] @ task.scored_weights[rows])
         self._couples_rows = task.score.coupling == "rows"
-        self._all, self._kept = samples, dict[int, Samples]()
-        self._indices: dict[str, Array] = {}
+        self._all, self._cache = samples, dict[Hashable, Any]()
         # A device would have to be sent the rows again. On the host, they are quickly gathered.
         self._keeps = len(times) < MANY_ROWS or not task.backend.costs.free_syncs
 
+    def _cached(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+        """Something of the held-out rows' size, which is kept only if that pays."""
+        value: _Value = self._cache[key] if key in self._cache else make()
+        if self._keeps:
+            self._cache[key] = value
+        return value
+
     def _held_out(self, problem: int) -> Samples:
-        if (samples := self._kept.get(problem)) is None:
+        def gathered() -> Samples:
             weights = self.task.backend.asarray(self.task.scored_weights[self.rows] / self.weight)
-            samples = self._all[problem].subset(self._index).reweighed(weights)
-            self._kept |= {problem: samples} if self._keeps else {}
-        return samples
+            return self._all[problem].subset(self._index).reweighed(weights)
+
+        return self._cached(("samples", problem), gathered)
 
     @property
     def fitting(self) -> HostArray:
@@ -60,27 +68,15 @@ class Fold:
         weights: HostArray = self._times * self.task.row_weights
         return weights
 
-    def _places(self, task: Task, rows: HostArray) -> HostArray:
-        """Those of the rows among a problem's predictions, output after output."""
-        if task.outputs > 1:
-            rows = (task.data.shape[0] * np.arange(task.outputs)[:, None] + rows).ravel()
-        return rows
-
-    def _placed(self, name: str, indices: Callable[[], HostArray]) -> Array:
-        if (index := self._indices.get(name)) is None:
-            index = self.task.backend.index(indices())
-            self._indices |= {name: index} if self._keeps else {}
-        return index
-
     @property
     def _index(self) -> Array:
         if self.task.outputs == 1:
             return self.placed_rows
-        return self._placed("places", lambda: self._places(self.task, self.rows))
+        return self._cached("places", lambda: _places(self.task, self.rows))
 
     @property
     def placed_rows(self) -> Array:
-        return self._placed("rows", lambda: self.rows)
+        return self._cached("rows", lambda: self.task.backend.index(self.rows))
 
     @property
     def merged_places(self) -> Array | None:
@@ -90,7 +86,7 @@ class Fold:
             return None
         if repeats is None:
             return self._index
-        return self._placed("merged", lambda: self._places(task.merged, repeats.inverse[self.rows]))
+        return self._cached("merged", lambda: _places(task.merged, repeats.inverse[self.rows]))
 
     def sums(self, values: Array) -> Array:
         """Of vectors of all rows, over those that are held out."""
@@ -185,13 +181,19 @@ class Fold:
         return Losses(mean + floor, trimmed + floor, rows)
 
 
+def _places(task: Task, rows: HostArray) -> Array:
+    """On the backend, those of the rows among a problem's predictions, output after output."""
+    if task.outputs > 1:
+        rows = (task.data.shape[0] * np.arange(task.outputs)[:, None] + rows).ravel()
+    return task.backend.index(rows)
+
+
 def _counts(task: Task) -> HostArray:
     """1 for each row that has a loss of its own: for Cox, the events."""
-    return (
-        task.targets[0]
-        if task.score.coupling == "rows"
-        else np.broadcast_to(1.0, task.data.shape[0])
-    )
+    if task.score.coupling == "rows":
+        events: HostArray = task.targets[0]
+        return events
+    return np.broadcast_to(1.0, task.data.shape[0])
 
 
 def folds_of(task: Task, splits: Splits) -> list[Fold]:

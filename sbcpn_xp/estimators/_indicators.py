@@ -18,10 +18,12 @@ _MOST_REFITTED = 50
 
 
 def is_indicator(matrix: StoredMatrix, row_weights: Array) -> HostArray:
-    """Whether each column's mean is its mean square, as it is for zeros and ones alone."""
-    means, squares = matrix.rmatvec(row_weights), matrix.column_squares(row_weights)
+    """Whether each column's sum is its sum of squares, as it is for zeros and ones alone."""
     backend = matrix.backend
-    return backend.to_host((means > 0) & (backend.xp.abs(squares - means) <= 1e-9 * means))
+    # Unlike weighted sums, counts are exact in float32 too.
+    counted = backend.floats(row_weights > 0)
+    sums, squares = matrix.rmatvec(counted), matrix.column_squares(counted)
+    return backend.to_host((sums > 0) & (backend.xp.abs(squares - sums) <= 1e-9 * sums))
 
 
 def misfitted_indicators(matrix: StoredMatrix, row_weights: Array, is_bad: Array) -> HostArray:

@@ -57,12 +57,15 @@ def reads(estimator: Any, argument: str) -> bool:
     return getattr(estimator, setting) in readers
 
 
-def has_bounds(penalty: Any) -> bool:
+def finite_bounds(penalty: Any) -> HostArray:
+    """All those of the argument ``penalty``, lower and upper. ``positive`` is a bound of 0."""
     if not isinstance(penalty, Penalty):
-        return False
-    limits = (getattr(penalty, name, None) for name in ("lower", "upper"))
-    is_limited = any(limit is not None and np.isfinite(limit).any() for limit in limits)
-    return is_limited or bool(getattr(penalty, "positive", False))
+        return np.empty(0)
+    given = [getattr(penalty, name, None) for name in ("lower", "upper")]
+    given.append(0.0 if getattr(penalty, "positive", False) else None)
+    bounds = np.concatenate([[], *(np.ravel(bound) for bound in given if bound is not None)])
+    finite: HostArray = bounds[np.isfinite(bounds)]
+    return finite
 
 
 def ignored_arguments(estimator: Settings) -> list[str]:
@@ -109,7 +112,7 @@ def penalty_of(
         penalty = by_name("penalty", estimator.penalty, makers)()
     if estimator.penalty_weights is None:
         return penalty
-    return _with_weights(penalty, _weights(estimator))
+    return with_weights(penalty, _weights(estimator))
 
 
 def _groups(estimator: Settings) -> Any:
@@ -131,10 +134,8 @@ def _groups(estimator: Settings) -> Any:
 
 def _weights(estimator: Settings) -> HostArray:
     """``penalty_weights``, with one for each coefficient."""
-    given = estimator.penalty_weights
-    sources = estimator._sources
-    columns = len(estimator._column_names)
-    names = estimator._column_names
+    given, sources, names = estimator.penalty_weights, estimator._sources, estimator._column_names
+    columns = len(names)
     if hasattr(given, "to_dict") and set(given.to_dict()) <= set(names):
         given = given.to_dict()
     if isinstance(given, Mapping):
@@ -152,7 +153,7 @@ def _weights(estimator: Settings) -> HostArray:
     return weights[sources] if len(weights) == columns else weights
 
 
-def _with_weights(penalty: Any, weights: HostArray) -> Penalty:
+def with_weights(penalty: Any, weights: HostArray) -> Penalty:
     if isinstance(penalty, penalties.SquaredL2):
         return penalties.ElasticNet(penalty.lam, 0.0, weights)
     if not hasattr(penalty, "_strengths"):
@@ -165,11 +166,9 @@ def _with_weights(penalty: Any, weights: HostArray) -> Penalty:
             raise ValueError("penalty_weights differ within a group. Give its columns one factor.")
         weights = per_group
     if penalty.weights is not None:
-        excluded = np.isinf(weights) | np.isinf(penalty.weights)
-        weights = np.where(
-            excluded,
-            np.inf,
-            np.where(excluded, 1, weights) * np.where(excluded, 1, penalty.weights),
+        excluded = np.isinf(weights) | np.isinf(penalty.weights)  # Also where the other is 0.
+        weights = np.multiply(
+            weights, penalty.weights, out=np.full(len(weights), np.inf), where=~excluded
         )
     weighted: Penalty = replace(penalty, weights=weights)
     return weighted

@@ -21,7 +21,7 @@ from ._base import SparseEstimator
 from ._cv import CrossValidated
 from ._help import explain
 from ._messages import warn
-from ._penalty import by_name
+from ._penalty import by_name, finite_bounds
 from ._row_checks import paired_with
 from ._search import Search
 from ._task import Task
@@ -183,6 +183,11 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         self.robust_weights_ = shaped(task.robust_weights(residuals)).T
         if text:
             warn(text)
+        if (units != 1).any() and finite_bounds(self.penalty).any():
+            warn(
+                "A robust loss measures each output in its own scale, which stretches the bounds, "
+                "so coef_ may pass them. Fit each output alone, or pass one scale for all."
+            )
         return self
 
     def _plotted_residuals(self, X: Any, y: HostArray, offset: Any) -> HostArray | None:

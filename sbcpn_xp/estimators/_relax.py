@@ -141,8 +141,8 @@ class _Refit:
         self._columns = np.flatnonzero(x.any(axis=(0, 1)))
         self._block, fitted = task.matrix.columns(self._columns), task.fitted_weights(weights)
         self._samples = task.samples(backend, task.loss).reweighed(backend.asarray(fitted))
-        is_centred = task.intercept or task.loss.coupling == "rows"
-        self._means = is_centred * self._block.rmatvec(backend.asarray(fitted / fitted.sum()))
+        means = self._block.rmatvec(backend.asarray(fitted / fitted.sum()))
+        self._means = task.ignores_shifts * means
         self._offsets = backend.asarray(np.asarray(task.offsets))
 
     def _predictions(self, points: HostArray) -> Array:

@@ -19,22 +19,22 @@ from ..penalties import Penalty
 from ._indicators import misfitted_indicators, with_levels_refitted
 from ._messages import listed, warn
 from ._scales import RobustColumns, medians
-from ._start import robust_start
+from ._start import EFFICIENT_WIDTH, robust_start
 from ._task import Task
 
 # Each loss with the width, in standard deviations, that is 95% efficient for Gaussian noise.
 ROBUST: dict[str, tuple[RobustLoss, float]] = {
     "huber": (losses.Huber(1.0), 1.345),
     "student_t": (losses.StudentT(1.0), 2.385),
-    "tukey": (losses.Tukey(1.0), 4.685),
+    "tukey": (losses.Tukey(1.0), EFFICIENT_WIDTH),
     "biweight": (losses.Biweight(), 3.787),
     "geman_mcclure": (losses.GemanMcClure(), 3.787 / 2),
 }
 # In scales: the residual that marks an outlier, and the one past which a start leaves a row out.
 OUTLYING, _GROSS = 2.5, 3.5
-# The same for a row that Tukey's loss gives no weight.
-REJECTED = ROBUST["tukey"][1]
-# The same for how far out in X a row lies, among all rows.
+# In scales, the residual from which Tukey's loss gives a row no weight.
+REJECTED = EFFICIENT_WIDTH
+# A row is a leverage point if it lies this many spreads further out in X than is usual.
 _FAR = 3.0
 
 
@@ -157,11 +157,8 @@ class RobustTask(Task):
         """A warning's text, if a bounded loss sets most rows aside, or most of a level's."""
         if self.loss.convex:
             return None
-        backend, sizes, row_weights = (
-            self.backend,
-            self.backend.xp.abs(residuals),
-            self.placed_weights,
-        )
+        backend, row_weights = self.backend, self.placed_weights
+        sizes = backend.xp.abs(residuals)
         if backend.max(backend.floats(sizes > OUTLYING * self.scale) @ row_weights) > 0.5:
             return (
                 f"Most rows are outliers of this fit: alpha is too large for the noise's scale of "

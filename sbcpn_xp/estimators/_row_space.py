@@ -31,7 +31,7 @@ def in_row_space(task: Task, penalty: Penalty) -> tuple[Task, Array | None]:
         if not (matrix := task.matrix.in_floats()).is_at_hand:
             return task, None
         q, r = backend.xp.linalg.qr(matrix.dense().T)
-    # Only the solver's side changes. Its columns' spreads are never asked for.
+    # R already holds the columns' factors. Its own columns' spreads are never asked for.
     reduced = DenseMatrix(r.T, backend)
-    sizes = task.column_scales[:m]
-    return replace(task, data=reduced, placed=reduced, column_scales=sizes, standardize=False), q.T
+    unscaled = replace(task, column_scales=task.column_scales[:m], standardize=False, idle=None)
+    return replace(unscaled, data=reduced, placed=reduced), q.T

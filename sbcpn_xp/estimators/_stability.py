@@ -30,7 +30,7 @@ from ._base import SparseEstimator
 from ._choice_checks import OTHER_UNITS, PASS_GROUPS, SEVERAL_ROWS
 from ._halves import complementary_pairs, picks
 from ._messages import counted, warn
-from ._penalty import _with_weights, penalty_of
+from ._penalty import penalty_of, with_weights
 from ._row_checks import paired_with
 from ._twin import twin_task
 
@@ -274,4 +274,4 @@ def _with_equal_chances(penalty: Penalty, units: HostArray, most: int) -> Penalt
         quantiles = np.sqrt(special.chdtri(sizes, chance))
     else:  # Two levels mirror each other.
         quantiles = -special.ndtri(chance / 2 / np.where(sizes == 2, 1, sizes))
-    return _with_weights(penalty, np.where(units >= 0, quantiles[units] / quantiles.min(), 1.0))
+    return with_weights(penalty, np.where(units >= 0, quantiles[units] / quantiles.min(), 1.0))

@@ -24,7 +24,7 @@ from ._weighted_fits import WeightedFits
 
 # The width of Tukey's loss, in scales, at which its mean for Gaussian noise is half its height;
 # and the one that is 95% efficient.
-_S_WIDTH, _EFFICIENT_WIDTH = 1.548, 4.685
+_S_WIDTH, EFFICIENT_WIDTH = 1.548, 4.685
 # The wider one for many columns, where half of the rows are too few to choose among them.
 _WIDE_WIDTH = 3.5
 # With this many rows for each number and for each level, the steps go without a penalty.
@@ -200,7 +200,7 @@ class _Search:
         *_, residuals, scales = fits.leading(1)
         # An S-estimate is noisy, and would pass good rows off as outliers.
         for _ in range(2 * (self._is_tall and scales[0] > _EXACT)):
-            weights = self._weights(residuals, scales, _EFFICIENT_WIDTH)
+            weights = self._weights(residuals, scales, EFFICIENT_WIDTH)
             residuals = self._fits(weights, scales, None)[1]
         return residuals[0, :], float(scales[0])
 

@@ -114,10 +114,15 @@ class Task:
             or self.matrix.product_cost > _LARGE * self.backend.costs.call
         )
 
+    @property
+    def ignores_shifts(self) -> bool:
+        """Whether a constant added to a column changes no slope, as in Cox's model too."""
+        return self.intercept or self.loss.coupling == "rows"
+
     @cached_property
     def scales(self) -> HostArray:
         """The spreads; but a constant column that stands in for the intercept has its size."""
-        if self.intercept or self.loss.coupling == "rows" or self.column_scales.all():
+        if self.ignores_shifts or self.column_scales.all():
             return self.column_scales
         return np.where(self.column_scales > 0, self.column_scales, np.sqrt(self.column_squares))
 
