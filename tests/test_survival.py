@@ -192,3 +192,9 @@ def test_score_residuals_add_up_to_the_score_and_ignore_a_shift(ties):
     fit = problems.build(spec).smooth._samples.at(spec.A @ x)
     np.testing.assert_allclose(fit.scores(spec.A.T).sum(axis=1), -spec.gradient(x)[0].astype(float))
     np.testing.assert_allclose(fit.scores(spec.A.T + 5), fit.scores(spec.A.T), atol=1e-14)
+
+
+def test_a_table_with_nothing_to_estimate_is_refused():
+    fit = SparseCox(alpha=0).fit(B[:, 3:], Y, strata=SITE)
+    with pytest.raises(ValueError, match="nothing to estimate"):
+        fit.coef_table(B[:, 3:], Y, strata=SITE)

@@ -104,6 +104,11 @@ def coef_table(
     with task.backend.running():
         information = _information(task, penalty, x, c)
         kept = information.independent(candidates, task.scales)
+        if not (len(kept) or task.intercept):
+            raise ValueError(
+                "The fit has nothing to estimate: it has no intercept, and no column varies, at "
+                "least within strata. Fit columns that do."
+            )
         is_counted = information.backend.to_host(information.samples.weight_vector) > 0
         rows = int(np.count_nonzero(is_counted))
         degrees = rows - len(kept) - task.intercept
