@@ -111,6 +111,14 @@ def test_every_argument_for_the_rows_is_checked_for_its_order(name):
             call(**data)
 
 
+@pytest.mark.parametrize("name, labels", [("groups", ["b", "a"]), ("penalty_weights", ["b", "A"])])
+def test_a_series_for_the_columns_warns_if_its_labels_are_not_followed(name, labels):
+    X, fit = pd.DataFrame({"a": OTHER, "b": AMOUNTS}), model()
+    fit.set_params(penalty="group_l2", groups=1).set_params(**{name: pd.Series([1, 2], labels)})
+    one_warning(fit, X, OTHER, f"{name} is read by position, so its entry 'b' goes to .* 'a'")
+    fit.set_params(**{name: pd.Series([1, 2], X.columns)}).fit(X, OTHER)
+
+
 def test_faults_of_the_target_and_of_later_frames():
     X, y = pd.DataFrame({"a": OTHER, "kind": ["x", "y"] * 300}), pd.Series(OTHER)
     X = X.sort_values("a")

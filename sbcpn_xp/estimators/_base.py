@@ -30,7 +30,7 @@ from ._coef_table import CoefTable, coef_table, ratio_name
 from ._encoding import Table
 from ._inputs import ReadsData, naming_the_remedy
 from ._messages import is_called_by_scorer, warn
-from ._penalty import ignored_arguments, penalty_of
+from ._penalty import ignored_arguments, misplaced_labels, penalty_of
 from ._row_checks import checked_offset, paired_with
 from ._scales import standard_deviations
 from ._task import Task, normalised
@@ -152,7 +152,7 @@ class SparseEstimator(ReadsData):
         joint: HostArray | None = None,
     ) -> Task:
         _checks.flag("standardize", self.standardize)
-        for text in ignored_arguments(self):
+        for text in ignored_arguments(self) + misplaced_labels(self):
             warn(text)
         matrix = as_matrix(X, HostBackend())
         assert isinstance(matrix, StoredMatrix)

@@ -136,7 +136,8 @@ def coef_table(
         elif task.loss.coupling:
             variances, is_lone = information.sandwich_variances(kept, None, dispersion)
             kind = "sandwich errors by score residuals"
-            if np.shape(data["y"])[1:] == (3,):
+            fields = getattr(getattr(data["y"], "dtype", None), "names", None) or ()
+            if np.shape(data["y"])[1:] == (3,) or len(fields) == 3:
                 notes.append("Rows count as independent. If a subject has several, pass clusters=.")
         else:
             variances, exact = information.hc3_variances(kept, dispersion)

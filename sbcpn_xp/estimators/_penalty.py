@@ -80,6 +80,23 @@ def ignored_arguments(estimator: Settings) -> list[str]:
     return texts
 
 
+def misplaced_labels(estimator: Settings) -> list[str]:
+    """A warning's text for each Series that is read by position, against its columns' names."""
+    texts, names = [], estimator._column_names
+    for argument in ("groups", "penalty_weights"):
+        given = getattr(estimator, argument)
+        labels = list(given.index) if hasattr(given, "iloc") else []
+        if argument == "penalty_weights" and set(labels) <= set(names):
+            continue  # It is read by name.
+        wrong = [(a, b) for a, b in zip(labels, names, strict=False) if a != b]
+        if wrong and any(isinstance(label, str) and label in names for label in labels):
+            texts.append(
+                f"{argument} is read by position, so its entry {wrong[0][0]!r} goes to the column "
+                f"{wrong[0][1]!r}. Give it the labels of X.columns, in their order."
+            )
+    return texts
+
+
 def penalty_of(
     estimator: Settings,
     alpha: float | None,
