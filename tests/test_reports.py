@@ -101,6 +101,22 @@ def test_a_category_s_importance_in_cox_is_the_spread_of_its_effect():
     assert fit.column_importances_[0] == pytest.approx(fit.predict(X).std())
 
 
+def test_a_summary_names_the_default_alpha_that_left_it_empty():
+    assert "1, the default; it keeps nothing" in SparseRegressor().fit(NUMBERS, NOISE).summary()
+
+
+@pytest.mark.parametrize("loss", ["poisson", "gamma", "negative_binomial"])
+@pytest.mark.parametrize("unit", [0.05, 1, 20])
+def test_an_exposure_without_its_logarithm_gets_a_warning(loss, unit):
+    exposure = unit * np.geomspace(0.05, 3, 300)
+    y = 1.0 + np.random.default_rng(1).poisson(20 * exposure / unit * np.exp(NUMBERS[:, 0] / 3))
+    fit = SparseRegressor(loss, alpha=0.01)
+    for shift in (0, 9):  # The second makes every offset positive.
+        fit.fit(NUMBERS, y, offset=np.log(exposure) + shift)
+    with pytest.warns(UserWarning, match=r"np\.log\(exposure\)"):
+        fit.fit(NUMBERS, y, offset=exposure)
+
+
 def test_plots_of_outputs_with_their_own_alphas():
     Y = pd.DataFrame({"cost": 1e3 * (NUMBERS[:, 0] + NOISE), "days": NUMBERS[:, 1] + NOISE})
     fit = SparseRegressorCV(alpha_per_output=True).fit(NUMBERS, Y)

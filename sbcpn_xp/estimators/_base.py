@@ -58,6 +58,8 @@ class SparseEstimator(ReadsData):
     coef_: HostArray
     intercept_: Any
 
+    # The ``lam`` of a penalty by name, if ``alpha`` is None.
+    _default_alpha = 1.0
     # What an older release's pickle lacks.
     _had_offset = False
     _ratio: str | None = None
@@ -204,8 +206,8 @@ class SparseEstimator(ReadsData):
         """Those that seem to belong to the same subject as the row after them."""
         return np.zeros(0, int)
 
-    def _penalty(self, task: Task, alpha: float | None, default: float = 1.0) -> Penalty:
-        return penalty_of(self, alpha, default, self.l1_ratio, task.factors)
+    def _penalty(self, task: Task, alpha: float | None) -> Penalty:
+        return penalty_of(self, alpha, self._default_alpha, self.l1_ratio, task.factors)
 
     def _tolerance(self, task: Task) -> float:
         if self.tol is not None:

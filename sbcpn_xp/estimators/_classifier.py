@@ -160,6 +160,7 @@ class SparseClassifier(_Classifier):
     """Classification that minimises ``mean(loss) + alpha * penalty``."""
 
     alpha: float | None
+    _default_alpha = 0.01
 
     def __init__(
         self,
@@ -190,8 +191,7 @@ class SparseClassifier(_Classifier):
             X, y=y, sample_weight=sample_weight, offset=offset
         )
         task = self._task(self._opened(X), y, sample_weight, offset)[0]
-        penalty = self._penalty(task, self.alpha, default=0.01)
-        self._fit_one(task, penalty, self._warm_starts(task))
+        self._fit_one(task, self._penalty(task, self.alpha), self._warm_starts(task))
         return self._check_classes(task)
 
 

@@ -327,10 +327,18 @@ def ratio_name(loss: losses.Loss) -> str | None:
     """What the exponential of a coefficient is, if it means anything."""
     if loss.coupling == "rows":
         return "hazard ratio"
-    z = np.array([-1.0, 2.0])
-    means = loss.inverse_link(z)
-    if loss._has_log_odds or np.abs(means - special.expit(z)).max() < 1e-5:
+    if loss._has_log_odds or _has_inverse_link(loss, special.expit):
         return "odds ratio"
-    if np.abs(means - np.exp(z)).max() < 1e-5:
+    if has_log_link(loss):
         return "rate ratio" if loss.unit_dispersion else "ratio of means"
     return None
+
+
+def has_log_link(loss: losses.Loss) -> bool:
+    return _has_inverse_link(loss, np.exp)
+
+
+def _has_inverse_link(loss: losses.Loss, function: np.ufunc) -> bool:
+    """A user's loss may give its link only numerically, so two points are compared."""
+    z = np.array([-1.0, 2.0])
+    return bool(np.abs(loss.inverse_link(z) - function(z)).max() < 1e-5)

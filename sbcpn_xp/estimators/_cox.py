@@ -271,6 +271,7 @@ class SparseCox(_Cox):
     """Cox regression: the negative log partial likelihood over the rows, ``+ alpha * penalty``."""
 
     alpha: float | None
+    _default_alpha = 0.01
 
     def __init__(
         self,
@@ -305,8 +306,7 @@ class SparseCox(_Cox):
             X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
         )
         task = self._task(self._opened(X), y, sample_weight, offset, strata)
-        penalty = self._penalty(task, self.alpha, default=0.01)
-        self._fit_one(task, penalty, self._warm_starts(task))
+        self._fit_one(task, self._penalty(task, self.alpha), self._warm_starts(task))
         return self._finish(task)
 
 

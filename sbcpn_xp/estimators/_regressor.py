@@ -18,11 +18,12 @@ from .._solver.result import Result
 from ..penalties import Penalty
 from . import _dispersion, _frames, _placed, _precision, _quantile, _robust
 from ._base import SparseEstimator
+from ._coef_table import has_log_link
 from ._cv import CrossValidated
 from ._help import explain
 from ._messages import warn
 from ._penalty import by_name, finite_bounds
-from ._row_checks import paired_with
+from ._row_checks import paired_with, unlogged_exposure
 from ._search import Search
 from ._task import Task
 
@@ -106,7 +107,12 @@ class _Regressor(RegressorMixin, SparseEstimator):  # type: ignore[misc]
         if loss is not None:
             loss.check_targets(y.T)
             targets = y.astype(X.dtype, copy=False)
-            return self._plain_task(X, targets, weights, offset, loss)
+            task = self._plain_task(X, targets, weights, offset, loss)
+            if task.offset is not None and has_log_link(loss):
+                offsets = np.broadcast_to(task.offsets, y.shape)
+                if text := unlogged_exposure(y[0], offsets[0], task.row_weights):
+                    warn(text)
+            return task
         if getattr(X, "is_streamed", False):  # Its tiles are cast as they are read: no copy.
             X = X.astype(float)
         # The targets keep their digits, since they may show that the fit needs float64.

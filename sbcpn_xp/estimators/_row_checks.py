@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.special import kl_div
 from sklearn.utils.validation import check_array
 
 from .. import _checks
@@ -13,6 +14,9 @@ from .._backend import Backend, HostArray
 from .._pairing import paired
 from . import _frames, _placed
 from ._messages import counted, listed, warn
+
+# A likelihood-ratio statistic of five standard errors, which chance does not give.
+_CLEARLY_WORSE = 25.0
 
 
 def paired_with(X: Any, **others: Any) -> tuple[Any, ...]:
@@ -95,3 +99,24 @@ def checked_offset(offset: Any, rows: int, outputs: int, host: Backend) -> Any:
         )
     width = outputs if np.shape(offset)[1:] > (1,) and outputs > 1 else None
     return _checks.table("offset", offset, rows, width, "row of X", host)
+
+
+def unlogged_exposure(y: HostArray, offset: HostArray, weights: HostArray) -> str | None:
+    """A warning's text, if under a log link a positive offset fits clearly best as an exposure.
+
+    It compares the Poisson deviances of the means ``c * exp(offset)``, ``c * offset`` and ``c``,
+    in units of Pearson's dispersion.
+    """
+    if not (offset.min() > 0 and y.min() >= 0 and weights @ y > 0):
+        return None
+    y, offset = y.astype(float), offset.astype(float)
+    shapes = offset, np.maximum(np.exp(offset - offset.max()), 1e-300), np.ones(len(y))
+    means = [shape * ((weights @ y) / (weights @ shape)) for shape in shapes]
+    as_exposure, as_given, without = (2 * weights @ kl_div(y, mean) for mean in means)
+    dispersion = weights @ (np.square(y - means[0]) / means[0]) / len(y)
+    if not (as_given - as_exposure > _CLEARLY_WORSE * dispersion and as_exposure < without):
+        return None
+    return (
+        "offset adds to the logarithm of the mean, but y grows in proportion to offset itself. "
+        "If it is an exposure, pass offset=np.log(exposure)."
+    )

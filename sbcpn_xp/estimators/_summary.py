@@ -16,6 +16,7 @@ _MOST_ROWS_NAMED = 20
 _MOST_MODELS, _MOST_LINES = 8, 64
 _WIDTH = 100
 _LISTS_OF_NAMES = "numbers", "levels", "imputed"
+_TOO_LARGE = "it keeps nothing, so pass a smaller one, or cross-validate"
 
 
 def summary(estimator: Any) -> str:
@@ -113,6 +114,9 @@ def _rough(error: float) -> str:
 def _choice(estimator: Any) -> dict[str, str]:
     """The penalty's strength, and what cross-validation found."""
     if not hasattr(estimator, "alpha_"):
+        if estimator.alpha is None and isinstance(estimator.penalty, str):
+            advice = "" if estimator.coef_.any() else f"; {_TOO_LARGE}"
+            return {"alpha": f"{estimator._default_alpha:g}, the default{advice}"}
         return {"alpha": "" if estimator.alpha is None else f"{estimator.alpha:.4g}"}
     rule = "within one standard error of the best" if estimator.select == "1se" else "the best"
     folds = f"{estimator.cv_losses_.shape[1]} {'shuffled ' * bool(estimator.shuffle)}folds"
