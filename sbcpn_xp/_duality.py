@@ -20,7 +20,7 @@ from ._cached import cached_property
 from ._smooth.columns import ColumnSizes
 from ._terms.base import Term
 from .losses import Loss
-from .losses._samples import RowLosses
+from .losses._row_losses import RowLosses
 
 # In epsilons, the rounding that a sum or a product is taken to have.
 _ROUNDING = 4

@@ -17,7 +17,7 @@ from ._model.subproblem import Choice
 from ._point.iterate import BlockView, Iterate
 from ._public import publish as _publish
 from ._run import Report, Run
-from .losses._samples import RowLosses
+from .losses._row_losses import RowLosses
 
 __all__ = [
     "Adaptive",

@@ -27,7 +27,7 @@ from sbcpn_xp import (
 from sbcpn_xp._optimality import Tolerance
 from sbcpn_xp._solver import setup
 from sbcpn_xp.losses import _dense_hessian
-from sbcpn_xp.losses._samples import RowLosses
+from sbcpn_xp.losses._row_losses import RowLosses
 
 from . import problems, user_parts
 from .joint_oracle import partial_likelihood

@@ -13,7 +13,8 @@ from .._optimality import Floors, Stationarity
 from .._point.separable import Separable
 from .._smooth.base import DerivativeNorms
 from ..losses import Loss
-from ..losses._samples import RowLosses, Samples
+from ..losses._row_losses import RowLosses
+from ..losses._samples import Samples
 from .hessians import Hessians
 from .working_set import WorkingSet
 

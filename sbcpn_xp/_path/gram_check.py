@@ -17,7 +17,7 @@ from dataclasses import replace
 
 from .._backend import Array, HostArray
 from .._cached import cached_property
-from ..losses._samples import RowLosses
+from ..losses._row_losses import RowLosses
 from ..operators._base import StoredMatrix
 from .batch import Points
 from .hessians import Hessians

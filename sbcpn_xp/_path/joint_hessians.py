@@ -8,7 +8,7 @@ from __future__ import annotations
 from .._backend import Array
 from .._smooth.hessians import Hessian
 from .._smooth.joint_hessians import CoupledRowsHessian, OutputsHessian
-from ..losses._samples import RowLosses
+from ..losses._row_losses import RowLosses
 from ..operators._outputs import OutputsMatrix
 from .hessians import Formed, Hessians
 from .working_set import WorkingSet

@@ -14,7 +14,7 @@ from .._backend import Array, HostArray, namespace
 from .._cached import cached_property
 from .._duality import Duality, has_gap
 from .._optimality import Stationarity
-from ..losses._samples import RowLosses
+from ..losses._row_losses import RowLosses
 from .batch import Batch
 from .solvers.base import Candidates
 from .warm_start import PathPoint

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from .._backend import Array, Backend
 from .._terms.groups import Block
-from ..losses._samples import RowLosses
+from ..losses._row_losses import RowLosses
 from .columns import ColumnSizes
 from .hessians import Hessian
 

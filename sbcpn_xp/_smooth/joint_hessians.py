@@ -16,7 +16,7 @@ import numpy as np
 from .._backend import Array, HostArray, HostBackend
 from .._cached import cached_property
 from ..losses import _dense_hessian
-from ..losses._samples import RowLosses
+from ..losses._row_losses import RowLosses
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._outputs import OutputsMatrix
 from .hessians import Elimination, Hessian

@@ -13,7 +13,8 @@ from .._backend import Array, fused, namespace, plus_times
 from .._cached import cached_property
 from .._terms.groups import Block
 from ..losses import _intercept
-from ..losses._samples import RowLosses, Samples
+from ..losses._row_losses import RowLosses
+from ..losses._samples import Samples
 from ..operators._base import Matrix
 from .base import DerivativeNorms, Line, Smooth, SmoothBlock
 from .columns import ColumnSizes

@@ -19,7 +19,8 @@ from .._cached import cached_property
 from .._pairs import doubled, interleaved, to_pairs
 from .._terms.groups import Block
 from ..losses import Loss
-from ..losses._samples import RowLosses, Samples
+from ..losses._row_losses import RowLosses
+from ..losses._samples import Samples
 from ..operators._base import Matrix
 from .base import SmoothBlock
 from .hessians import Hessian, ProductHessian

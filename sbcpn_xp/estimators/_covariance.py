@@ -16,7 +16,7 @@ import numpy as np
 
 from .._backend import Array, HostArray
 from .._cached import cached_property
-from ..losses._samples import RowLosses
+from ..losses._row_losses import RowLosses
 from ..operators._base import Matrix
 
 # A column is aliased if the earlier ones leave less than this share of its variance. A Gram matrix

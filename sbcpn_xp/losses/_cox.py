@@ -11,7 +11,8 @@ from .._cached import cached_property
 from ._base import CoupledLoss, refuse_rows
 from ._margins import Margins
 from ._risk_sets import Events, RiskSets, TimeOrder
-from ._samples import RowLosses, Samples
+from ._row_losses import RowLosses
+from ._samples import Samples
 
 # The most events that the check for separation compares a row with, which bounds its memory.
 _MOST_LINKS = 30

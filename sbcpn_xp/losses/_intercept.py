@@ -14,7 +14,8 @@ import numpy as np
 from .._backend import Array
 
 if TYPE_CHECKING:
-    from ._samples import RowLosses, Samples
+    from ._row_losses import RowLosses
+    from ._samples import Samples
 
 Guess = Callable[["Samples", Array], Array]
 

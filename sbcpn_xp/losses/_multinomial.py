@@ -15,7 +15,8 @@ from .._cached import cached_property
 from ._base import CoupledLoss, refuse_rows
 from ._intercept import SAFE_SCORE
 from ._margins import Margins
-from ._samples import RowLosses, Samples
+from ._row_losses import RowLosses
+from ._samples import Samples
 
 
 def _log_frequencies(samples: Samples, z: Array) -> HostArray:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ..._backend import Array, HostArray
 from ..._run import Run
-from ...losses._samples import RowLosses
+from ...losses._row_losses import RowLosses
 from ..batch import Batch
 from ..hessians import HessianCache
 from ..warm_start import WarmStart

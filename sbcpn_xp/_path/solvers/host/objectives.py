@@ -8,7 +8,8 @@ import numpy as np
 
 from ...._backend import Array, HostArray
 from ...._cached import cached_property
-from ....losses._samples import Samples, model_curvatures
+from ....losses._row_losses import model_curvatures
+from ....losses._samples import Samples
 from .updated_gram import UpdatedGram, updates_gram
 
 

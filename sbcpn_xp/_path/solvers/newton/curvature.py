@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._backend import Array, HostArray
 from ...._linalg import FIRST_BLEND, adapted_blend
-from ....losses._samples import RowLosses
+from ....losses._row_losses import RowLosses
 from ...batch import Batch
 from ...hessians import ByProducts, HessianCache, Hessians, Thinned, hessians_for, is_worth_forming
 from ...joint_hessians import JointFormed, JointProducts
