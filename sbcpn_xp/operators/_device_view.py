@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 from .._backend import Array, Backend, HostArray, HostBackend
 from ._base import Matrix, StoredMatrix
+from ._view import View
 
 # The shares of a device's free memory for a whole matrix, a working set, and the kept columns.
 # A solve gathers and weighs copies of each. A sparse matrix is also held by rows, so counts twice.
@@ -24,74 +25,52 @@ def is_streamed_to(backend: Backend, matrix: Matrix) -> bool:
     return not _fits(matrix.column_bytes().sum(), matrix.is_dense, backend, _WHOLE_SHARE)
 
 
-class DeviceView(StoredMatrix):
+class DeviceView(View):
     """Products with all columns are taken on the host. Columns that fit are sent to the device."""
 
     is_streamed = True
 
-    def __init__(self, matrix: StoredMatrix, backend: Backend) -> None:
-        self._matrix, self.backend = matrix, backend
-        self.shape, self.is_dense = matrix.shape, matrix.is_dense
-
     def to(self, backend: Backend) -> StoredMatrix:
-        on_host = self._matrix.placed(HostBackend(backend.precision))
+        on_host = self.matrix.placed(HostBackend(backend.precision))
         return on_host if isinstance(backend, HostBackend) else DeviceView(on_host, backend)
 
-    def _on_host(self, action: Callable[..., HostArray], *arrays: Array | None) -> Array:
+    def _there(self, action: Callable[..., HostArray], *arrays: Array | None) -> Array:
         given = (a if a is None else self.backend.to_host(a) for a in arrays)
         return self.backend.asarray(action(*given))
 
     @property
     def product_cost(self) -> float:
-        return self._matrix.product_cost
+        return self.matrix.product_cost
 
     def stack_cost(self, count: int) -> float:
-        return self._matrix.stack_cost(count)
-
-    def matvec(self, x: Array) -> Array:
-        return self._on_host(self._matrix.matvec, x)
-
-    def rmatvec(self, u: Array) -> Array:
-        return self._on_host(self._matrix.rmatvec, u)
-
-    def column_squares(self, weights: Array | None = None) -> Array:
-        return self._on_host(self._matrix.column_squares, weights)
-
-    def centred_squares(self, weights: Array, means: Array) -> Array:
-        return self._on_host(self._matrix.centred_squares, weights, means)
-
-    def gram(self, weights: Array, centre: Array | None = None) -> Array:
-        return self._on_host(self._matrix.gram, weights, centre)
+        return self.matrix.stack_cost(count)
 
     def grams(self, weights: Array, means: Array | None) -> Array:
-        return self._on_host(self._matrix.grams, weights, means)
+        return self._there(self.matrix.grams, weights, means)
 
     def expect(self, weights: Array, targets: Array) -> None:
-        self._matrix.expect(*map(self.backend.to_host, (weights, targets)))
-
-    def column_bytes(self) -> HostArray:
-        return self._matrix.column_bytes()
+        self.matrix.expect(*map(self.backend.to_host, (weights, targets)))
 
     @property
     def capacity(self) -> int:
         size = float(self.column_bytes().mean()) * (1 if self.is_dense else 2)
-        return int(min(_KEPT_SHARE * self.backend.free_bytes() / size, self._matrix.capacity))
+        return int(min(_KEPT_SHARE * self.backend.free_bytes() / size, self.matrix.capacity))
 
     @property
     def kept(self) -> HostArray:
-        return self._matrix.kept
+        return self.matrix.kept
 
     def keep(self, indices: HostArray) -> StoredMatrix:
-        return self._sent(self._matrix.keep(indices))
+        return self._sent(self.matrix.keep(indices))
 
     def columns(self, indices: HostArray) -> StoredMatrix:
-        return self._sent(self._matrix.columns(indices))
+        return self._sent(self.matrix.columns(indices))
 
     def rows(self, indices: HostArray) -> StoredMatrix:
-        return self._sent(self._matrix.rows(indices))
+        return self._sent(self.matrix.rows(indices))
 
     def in_floats(self) -> StoredMatrix:
-        return self._sent(self._matrix, _WHOLE_SHARE)
+        return self._sent(self.matrix, _WHOLE_SHARE)
 
     def _sent(self, part: StoredMatrix, share: float = _WORKING_SHARE) -> StoredMatrix:
         if not _fits(part.column_bytes().sum(), part.is_dense, self.backend, share):
@@ -99,4 +78,4 @@ class DeviceView(StoredMatrix):
         return part.in_floats().to(self.backend)
 
     def row_chunks(self, height: int) -> Iterator[Array]:
-        return map(self.backend.asarray, self._matrix.row_chunks(height))
+        return map(self.backend.asarray, self.matrix.row_chunks(height))

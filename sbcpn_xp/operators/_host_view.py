@@ -9,20 +9,17 @@ import numpy as np
 
 from .._backend import Array, Backend, HostArray, HostBackend
 from ._base import StoredMatrix
+from ._view import View
 
 
-class HostView(StoredMatrix):
-    """Only vectors travel, unless entries are asked for."""
-
+class HostView(View):
     # What the user passed, as an array; and a data frame's names of its columns.
     source: Any = None
     names: list[Any] | None = None
 
     def __init__(self, matrix: StoredMatrix) -> None:
-        self.matrix, self.shape = matrix, matrix.shape
-        self.backend = HostBackend(matrix.backend.precision)
-        self.is_dense, self.is_remote = matrix.is_dense, matrix.is_remote
-        self.is_streamed = matrix.is_streamed
+        super().__init__(matrix, HostBackend(matrix.backend.precision))
+        self.is_remote, self.is_streamed = matrix.is_remote, matrix.is_streamed
 
     def to(self, backend: Backend) -> StoredMatrix:
         return self.matrix.placed(backend)
@@ -40,21 +37,6 @@ class HostView(StoredMatrix):
                 action(*(a if a is None else backend.asarray(a) for a in arrays))
             )
 
-    def matvec(self, x: Array) -> Array:
-        return self._there(self.matrix.matvec, x)
-
-    def rmatvec(self, u: Array) -> Array:
-        return self._there(self.matrix.rmatvec, u)
-
-    def column_squares(self, weights: Array | None = None) -> Array:
-        return self._there(self.matrix.column_squares, weights)
-
-    def centred_squares(self, weights: Array, means: Array) -> Array:
-        return self._there(self.matrix.centred_squares, weights, means)
-
-    def gram(self, weights: Array, centre: Array | None = None) -> Array:
-        return self._there(self.matrix.gram, weights, centre)
-
     def columns(self, indices: HostArray) -> StoredMatrix:
         with self.matrix.backend.running():
             return HostView(self.matrix.columns(indices))
@@ -62,9 +44,6 @@ class HostView(StoredMatrix):
     def rows(self, indices: HostArray) -> StoredMatrix:
         with self.matrix.backend.running():
             return HostView(self.matrix.rows(indices))
-
-    def column_bytes(self) -> HostArray:
-        return self.matrix.column_bytes()
 
     def row_chunks(self, height: int) -> Iterator[Array]:
         chunks = self.matrix.row_chunks(height)
