@@ -9,14 +9,20 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sbcpn_xp import LinearModel, losses, operators
-from sbcpn_xp._backend import HostBackend, host
-from sbcpn_xp.operators import _sparse
+from sbcpn_xp._backend import HostBackend, backend_named, host
+from sbcpn_xp.operators import _chunks, _sparse, _streamed
 from sbcpn_xp.operators._convert import as_matrix
 
 from .user_parts import Doubled
 
-RNG = np.random.default_rng(0)
-A = RNG.standard_normal((40, 9)) * (RNG.random((40, 9)) < 0.3) * (np.arange(9) != 4)
+
+def sparse_entries():
+    """Column 4 is empty."""
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((40, 9)) * (rng.random((40, 9)) < 0.3) * (np.arange(9) != 4)
+
+
+A = sparse_entries()
 FORMATS = ["csr", "csc", "coo", "bsr", "dia", "dok", "lil"]
 
 
@@ -104,6 +110,57 @@ def test_dct_in_both_shapes(sparse_place, n):
     check_contract(
         operators.SubsampledDCT(n, columns=kept), cosines(n)[:, kept], sparse_place, False
     )
+
+
+@pytest.mark.parametrize("side", ["rows", "columns"])
+def test_the_dcts_own_products_take_complex_vectors_and_columns(sparse_place, side):
+    dct = operators.SubsampledDCT(8, **{side: [1, 4, 3]})
+    dense = cosines(8).take([1, 4, 3], axis=int(side == "columns"))
+    for product, expected in (dct.matvec, dense), (dct.rmatvec, dense.T):
+        v = np.arange(expected.shape[1])
+        there = sparse_place.dense(v.astype(float))
+        for given, plain in (there, v), (there[:, None], v[:, None]), (1 + 2j * there, 1 + 2j * v):
+            found = sparse_place.host(product(given))
+            np.testing.assert_allclose(found, expected @ plain, atol=1e-12, strict=True)
+        with pytest.raises(ValueError, match=f"Pass {len(v)} entries"):
+            product(there[:1])
+    np.testing.assert_allclose(aslinearoperator(dct) @ np.eye(dense.shape[1]), dense, atol=1e-12)
+
+
+class Sliced:
+    """As a variable of a netCDF file, whose slices are masked arrays."""
+
+    def __init__(self, entries, dtype=float):
+        self.entries, self.shape, self.dtype = entries, entries.shape, np.dtype(dtype)
+
+    def __getitem__(self, key):
+        return self.entries[key]
+
+
+@pytest.mark.parametrize("small_bytes", [0, 2**20])
+def test_a_files_masked_entries_are_refused(monkeypatch, small_bytes):
+    monkeypatch.setattr(_streamed, "SMALL_BYTES", small_bytes)
+    whole = as_matrix(Sliced(np.ma.masked_greater(A, 100)), HostBackend())
+    np.testing.assert_array_equal(whole.dense(), A)
+    with pytest.raises(ValueError, match="A has masked entries"):
+        LinearModel(Sliced(np.ma.masked_greater(A, 1)), np.ones(40), losses.Squared())
+
+
+def test_packed_data_is_not_cut_to_its_declared_type(monkeypatch):
+    monkeypatch.setattr(_streamed, "SMALL_BYTES", 0)
+    with pytest.raises(TypeError, match="declares the type int16"):
+        LinearModel(Sliced(A, "int16"), np.ones(40), losses.Squared())
+
+
+def test_a_mask_is_not_lost_when_chunks_are_joined():
+    with pytest.raises(TypeError, match="masked array"):
+        _chunks.join("float64", None, A, np.ma.masked_greater(A, 1))
+
+
+def test_auto_does_without_a_home_directory(monkeypatch):
+    monkeypatch.setenv("CUPY_CACHE_DIR", "~no-such-user/kernel_cache")
+    home = HostBackend()
+    assert backend_named("auto", home, product_cost=0.01) is home
 
 
 def test_a_users_operator(place):

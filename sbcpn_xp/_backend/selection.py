@@ -108,7 +108,8 @@ def _run_a_kernel(cupy: Any) -> None:
 
 def _has_compiled() -> bool:
     """Whether CuPy's cache on disk holds a solver's kernels. Each has its name in its file."""
-    cache = Path(os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")).expanduser()
+    # Path.expanduser raises for a user without a home, as in many containers.
+    cache = Path(os.path.expanduser(os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")))
     try:
         files = itertools.islice(cache.glob("*.cubin"), _MOST_SEARCHED)
         return any(b"sbcpn_xp_gather" in file.read_bytes() for file in files)

@@ -48,7 +48,8 @@ def _concatenated(pieces: Sequence[Any], axis: int, backend: Backend) -> Any:
         host = HostBackend(backend.precision)
         blocks = [host.to_csc(p if is_sparse(p) else scipy.sparse.csc_array(p)) for p in pieces]
         return (scipy.sparse.hstack if axis else scipy.sparse.vstack)(blocks, format="csc")
-    return backend.xp.concat([backend.asarray(piece) for piece in pieces], axis=axis)
+    blocks = [backend.asarray(_checks.real_array("A", piece)) for piece in pieces]
+    return backend.xp.concat(blocks, axis=axis)
 
 
 def _check_shape(chunk: Any, expected: tuple[int, int]) -> None:

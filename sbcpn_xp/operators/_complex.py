@@ -49,7 +49,7 @@ def has_real_domain(A: Any, b: Array) -> bool:
             image = to_pairs(_flat_product(A.rmatvec, u))
         except NotImplementedError:  # The test of the adjoint names this.
             return False
-        return backend.count(image[0::2]) > 0 == backend.count(image[1::2])
+        return backend.count(image[0::2]) > 0 and backend.count(image[1::2]) == 0
 
 
 def _dense(A: Array, intercept: bool, backend: Backend) -> Array:

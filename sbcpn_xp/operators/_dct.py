@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._backend import Array, Backend, HostArray, backend_of
+from .._pairs import is_complex
 from ._base import Matrix, Operator
 
 
@@ -35,10 +36,26 @@ class SubsampledDCT(Operator):
         return numbers.astype(np.int64)
 
     def matvec(self, x: Array) -> Array:
-        return CosineMatrix(self.size, self.rows, self.columns, backend_of(x)).matvec(x)
+        return self._product("x", x, adjoint=False)
 
     def rmatvec(self, u: Array) -> Array:
-        return CosineMatrix(self.size, self.rows, self.columns, backend_of(u)).rmatvec(u)
+        return self._product("u", u, adjoint=True)
+
+    def _product(self, name: str, v: Array, adjoint: bool) -> Array:
+        """A column gives a column, as SciPy's ``LinearOperator`` expects."""
+        v, length = _checks.numeric_array(name, v), self.shape[0 if adjoint else 1]
+        if tuple(v.shape) not in ((length,), (length, 1)):
+            raise ValueError(f"{name} has shape {tuple(v.shape)}. Pass {length} entries.")
+        backend = backend_of(v)
+        with backend.running():
+            matrix = CosineMatrix(self.size, self.rows, self.columns, backend)
+            product, xp = matrix.rmatvec if adjoint else matrix.matvec, backend.xp
+            flat = xp.reshape(v, (-1,))
+            if is_complex(v):
+                image = product(xp.real(flat)) + 1j * product(xp.imag(flat))
+            else:
+                image = product(backend.asarray(flat))
+            return xp.reshape(image, (-1, *v.shape[1:]))
 
 
 class CosineMatrix(Matrix):

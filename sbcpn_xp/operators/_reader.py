@@ -44,6 +44,13 @@ def _as_slice(indices: HostArray) -> slice | HostArray:
     return slice(int(indices[0]), int(indices[-1]) + 1) if is_run else indices
 
 
+def unmasked(name: str, piece: Any) -> HostArray:
+    """A slice as a plain array. netCDF's have masks, under which lie fill values."""
+    if np.ma.is_masked(piece):
+        raise ValueError(f"{name} has masked entries. Read it into memory, and fill or drop them.")
+    return np.asarray(piece)
+
+
 class _Dataset:
     """One of h5py's. A model may outlive the ``with`` block in which its file was open."""
 
@@ -93,11 +100,21 @@ class Reader:
             width = span.stop - span.start if isinstance(span, slice) else len(span)
             height = max(self._entries // (width * self._chunk_height), 1) * self._chunk_height
             for start in range(first, last, height):
-                piece = np.asarray(source[start : min(start + height, last), span])
+                piece = self._checked(source[start : min(start + height, last), span])
                 if self.name:
                     _progress.count_passes(piece.size / (self._m * self._n))
                 piece = piece if wanted is None else piece[:, wanted]
                 yield start - first, order[place : place + piece.shape[1]], piece
+
+    def _checked(self, piece: Any) -> HostArray:
+        """Columns are kept in the declared type, so that must hold the slices' values."""
+        entries = unmasked(self.name, piece)
+        if not np.can_cast(entries.dtype, self.dtype):
+            raise TypeError(
+                f"{self.name} declares the type {self.dtype}, but its slices are {entries.dtype}, "
+                f"as packed data is. Pass the whole array: {self.name}[:]."
+            )
+        return entries
 
     def _bands(self, columns: HostArray | None) -> Iterator[tuple[int, Any, HostArray | None]]:
         """For each band of sorted columns: its place, what to read, and what to keep of that."""

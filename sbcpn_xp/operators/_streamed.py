@@ -20,7 +20,7 @@ from .._backend.memory import has_room, room
 from ._base import StoredMatrix
 from ._dense import DenseMatrix
 from ._device_view import DeviceView
-from ._reader import Reader
+from ._reader import Reader, unmasked
 
 # A float copy of up to this many bytes is simply made.
 SMALL_BYTES = 2**27
@@ -56,7 +56,7 @@ def streamed_if_large(name: str, A: Any, half_precision: str = "float32") -> Any
     size = math.prod(map(int, shape)) * np.dtype(precision).itemsize
     is_narrow = type(A) is np.ndarray and shape[1] <= _NARROW
     if size <= SMALL_BYTES or (is_narrow and has_room(size, _FLOAT_SHARE)):
-        return A if isinstance(A, np.ndarray) else np.asarray(A[:, :])
+        return A if isinstance(A, np.ndarray) else unmasked(name, A[:, :])
     return StreamedMatrix(Reader(A, name), HostBackend(precision))
 
 
