@@ -212,6 +212,11 @@ def test_far_starts_of_nonconvex_problems(seed):
     assert check(stored(seed))[0].converged
 
 
+def test_a_slow_approach_leaves_newton_steps_for_the_finish():
+    result = check(stored(9101594))[0]
+    assert result.converged and result.objective < 1e-8  # The rows can be fitted exactly.
+
+
 def test_a_gap_does_not_underflow():
     assert check(stored(1025795))[0].gap > 0
 

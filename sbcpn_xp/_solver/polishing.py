@@ -22,7 +22,9 @@ _SLOW, _SLOW_IF_SEPARABLE = 8, 60
 class Polishing:
     def __init__(self, run: Run, enabled: bool) -> None:
         self._run = run
-        self.steps_left = _MOST_STEPS if enabled else 0
+        # The steps that the test on x may still ask for, and those for being slow. They are counted
+        # apart, so that a slow approach cannot use up the steps that finish the run.
+        self.steps_left = self._slow_steps_left = _MOST_STEPS if enabled else 0
         # The checks since a step was last taken for being slow.
         self._waited = 0
 
@@ -33,16 +35,16 @@ class Polishing:
         if iterate.smooth.is_small and not iterate.smooth.has_rows:
             # A small function's Hessian is at hand, so every step comes from its trust region.
             return termination.large_step or newton_step(iterate, self._run)
-        step = termination.large_step or self._step_if_slow(iterate, termination.monitor)
-        self.steps_left -= step is not None
-        return step
+        if termination.large_step:
+            self.steps_left -= 1
+            return termination.large_step
+        return self._step_if_slow(iterate, termination.monitor) if self._slow_steps_left else None
 
     def _step_if_slow(self, iterate: Iterate, monitor: Monitor) -> FaceStep | None:
         smooth = iterate.smooth
         may_diverge = isinstance(smooth, LinearSmooth) and smooth.samples.may_diverge
-        if not (
-            monitor.failures or monitor.checks > (_SLOW_IF_SEPARABLE if may_diverge else _SLOW)
-        ):
+        is_slow = monitor.checks > (_SLOW_IF_SEPARABLE if may_diverge else _SLOW)
+        if not (monitor.failures or is_slow):
             return None
         step = newton_step(iterate, self._run)
         if step is None or not step.is_direct:
@@ -54,4 +56,5 @@ class Polishing:
         if not (monitor.failures or monitor.idle > 1 or self._waited >= 1 + step.cost):
             return None
         self._waited = 0
+        self._slow_steps_left -= 1
         return step
