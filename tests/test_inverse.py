@@ -1,11 +1,13 @@
 """Inverse problems: operators as they come, complex data, and the work that they take."""
 
+import math
 import pickle
 
 import numpy as np
 import pytest
 import scipy.fft
 import scipy.ndimage
+from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator
 
 from sbcpn_xp import (
@@ -383,6 +385,23 @@ def test_a_prox_that_contradicts_its_value_is_reported(threshold):
     with pytest.warns(UserWarning) as caught:
         solve(squares(A.real, B.real, Mistaken()), max_iter=20)
     assert "prox does not minimise" in str(caught[0].message)
+
+
+def test_a_prox_that_overflows_far_out_survives_the_search_for_separation():
+    class Cosh(penalties.Penalty):
+        def value(self, x):
+            return np.cosh(x).sum()
+
+        def prox(self, v, step):
+            def root(u, t):
+                return brentq(lambda x: x - u + t * math.sinh(x), -abs(u) - 1, abs(u) + 1)
+
+            return np.array(list(map(root, v, step)))
+
+    X, y = A.real, np.sign(B.real)
+    result = solve(Problem(LinearModel(X, y, losses.Logistic()), Cosh()))
+    pull = X.T @ (y / (1 + np.exp(y * (X @ result.x)))) / len(y)
+    assert result.converged and np.allclose(np.sinh(result.x), pull, atol=1e-6)
 
 
 def test_mistakes_with_images_are_named():

@@ -27,9 +27,7 @@ _UNNAMED = 1e-3
 
 def open_sides(term: Term, concave: Concave | None, x: Array) -> tuple[Array, Array]:
     """Which coordinates can fall, and which can rise, for ever and at no cost."""
-    # Only where the penalty is flat does a huge step of its prox leave a far point as it is.
-    far = 1e12 + term.backend.xp.zeros_like(x)
-    falls, rises = (term.prox(side, 1e24) == side for side in (-far, far))
+    falls, rises = (term.is_flat_towards(sign, x) for sign in (-1.0, 1.0))
     if concave is None:
         return falls, rises
     is_flat = _is_flat(concave, x)

@@ -132,6 +132,12 @@ class Term(ABC):
         """Which coordinates are off their kinks: the support."""
         return x != 0
 
+    def is_flat_towards(self, sign: float, like: Array) -> Array:
+        """Which coordinates can go to infinity with this sign at no cost, shaped as ``like``."""
+        # Only where the penalty is flat does a huge step of its prox leave a far point as it is.
+        far = sign * 1e12 + self.backend.xp.zeros_like(like)
+        return self.prox(far, 1e24) == far
+
     @abstractmethod
     def restrict(self, block: Block) -> Term: ...
 

@@ -130,6 +130,12 @@ class CustomTerm(Term):
             return x
         return self.prox(x, math.sqrt(self.backend.tiny))
 
+    def is_flat_towards(self, sign: float, like: Array) -> Array:
+        try:
+            return super().is_flat_towards(sign, like)
+        except _OUT_OF_RANGE:  # As a penalty that grows fast does, by overflow.
+            return self.backend.xp.zeros_like(like) > 0
+
     def violation(self, x: Array, gradient: Array, step: Array) -> Array:
         return (x - self.prox(x - step * gradient, step)) / step
 
