@@ -210,18 +210,16 @@ class Stationarity:
         units = backend.largest(self.residual_vector)[:, None] + backend.tiny
         scaled = self.residual_vector / units
         norms = units[:, 0] * backend.xp.sqrt(backend.dot(scaled, scaled))
-        return (
-            norms if isinstance(gradient, float) else backend.xp.hypot(norms, self._intercept_norms)
-        )
+        if isinstance(gradient, float):
+            return norms
+        return backend.xp.hypot(norms, self._intercept_norms)
 
     @cached_property
     def _intercept_norms(self) -> Array:
         backend, gradient = self.term.backend, self.intercept_gradient
-        return (
-            abs(gradient[:, 0])
-            if gradient.shape[1] == 1
-            else backend.xp.sqrt(backend.dot(gradient, gradient))
-        )
+        if gradient.shape[1] == 1:
+            return abs(gradient[:, 0])
+        return backend.xp.sqrt(backend.dot(gradient, gradient))
 
     def passes(self) -> Array:
         """The whole test under ``tol``, for each point of a batch."""

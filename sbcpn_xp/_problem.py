@@ -147,13 +147,12 @@ class LinearModel:
         offset = samples.offset
         if offset is not None and samples.outputs > 1:
             offset = samples.by_output(offset).T
+        weights = None if isinstance(weights, float) else getattr(samples, "unit", 1) * weights
         return {
             "A": self._A,
             "b": self._b,
             "loss": samples.loss,
-            "weights": None
-            if isinstance(weights, float)
-            else getattr(samples, "unit", 1) * weights,
+            "weights": weights,
             "intercept": self._intercept,
             "ridge": self._ridge,
             "reduction": self._reduction,

@@ -16,6 +16,8 @@ __all__ = ["AdaptiveLipschitz", "Armijo", "Backtracking", "Rule", "UnitStep"]
 
 # Enough for the usual factors to take a step size down to underflow.
 _MOST_TRIALS = 2_000
+# These raise a Lipschitz estimate by 1e60. A gradient that needs more has no such constant.
+_MOST_DOUBLINGS = 200
 
 
 class Rule(ABC):
@@ -168,7 +170,7 @@ class AdaptiveLipschitz(Rule):
             typical = float(view.backend.min(view.metric))
             estimate.least = self.initial or 1e-3 * typical
         estimate.lipschitz = max(estimate.lipschitz / 2, estimate.least)
-        for _ in range(200):
+        for _ in range(_MOST_DOUBLINGS):
             yield _with_margin(choice, estimate.lipschitz)
             estimate.lipschitz *= 2
 

@@ -127,6 +127,13 @@ class DenseHessian(Hessian):
         return 5 * costs.call + 3 * costs.dense_entry * size * (size + self.size)
 
 
+def less_means(columns: Matrix, squares: Array, of_means: Array) -> Array:
+    """The columns' sums of squares less their means' part, kept positive for a preconditioner."""
+    # The difference may cancel, and an operator's squares are only estimates.
+    trusted = 16 * columns.backend.eps if columns.stored else 0.05
+    return columns.backend.xp.maximum(squares - of_means, trusted * squares)
+
+
 class WeightedGram:
     """``A' D A`` for some columns ``A`` and row weights ``D``, with its expensive parts cached.
 
@@ -160,9 +167,7 @@ class WeightedGram:
             squares = self.columns.column_squares(sizes)
         if self.means is None:
             return squares
-        # The difference may cancel, and an operator's squares are only estimates.
-        trusted = 16 * self.backend.eps if self.columns.stored else 0.05
-        return xp.maximum(squares - self.total * self.means * self.means, trusted * squares)
+        return less_means(self.columns, squares, self.total * self.means * self.means)
 
     def matrix(self) -> Array:
         if self.formed is None:

@@ -19,15 +19,14 @@ from ..losses import _dense_hessian
 from ..losses._row_losses import RowLosses
 from ..operators._base import Matrix, StoredMatrix
 from ..operators._outputs import OutputsMatrix
-from .hessians import Elimination, Hessian
+from .hessians import Elimination, Hessian, less_means
 
 
 def _centred_squares(columns: Matrix, weights: Array, totals: Array) -> Array:
     """The diagonal of ``A' diag(weights) A`` for centred columns. ``totals`` sum the weights."""
-    backend, xp, squares = columns.backend, columns.backend.xp, columns.column_squares(weights)
-    # The difference may cancel, and an operator's squares are only estimates.
-    trusted = 16 * backend.eps if columns.stored else 0.05
-    return xp.maximum(squares - xp.square(columns.rmatvec(weights)) / totals, trusted * squares)
+    squares = columns.column_squares(weights)
+    of_means = columns.backend.xp.square(columns.rmatvec(weights)) / totals
+    return less_means(columns, squares, of_means)
 
 
 def _has_entries(matrix: Matrix) -> bool:
@@ -297,11 +296,8 @@ class OutputsHessian(Hessian):
         return backend.xp.reshape(flat, (size, size))
 
     def _from_dense_rows(self, parent: StoredMatrix, centre: Array | None) -> Array:
-        backend, owners, count = (
-            self.backend,
-            self._columns.owners,
-            math.prod(self._weights.shape[:-2]),
-        )
+        backend, owners = self.backend, self._columns.owners
+        count = math.prod(self._weights.shape[:-2])
         coupling = None if self._coupled is None else self._coupled.output_coupling
         height = max(backend.costs.chunk_entries // (count * self.size), self.size // count)
         matrix, start = 0.0, 0

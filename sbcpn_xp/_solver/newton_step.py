@@ -34,6 +34,8 @@ from ..subsolvers._cg import advance_cg
 
 # In multiples of tol, the step that passes.
 SMALL_STEP = 10.0
+# In multiples of tol, the relative fall of the objective that counts as progress.
+LEAST_GAIN = 1e-3
 # Rounding excuses a step of up to this fraction of a coordinate's size.
 _MOST_ROUNDING = 1e-3
 # In flops, what a factorisation may cost beyond thirty products: about half a second of a core.
@@ -106,8 +108,8 @@ class FaceStep(ABC):
 
     def _gains_nothing(self) -> bool:
         """Where curvature comes and goes, a long step proves nothing unless the objective falls."""
-        # The same share of tol as counts for progress in termination.py.
-        least = 1e-3 * self._iterate.tolerance.tol * abs(self._iterate.objective) + self.ray.noise
+        iterate = self._iterate
+        least = LEAST_GAIN * iterate.tolerance.tol * abs(iterate.objective) + self.ray.noise
         return not any(self.ray.change(alpha) < -least for alpha in (1.0, 0.1, 0.01))
 
     @cached_property
@@ -165,9 +167,8 @@ class NewtonStep(FaceStep):
         usual = _middle(np.abs(z - centre) + residuals)
         # Where all rows fit at zero, only a link's own unit is left.
         usual += math.sqrt(self._backend.eps) * (abs(centre) + rows.samples.may_diverge)
-        if (
-            not rows.samples.loss.is_quadratic
-        ):  # A link bends over a unit of z, whatever its spread.
+        # A link bends over a unit of z, whatever its spread.
+        if not rows.samples.loss.is_quadratic:
             usual = min(usual, 1.0)
         total = weights.sum() / rows.samples.outputs
         sizes: HostArray = np.maximum(np.abs(self._x), usual * math.sqrt(total) / self._units)

@@ -18,7 +18,7 @@ from .._point.iterate import Iterate
 from .._run import Run
 from .._smooth.function import FunctionSmooth
 from .function_step import FunctionStep
-from .newton_step import FaceStep, NewtonStep
+from .newton_step import LEAST_GAIN, FaceStep, NewtonStep
 from .result import Status
 from .separation import separating_columns
 
@@ -74,7 +74,7 @@ class Monitor:
         # A decrease counts if it clears rounding, and is not lost beside those before it.
         rounding = 16 * iterate.backend.eps * abs(objective)
         so_far = min(self._first_objective - objective, abs(objective))
-        least = max(rounding, 1e-3 * iterate.tolerance.tol * so_far)
+        least = max(rounding, LEAST_GAIN * iterate.tolerance.tol * so_far)
         if not objective + least < self._best_objective:
             return False
         self._best_objective = objective

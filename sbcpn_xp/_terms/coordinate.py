@@ -155,9 +155,8 @@ class CoordinateTerm(Term):
         for corner in (self.project(slack), *self._bounds(x)):
             y = xp.where(xp.isinf(corner), x, corner)
             decrease = gradient * (x - y) + rounding * xp.abs(x - y)
-            decrease = (
-                decrease if self._l1 is None else decrease + self._l1 * (xp.abs(x) - xp.abs(y))
-            )
+            if self._l1 is not None:
+                decrease = decrease + self._l1 * (xp.abs(x) - xp.abs(y))
             slack = xp.maximum(slack, decrease)
         return self.backend.sum(slack)
 
@@ -171,10 +170,8 @@ class CoordinateTerm(Term):
             return None
         # A bound at zero takes any gradient that points out of the box.
         lower, upper = self._bounds(zeros)
-        down, up = (
-            xp.where(lower < 0, strengths, math.inf),
-            xp.where(upper > 0, strengths, math.inf),
-        )
+        down = xp.where(lower < 0, strengths, math.inf)
+        up = xp.where(upper > 0, strengths, math.inf)
         return self.backend.to_host(xp.stack([down, up]))
 
     @fused
