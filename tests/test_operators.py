@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sbcpn_xp import LinearModel, losses, operators
 from sbcpn_xp._backend import HostBackend, backend_named, host
-from sbcpn_xp.operators import _chunks, _sparse, _streamed
+from sbcpn_xp.operators import _chunks, _complex, _sparse, _streamed
 from sbcpn_xp.operators._convert import as_matrix
 
 from .user_parts import Doubled
@@ -155,6 +155,11 @@ def test_packed_data_is_not_cut_to_its_declared_type(monkeypatch):
 def test_a_mask_is_not_lost_when_chunks_are_joined():
     with pytest.raises(TypeError, match="masked array"):
         _chunks.join("float64", None, A, np.ma.masked_greater(A, 1))
+
+
+def test_a_complex_problem_sums_repeated_small_integers_as_floats():
+    repeated = scipy.sparse.coo_array((np.array([100, 100], "int8"), ([0, 0], [0, 0])))
+    np.testing.assert_array_equal(_complex.on_pairs(repeated, False).toarray(), 200 * np.eye(2))
 
 
 def test_auto_does_without_a_home_directory(monkeypatch):

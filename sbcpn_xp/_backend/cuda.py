@@ -15,7 +15,7 @@ import cupyx
 import cupyx.scipy.sparse
 import numpy as np
 
-from . import cuda_dct, cuda_fusion, cuda_kernels  # noqa: F401
+from . import cuda_dct, cuda_fusion, cuda_kernels  # noqa: F401 (cuda_fusion registers itself)
 from .base import Array, HostArray, Map, SparseBackend
 from .cuda_costs import costs_of
 from .host import HostBackend

@@ -63,7 +63,10 @@ def _dense(A: Array, intercept: bool, backend: Backend) -> Array:
 
 
 def _sparse(A: Any, intercept: bool, backend: Backend) -> Any:
-    host = scipy.sparse.csc_array(A if scipy.sparse.issparse(A) else A.get())
+    if is_complex(A):
+        host = scipy.sparse.csc_array(A if scipy.sparse.issparse(A) else A.get())
+    else:  # Repeated entries must be summed as floats.
+        host = HostBackend(backend.precision).to_csc(A)
     if intercept:
         host = scipy.sparse.hstack([host, np.ones((A.shape[0], 1))], format="csc")
     real = scipy.sparse.kron(host.real, [[1, 0], [0, 1]], format="csc")

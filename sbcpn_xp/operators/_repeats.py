@@ -47,7 +47,7 @@ def repeats_of(columns: list[HostArray]) -> Repeats | None:
     sample = np.sort(np.random.default_rng(0).integers(rows, size=8 * math.isqrt(rows)))
     sample = sample[1:][sample[1:] > sample[:-1]]
     hashes = np.sort(_hashes([column[sample] for column in bits]))
-    if np.count_nonzero(hashes[1:] == hashes[:-1]) < 32 * _LEAST_SAVING:
+    if np.count_nonzero(hashes[1:] == hashes[:-1]) < 32 * _LEAST_SAVING:  # Half, for the noise.
         return None
     # A sort of hashes that end in the row's number is several times as fast as an argsort.
     low = np.uint64(2 ** rows.bit_length() - 1)
