@@ -122,6 +122,8 @@ def test_the_dcts_own_products_take_complex_vectors_and_columns(sparse_place, si
         for given, plain in (there, v), (there[:, None], v[:, None]), (1 + 2j * there, 1 + 2j * v):
             found = sparse_place.host(product(given))
             np.testing.assert_allclose(found, expected @ plain, atol=1e-12, strict=True)
+        rows = sparse_place.host(product(sparse_place.dense(np.array([v, -v], float))))
+        np.testing.assert_allclose(rows, [expected @ v, expected @ -v], atol=1e-12)
         with pytest.raises(ValueError, match=f"Pass {len(v)} entries"):
             product(there[:1])
     np.testing.assert_allclose(aslinearoperator(dct) @ np.eye(dense.shape[1]), dense, atol=1e-12)
@@ -148,8 +150,8 @@ def test_a_files_masked_entries_are_refused(monkeypatch, small_bytes):
 
 def test_packed_data_is_not_cut_to_its_declared_type(monkeypatch):
     monkeypatch.setattr(_streamed, "SMALL_BYTES", 0)
-    with pytest.raises(TypeError, match="declares the type int16"):
-        LinearModel(Sliced(A, "int16"), np.ones(40), losses.Squared())
+    matrix = as_matrix(Sliced(A, "int16"), HostBackend())
+    np.testing.assert_array_equal(matrix.columns(np.arange(3)).dense(), A[:, :3])
 
 
 def test_a_mask_is_not_lost_when_chunks_are_joined():

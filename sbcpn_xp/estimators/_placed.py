@@ -114,7 +114,7 @@ def _unmasked(X: Any, imputes: bool) -> HostArray:
 def _streamed_view(matrix: StreamedMatrix, data: Any, imputes: bool, needs_all: bool) -> Any:
     """Its first pass will find any gaps. Fills, indicators and medians need it in memory."""
     if imputes and (needs_all or not matrix.is_finite()):
-        return np.asarray(data[:, :])
+        return _unmasked(whole, True) if np.ma.is_masked(whole := data[:, :]) else np.asarray(whole)
     view = HostView(matrix)
     view.source = data
     return view

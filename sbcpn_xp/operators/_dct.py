@@ -42,11 +42,13 @@ class SubsampledDCT(Operator):
         return self._product("u", u, adjoint=True)
 
     def _product(self, name: str, v: Array, adjoint: bool) -> Array:
-        """A column gives a column, as SciPy's ``LinearOperator`` expects."""
+        """A column gives a column, as SciPy's ``LinearOperator`` expects, and rows give rows."""
         v, length = _checks.numeric_array(name, v), self.shape[0 if adjoint else 1]
+        backend = backend_of(v)
+        if v.ndim > 1 and v.shape[-1] == length:
+            return backend.xp.stack([self._product(name, row, adjoint) for row in v])
         if tuple(v.shape) not in ((length,), (length, 1)):
             raise ValueError(f"{name} has shape {tuple(v.shape)}. Pass {length} entries.")
-        backend = backend_of(v)
         with backend.running():
             matrix = CosineMatrix(self.size, self.rows, self.columns, backend)
             product, xp = matrix.rmatvec if adjoint else matrix.matvec, backend.xp

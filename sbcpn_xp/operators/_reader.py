@@ -51,6 +51,13 @@ def unmasked(name: str, piece: Any) -> HostArray:
     return np.asarray(piece)
 
 
+def type_of_slices(source: Any) -> np.dtype[Any]:
+    """Packed data, as netCDF's may be, declares integers but gives floats."""
+    declared: np.dtype[Any] = np.dtype(source.dtype)
+    is_plain = isinstance(source, np.ndarray) or declared.kind == "f"
+    return declared if is_plain else np.promote_types(declared, np.asarray(source[:0, :]).dtype)
+
+
 class _Dataset:
     """One of h5py's. A model may outlive the ``with`` block in which its file was open."""
 
@@ -78,7 +85,7 @@ class Reader:
 
     def __init__(self, source: Any, name: str = "") -> None:
         self.source, self.name = source, name
-        self.dtype = np.dtype(source.dtype)
+        self.dtype = type_of_slices(source)
         self.shape = self._m, self._n = int(source.shape[0]), int(source.shape[1])
         self._dataset = _Dataset(source) if type(source).__module__.startswith("h5py.") else None
         self._chunk_height, self._chunk_width = _chunk_shape(source)
@@ -100,21 +107,11 @@ class Reader:
             width = span.stop - span.start if isinstance(span, slice) else len(span)
             height = max(self._entries // (width * self._chunk_height), 1) * self._chunk_height
             for start in range(first, last, height):
-                piece = self._checked(source[start : min(start + height, last), span])
+                piece = unmasked(self.name, source[start : min(start + height, last), span])
                 if self.name:
                     _progress.count_passes(piece.size / (self._m * self._n))
                 piece = piece if wanted is None else piece[:, wanted]
                 yield start - first, order[place : place + piece.shape[1]], piece
-
-    def _checked(self, piece: Any) -> HostArray:
-        """Columns are kept in the declared type, so that must hold the slices' values."""
-        entries = unmasked(self.name, piece)
-        if not np.can_cast(entries.dtype, self.dtype):
-            raise TypeError(
-                f"{self.name} declares the type {self.dtype}, but its slices are {entries.dtype}, "
-                f"as packed data is. Pass the whole array: {self.name}[:]."
-            )
-        return entries
 
     def _bands(self, columns: HostArray | None) -> Iterator[tuple[int, Any, HostArray | None]]:
         """For each band of sorted columns: its place, what to read, and what to keep of that."""
@@ -165,7 +162,7 @@ class Rows:
 
     def __init__(self, source: Any, rows: HostArray) -> None:
         self._source, self._rows = source, rows
-        self.shape, self.dtype = (len(rows), int(source.shape[1])), np.dtype(source.dtype)
+        self.shape, self.dtype = (len(rows), int(source.shape[1])), type_of_slices(source)
 
     def __len__(self) -> int:
         return self.shape[0]
