@@ -24,7 +24,7 @@ from sbcpn_xp.estimators import (
     SparseCoxCV,
     SparseRegressor,
     SparseRegressorCV,
-    _choice_checks,
+    _order_check,
 )
 from sbcpn_xp.estimators._curve import Curve
 
@@ -295,4 +295,4 @@ def test_a_small_loss_from_the_rows_order_counts_if_it_is_far_beyond_its_error(n
     best = np.full(5, 8.92)
     losses = np.array([best + 0.05 + noise * np.array([-1, 1, 0, 1, -1]), best])
     curve = Curve(losses, np.ones(5), np.zeros(5), 5)
-    assert _choice_checks._clearly_above(curve, 0, 1, best + 0.67) == is_clear
+    assert _order_check._clearly_above(curve, 0, 1, best + 0.67) == is_clear

@@ -25,15 +25,17 @@ from ..operators._device_view import is_streamed_to
 from ..operators._host_view import HostView
 from ..penalties import Penalty, RowElasticNet, RowL2
 from . import _placed, _summary
-from ._choice_checks import dropped_for_units
-from ._coef_table import CoefTable, coef_table, ratio_name
+from ._coef_table import coef_table
 from ._encoding import Table
 from ._inputs import ReadsData, naming_the_remedy
+from ._links import ratio_name
 from ._messages import is_called_by_scorer, warn
 from ._penalty import ignored_arguments, misplaced_labels, penalty_of
 from ._row_checks import checked_offset, paired_with
 from ._scales import standard_deviations
 from ._task import Task, normalised
+from ._unit_checks import dropped_for_units
+from ._wald_table import CoefTable
 
 _PASS_OFFSET = (
     "Pass score(X, y, offset=...). In a search, use the default scoring, enable metadata routing, "

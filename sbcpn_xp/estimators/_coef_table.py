@@ -1,17 +1,15 @@
-"""Standard errors, p-values and Wald intervals for a fit with no penalty."""
+"""An estimator's ``coef_table``: which fits have standard errors, and which kind they get."""
 
 from __future__ import annotations
 
 import math
-import textwrap
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _checks, losses
+from .. import _checks
 from .._backend import HostArray, HostBackend
 from .._solver import setup
 from .._solver.driver import solve_silently
@@ -19,67 +17,33 @@ from .._solver.messages import with_names
 from ..penalties import Penalty
 from . import _strata
 from ._covariance import Information
+from ._links import ratio_name
 from ._messages import counted, listed, warn
 from ._penalty import penalty_of
 from ._row_checks import paired_with
+from ._survival_times import times_and_events
 from ._task import Task
 from ._twin import twin_task
+from ._wald_table import CoefTable, wald_table
 
-_COLUMNS = "name", "estimate", "std_error", "p_value", "lower", "upper"
 # In standard errors, how far the coefficients may lie from the minimiser for the data passed.
 _FARTHEST = 0.1
 # With fewer clusters, their sandwich is known to be too small.
 _FEW_CLUSTERS = 20
-# A longer table prints only its first and last rows.
-_MOST_PRINTED = 200
 _ON_OTHER_ROWS = (
     "For standard errors, fit columns that were chosen beforehand, or on other rows, with alpha=0. "
     "To learn which columns can be trusted, use StabilitySelector."
 )
 
 
-class CoefTable(dict[str, HostArray]):
-    """The columns ``name``, ``estimate``, ``std_error``, ``p_value``, ``lower`` and ``upper``.
-
-    It prints as a table, and pandas and Polars make a frame of it.
-    """
-
-    _title = ""
-    _notes: tuple[str, ...] = ()
-    _level = 0.95
-    # What the exponential of a coefficient is called, if it means anything.
-    _ratio: str | None = None
-    _has_intercept = False
-
-    def __init__(self, columns: Any = ()) -> None:
-        super().__init__(columns)
-
-    def __repr__(self) -> str:
-        bounds = [f"{50 * (1 + sign * self._level):g}%" for sign in (-1, 1)]
-        header = ["", "estimate", "std error", "p-value", *bounds]
-        header += [self._ratio, *bounds] if self._ratio else []
-        count, half = len(self["name"]), _MOST_PRINTED // 2
-        rows = [self._row(i) for i in range(count) if i < half or i >= count - half]
-        if count > len(rows):
-            rows.insert(half, [f"... {count - len(rows)} more"])
-        table = [header, *(row + [""] * (len(header) - len(row)) for row in rows)]
-        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-        lines = [
-            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
-            for name, *cells in table
-        ]
-        return "\n".join([self._title, *lines, *(textwrap.fill(note, 100) for note in self._notes)])
-
-    def _row(self, i: int) -> list[str]:
-        name, estimate, error, p, lower, upper = (self[key][i] for key in _COLUMNS)
-        if math.isnan(estimate):
-            return [name, "aliased"]
-        cells = [name, f"{estimate:.5g}", f"{error:.4g}", "<1e-16" if p < 1e-16 else f"{p:.2g}"]
-        cells += [f"{lower:.4g}", f"{upper:.4g}"]
-        if self._ratio and (i or not self._has_intercept):
-            with np.errstate(over="ignore"):
-                cells += [f"{ratio:.4g}" for ratio in np.exp([estimate, lower, upper])]
-        return cells
+class _Errors(NamedTuple):
+    variances: HostArray
+    # The estimates that one or two rows or clusters decide, whose variances are the model's.
+    is_lone: HostArray
+    kind: str
+    # Those of the t tests.
+    degrees: int
+    notes: tuple[str, ...] = ()
 
 
 def coef_table(
@@ -97,7 +61,7 @@ def coef_table(
     task, penalty = _training_task(estimator, dict(zip(data, values, strict=True)))
     x, c = np.ravel(estimator.coef_).astype(float), float(np.ravel(estimator.intercept_)[0])
     candidates, baselines = _contrasts(estimator, task)
-    names, notes = estimator.coef_names_, []
+    names = estimator.coef_names_
     if text := task.loss._inconsistency(task.backend.asarray(task.b(0)), for_inference=True):
         warnings.warn(text, stacklevel=3)
 
@@ -121,38 +85,21 @@ def coef_table(
         _check_minimiser(information, kept, dispersion)
         estimates = information.on_columns(x, c, kept)
 
-        is_lone = np.zeros(len(estimates), bool)
         if clusters is not None:
-            numbers, count = _cluster_numbers(clusters, is_counted)
-            # R's defaults: coxph corrects nothing, and vcovCL more for lm than for glm.
-            factor = 1.0 if task.loss.coupling else count / (count - 1)
-            factor *= (rows - 1) / degrees if task.loss.is_quadratic else 1.0
-            variances, is_lone = information.sandwich_variances(kept, numbers, dispersion)
-            variances = variances * np.where(is_lone, 1.0, factor)
-            kind, degrees = f"sandwich errors for {count} clusters", count - 1
-        elif cov == "model":
-            variances, kind = information.model_variances(kept, dispersion), "model-based errors"
-            kind += "" if task.loss.unit_dispersion else f", dispersion {dispersion:.6g}"
-        elif task.loss.coupling:
-            variances, is_lone = information.sandwich_variances(kept, None, dispersion)
-            kind = "sandwich errors by score residuals"
-            fields = getattr(getattr(data["y"], "dtype", None), "names", None) or ()
-            if np.shape(data["y"])[1:] == (3,) or len(fields) == 3:
-                notes.append("Rows count as independent. If a subject has several, pass clusters=.")
+            errors = _clustered(information, kept, dispersion, degrees, clusters, is_counted)
         else:
-            variances, exact = information.hc3_variances(kept, dispersion)
-            kind = "sandwich errors (HC3)"
-            if exact:
-                notes.append(
-                    f"The fit passes through {counted(exact, 'row')}, such as a level's only one. "
-                    "The model's variance stands in for those residuals."
-                )
+            errors = _unclustered(information, kept, dispersion, degrees, cov)
 
+    notes = list(errors.notes)
+    has_starts = task.loss.coupling and times_and_events(data["y"]).shape[1] == 3
+    if has_starts and cov == "robust" and clusters is None:
+        notes.append("Rows count as independent. If a subject has several, pass clusters=.")
     is_normal = task.loss.unit_dispersion and clusters is None
     places = np.append([True] * task.intercept, np.isin(candidates, kept)).astype(bool)
     labels = [*["(intercept)"] * task.intercept, *names[candidates]]
-    table = _wald_table(labels, places, estimates, variances, None if is_normal else degrees, level)
-    if lone := table["name"][places][is_lone].tolist():
+    t_degrees = None if is_normal else errors.degrees
+    table = wald_table(labels, places, estimates, errors.variances, t_degrees, level)
+    if lone := table["name"][places][errors.is_lone].tolist():
         unit = "row" if clusters is None else "cluster"
         notes.append(
             f"One or two {unit}s decide the estimates of {listed(lone, 30)}, which the sandwich "
@@ -167,10 +114,46 @@ def coef_table(
             f"{constant}, so they have no estimate of their own, and the others take their part."
         )
         warn(notes[-1])
-    tests = "z tests" if is_normal else f"t tests on {degrees} degrees of freedom"
-    table._title, table._notes = f"{counted(rows, 'row')}; {kind}; {tests}", tuple(notes)
+    tests = "z tests" if is_normal else f"t tests on {t_degrees} degrees of freedom"
+    table._title, table._notes = f"{counted(rows, 'row')}; {errors.kind}; {tests}", tuple(notes)
     table._level, table._ratio, table._has_intercept = level, ratio_name(task.loss), task.intercept
     return table
+
+
+def _clustered(
+    information: Information,
+    kept: HostArray,
+    dispersion: float,
+    degrees: int,
+    clusters: Any,
+    is_counted: HostArray,
+) -> _Errors:
+    loss, (numbers, count) = information.loss, _cluster_numbers(clusters, is_counted)
+    # R's defaults: coxph corrects nothing, and vcovCL more for lm than for glm.
+    factor = 1.0 if loss.coupling else count / (count - 1)
+    factor *= (int(np.count_nonzero(is_counted)) - 1) / degrees if loss.is_quadratic else 1.0
+    variances, is_lone = information.sandwich_variances(kept, numbers, dispersion)
+    variances = variances * np.where(is_lone, 1.0, factor)
+    return _Errors(variances, is_lone, f"sandwich errors for {count} clusters", count - 1)
+
+
+def _unclustered(
+    information: Information, kept: HostArray, dispersion: float, degrees: int, cov: str
+) -> _Errors:
+    loss, none_lone = information.loss, np.zeros(len(kept) + information.intercept, bool)
+    if cov == "model":
+        kind = "model-based errors"
+        kind += "" if loss.unit_dispersion else f", dispersion {dispersion:.6g}"
+        return _Errors(information.model_variances(kept, dispersion), none_lone, kind, degrees)
+    if loss.coupling:
+        variances, is_lone = information.sandwich_variances(kept, None, dispersion)
+        return _Errors(variances, is_lone, "sandwich errors by score residuals", degrees)
+    variances, exact = information.hc3_variances(kept, dispersion)
+    note = (
+        f"The fit passes through {counted(exact, 'row')}, such as a level's only one. "
+        "The model's variance stands in for those residuals."
+    )
+    return _Errors(variances, none_lone, "sandwich errors (HC3)", degrees, (note,) if exact else ())
 
 
 def _check_request(estimator: Any, cov: object, clusters: Any) -> None:
@@ -302,43 +285,3 @@ def _cluster_numbers(clusters: Any, is_counted: HostArray) -> tuple[HostArray, i
     if count < _FEW_CLUSTERS:
         warn(f"With only {count} clusters, the standard errors are uncertain and often too small.")
     return numbers, count
-
-
-def _wald_table(
-    names: list[str],
-    places: HostArray,
-    estimates: HostArray,
-    variances: HostArray,
-    degrees: int | None,
-    level: float,
-) -> CoefTable:
-    """The rows outside ``places`` are NaN. Without ``degrees``, the tests are Gaussian."""
-    estimate, error = np.full((2, len(names)), np.nan)
-    estimate[places], error[places] = estimates, np.sqrt(variances)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        below, tail = -np.abs(estimate) / error, (1 - level) / 2
-    p = 2 * (special.ndtr(below) if degrees is None else special.stdtr(degrees, below))
-    reach = -error * (special.ndtri(tail) if degrees is None else special.stdtrit(degrees, tail))
-    columns = np.array(names, dtype=object), estimate, error, p, estimate - reach, estimate + reach
-    return CoefTable(zip(_COLUMNS, columns, strict=True))
-
-
-def ratio_name(loss: losses.Loss) -> str | None:
-    """What the exponential of a coefficient is, if it means anything."""
-    if loss.coupling == "rows":
-        return "hazard ratio"
-    if loss._has_log_odds or _has_inverse_link(loss, special.expit):
-        return "odds ratio"
-    if has_log_link(loss):
-        return "rate ratio" if loss.unit_dispersion else "ratio of means"
-    return None
-
-
-def has_log_link(loss: losses.Loss) -> bool:
-    return _has_inverse_link(loss, np.exp)
-
-
-def _has_inverse_link(loss: losses.Loss, function: np.ufunc) -> bool:
-    """A user's loss may give its link only numerically, so two points are compared."""
-    z = np.array([-1.0, 2.0])
-    return bool(np.abs(loss.inverse_link(z) - function(z)).max() < 1e-5)

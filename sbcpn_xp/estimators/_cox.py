@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_array
 
 from .. import _checks
 from .._backend import HostArray, HostBackend
@@ -13,38 +12,15 @@ from ..losses import Cox
 from ..losses._risk_sets import Events, RiskSets, TimeOrder
 from . import _placed, _strata
 from ._base import SparseEstimator
-from ._coef_table import CoefTable, coef_table
+from ._coef_table import coef_table
 from ._concordance import concordance
 from ._cv import CrossValidated
 from ._help import explain
 from ._messages import listed, warn
 from ._row_checks import paired_with
+from ._survival_times import ranked, times_and_events
 from ._task import Task
-
-
-def _times_and_events(y: Any) -> HostArray:
-    """Two or three columns, of which the last marks the events."""
-    y = _placed.on_host(y)
-    if (names := getattr(getattr(y, "dtype", None), "names", None)) and len(names) in (2, 3):
-        # scikit-survival puts the event first.
-        y = np.transpose([y[name] for name in sorted(names, key=lambda n: y.dtype[n].kind == "b")])
-    if y is None or np.ndim(y) != 2 or np.shape(y)[1] not in (2, 3):
-        raise ValueError(
-            "y must have two columns: the times, and 1 for an event or 0 for a censored row. "
-            "Or three, for rows at risk on (start, stop]: start, stop and event."
-        )
-    b: HostArray = check_array(y, dtype=float, input_name="y")
-    Cox().check_targets(b)
-    return b
-
-
-def _ranked(y: HostArray, strata: HostArray | None) -> HostArray:
-    """The solver's targets. The times become ranks, which single precision does not tie."""
-    ranks = np.unique(y[:, :-1], return_inverse=True)[1].reshape(len(y), -1)
-    if strata is None:
-        return np.column_stack([ranks, y[:, -1]])
-    starts = [np.full(len(y), -1)] if y.shape[1] == 2 else []
-    return np.column_stack([*starts, ranks, y[:, -1], strata])
+from ._wald_table import CoefTable
 
 
 def _idle_columns(task: Task) -> HostArray | None:
@@ -103,21 +79,21 @@ class _Cox(SparseEstimator):
         return tags
 
     def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any = None) -> Task:
-        X, y, weights = self._validated(X, _times_and_events(y), sample_weight, multi_output=True)
+        X, y, weights = self._validated(X, times_and_events(y), sample_weight, multi_output=True)
         if strata is not None and np.isscalar(strata):
             raise ValueError(
                 f"strata is {strata!r}; pass a label for each row. For a column of a frame, pass "
                 f"strata=X[{strata!r}]."
             )
         self._labels, numbers = (None, None) if strata is None else _strata.numbered(strata, len(y))
-        self._times, b = y[:, -2], _ranked(y, numbers).astype(X.dtype)
+        self._times, b = y[:, -2], ranked(y, numbers).astype(X.dtype)
         task = self._plain_task(X, y[:, -1:].T.astype(X.dtype), weights, offset, Cox(self.ties), b)
         task.idle = _idle_columns(task) if b.shape[1] > 2 else None
         self._survival_facts = self._described(y, task.idle)
         return task
 
     def _continued_rows(self, y: Any) -> HostArray:
-        b = _times_and_events(y)
+        b = times_and_events(y)
         rows = np.flatnonzero((b[1:, 0] == b[:-1, 1]) & (b.shape[1] == 3))
         # With late entry, a few rows start just where the one before them stops by chance.
         return rows if len(rows) > 0.1 * len(b) else rows[:0]
@@ -252,7 +228,7 @@ class _Cox(SparseEstimator):
                 X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
             )
         X, y, sample_weight, keywords = self._to_score(X, y, sample_weight, offset)
-        scores, host, y = self.predict(X, **keywords), HostBackend(), _times_and_events(y)
+        scores, host, y = self.predict(X, **keywords), HostBackend(), times_and_events(y)
         y = _checks.table("y", y, len(scores), y.shape[1], "row of X", host)
         numbers = self._known_strata if is_known else None
         if strata is not None:
@@ -264,7 +240,7 @@ class _Cox(SparseEstimator):
             )
         weights = np.ones(len(y)) if sample_weight is None else sample_weight
         weights = _checks.vector("sample_weight", weights, len(y), "row", host)
-        return concordance(_ranked(y, numbers), scores, weights)
+        return concordance(ranked(y, numbers), scores, weights)
 
 
 class SparseCox(_Cox):
@@ -348,7 +324,7 @@ class SparseCoxCV(_Cox, CrossValidated):
         self._keep(locals())
 
     def _strata(self, y: HostArray) -> HostArray:
-        return _times_and_events(y)[:, -1].astype(int)
+        return times_and_events(y)[:, -1].astype(int)
 
     def fit(
         self,
@@ -367,7 +343,7 @@ class SparseCoxCV(_Cox, CrossValidated):
         X = self._opened(X)
         task = self._task(X, y, sample_weight, offset, strata)
         is_structured = getattr(getattr(y, "dtype", None), "names", None)
-        self._fit_best(task, X, y if is_structured else _times_and_events(y), groups, sample_weight)
+        self._fit_best(task, X, y if is_structured else times_and_events(y), groups, sample_weight)
         self.coef_path_, self.intercept_path_ = self.coef_path_[:, 0], self.intercept_path_[:, 0]
         return self._finish(task)
 

@@ -15,12 +15,14 @@ from . import _placed
 from ._base import SparseEstimator
 from ._curve import Curve
 from ._messages import warn
+from ._order_check import order_of_rows
 from ._penalty import finite_bounds, penalty_of, reads
 from ._robust import RobustTask
 from ._scoring import FoldScorer
 from ._search import Search, Settings
 from ._splits import Splits, Splitter
 from ._task import Task
+from ._unit_checks import outputs_test, units_of_columns, units_of_outputs
 
 # How often a smoothed loss may be narrowed, each time with a new search.
 _MOST_REFINEMENTS = 3
@@ -176,14 +178,14 @@ class CrossValidated(SparseEstimator):
         if text := checks.end_of_grid(search):
             return text
         may_shuffle = self.shuffle is None and splitter.is_number
-        if may_shuffle and (text := checks.order_of_rows(search, splitter)):
+        if may_shuffle and (text := order_of_rows(search, splitter)):
             return text
         if len(task.targets) > 1 and not hasattr(self, "classes_"):
-            test = checks.outputs_test(search)
-            if text := checks.units_of_outputs(test, self._output_labels(), self._shares_columns):
+            test = outputs_test(search)
+            if text := units_of_outputs(test, self._output_labels(), self._shares_columns):
                 return text
         if self._may_have_units and not search.is_cut:
-            text = self._dropped_for_units(task) or checks.units_of_columns(search, names)
+            text = self._dropped_for_units(task) or units_of_columns(search, names)
         return text or checks.one_error_rule(search, null) or checks.empty_model(search, names)
 
 

@@ -18,9 +18,9 @@ from .._solver.result import Result
 from ..penalties import Penalty
 from . import _dispersion, _frames, _placed, _precision, _quantile, _robust
 from ._base import SparseEstimator
-from ._coef_table import has_log_link
 from ._cv import CrossValidated
 from ._help import explain
+from ._links import has_log_link
 from ._messages import warn
 from ._penalty import by_name, finite_bounds
 from ._row_checks import paired_with, unlogged_exposure

@@ -95,10 +95,10 @@ class _NormalEquations:
             grams = block.grams(there, means if task.intercept else None)
         self._grams, self._means = backend.to_host(grams), task.intercept * backend.to_host(means)
         targets = task.targets - task.offsets
-        self._levels = task.intercept * weights @ targets.T
+        self._target_means = task.intercept * weights @ targets.T
         self._sides = [
-            backend.to_host(block.rmatvec(backend.asarray(weights * (y - levels[:, None]))))
-            for y, levels in zip(targets, self._levels.T, strict=True)
+            backend.to_host(block.rmatvec(backend.asarray(weights * (y - mean[:, None]))))
+            for y, mean in zip(targets, self._target_means.T, strict=True)
         ]
 
     def refit(self, path: int, model: int, places: HostArray, x: HostArray, c: HostArray) -> None:
@@ -108,7 +108,7 @@ class _NormalEquations:
             gram = self._grams[path].take(used, axis=0).take(used, axis=1)
             found = _newton_step(gram, -self._sides[model][path, used])
             x[place, model, self._columns[used]] = found
-            c[place, model] = self._levels[path, model] - self._means[path, used] @ found
+            c[place, model] = self._target_means[path, model] - self._means[path, used] @ found
 
 
 def _by_newton(

@@ -27,12 +27,13 @@ from .._solver.result import ConvergenceWarning
 from ..penalties import GroupL2, Penalty
 from . import _frames, _placed, _strata
 from ._base import SparseEstimator
-from ._choice_checks import OTHER_UNITS, PASS_GROUPS, SEVERAL_ROWS
+from ._choice_checks import PASS_GROUPS, SEVERAL_ROWS
 from ._halves import complementary_pairs, picks
 from ._messages import counted, warn
 from ._penalty import penalty_of, with_weights
 from ._row_checks import paired_with
 from ._twin import twin_task
+from ._unit_checks import picked_for_units
 
 # A summary shows the selected columns and this many others.
 _RUNNERS_UP = 10
@@ -106,8 +107,9 @@ class StabilitySelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):  # ty
         penalty = penalty_of(model, 1.0, 1.0, np.ravel(model.l1_ratio)[0].item(), task.factors)
         units, is_free = _units(penalty, model._sources)
 
+        competing = task.column_scales * (units >= 0)
         if model._may_have_units and (
-            text := _different_units(model, task.column_scales * (units >= 0))
+            text := picked_for_units(competing, model._sources, model._column_labels)
         ):
             warn(text)
 
@@ -212,21 +214,6 @@ def _seed(random_state: Any) -> Any:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return random_state
     return _checks.integer("random_state", random_state, 0)
-
-
-def _different_units(model: Any, column_scales: HostArray) -> str | None:
-    """A warning's text, if some columns' units alone would have them picked first."""
-    by_column = np.zeros(model.n_features_in_)
-    np.maximum.at(by_column, model._sources, column_scales)
-    large, small = by_column.argmax(), np.where(by_column > 0, by_column, np.inf).argmin()
-    if by_column[large] <= OTHER_UNITS * by_column[small]:
-        return None
-    names = model._column_labels
-    return (
-        f"The columns' units decide what is picked, so bound_ does not hold: the spread of "
-        f"{names[large]!r} is {by_column[large]:.3g}, and that of {names[small]!r} "
-        f"{by_column[small]:.3g}. Give the estimator standardize=True."
-    )
 
 
 def _units(penalty: Penalty, sources: HostArray) -> tuple[HostArray, HostArray]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ._effects import Effect, effects_of
 from ._messages import counted, listed
+from ._penalty import reads
 from ._text import Text, aligned, one_line
 
 _MOST_ROWS_NAMED = 20
@@ -121,7 +122,7 @@ def _choice(estimator: Any) -> dict[str, str]:
     rule = "within one standard error of the best" if estimator.select == "1se" else "the best"
     folds = f"{estimator.cv_losses_.shape[1]} {'shuffled ' * bool(estimator.shuffle)}folds"
     facts = {"alpha": f"{estimator.alpha_:.4g}, {rule} of {len(estimator.alphas_)} on {folds}"}
-    if estimator.penalty in ("elastic_net", "sparse_group", "row_elastic_net"):
+    if reads(estimator, "l1_ratio"):
         facts["l1_ratio"] = f"{estimator.l1_ratio_:g}"
     if estimator.relax:
         facts["relax"] = f"{estimator.relax_:g} of the penalised fit, and the rest of its refit"

@@ -36,7 +36,7 @@ class WeightedFits:
     def lassos(
         self, weights: Array, lams: HostArray, starts: HostArray | None
     ) -> tuple[HostArray, Array]:
-        # Each member's own lam goes into its weights.
+        # Each problem's own lam goes into its weights.
         return self._as_batch(
             L1(1.0), 1e-7, weights / self.matrix.backend.asarray(lams)[:, None], starts
         )
@@ -49,10 +49,10 @@ class WeightedFits:
         if n > (_MOST_FORMED_CHEAPLY if is_cheap else _MOST_FORMED):
             return self._as_batch(SquaredL2(1.0), 1e-4, weights / _RIDGE, None)
         row_weights = weights / backend.sum(weights)[:, None]
-        levels = self.intercept * (row_weights @ self.y)[:, None]
+        target_means = self.intercept * (row_weights @ self.y)[:, None]
         centres = matrix.rmatvec(row_weights) if self.intercept else None
         grams = matrix.grams(row_weights, centres)
-        correlations = matrix.rmatvec(row_weights * (self.y - levels))
+        correlations = matrix.rmatvec(row_weights * (self.y - target_means))
         grams = backend.add_diagonals(grams, _RIDGE * (1 + backend.xp.linalg.diagonal(grams)))
         x = backend.solve(grams, correlations[:, :, None])[:, :, 0]
         residuals, x = self.y - matrix.matvec(x), backend.to_host(x)
