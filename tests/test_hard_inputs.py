@@ -24,7 +24,7 @@ from sbcpn_xp import (
     subsolvers,
 )  # fmt: skip
 from sbcpn_xp.operators import SubsampledDCT
-from sbcpn_xp.penalties import L1, Box, GroupL2
+from sbcpn_xp.penalties import L1, MCP, Box, ElasticNet, GroupL2, SparseGroup
 
 from . import problems
 from .oracle import Spec
@@ -196,6 +196,31 @@ def test_a_far_start_does_not_loosen_the_test_for_a_function():
     well = SmoothFunction(3, lambda x: ((x * x - 1) ** 2).sum(), lambda x: 4 * x * (x * x - 1))
     result = solve(Problem(well), x0=[1e10, 2e10, 3e10])
     assert result.converged and abs(abs(result.x) - 1).max() < 1e-8
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        L1(0, np.ones(12)),
+        L1(1, np.zeros(12)),
+        ElasticNet(0, 0.5, np.ones(12)),
+        MCP(1, weights=np.zeros(12)),
+        GroupL2(0, 3),
+        GroupL2(1, 3, np.zeros(4)),
+        SparseGroup(0, 3, 0.5),
+        SparseGroup(1, 3, 1, np.zeros(12)),
+    ],
+)
+def test_a_penalty_that_vanishes_gives_least_squares_at_a_condition_of_1e8(penalty):
+    points = np.linspace(0, 1, 200)
+    A, b = np.vander(points, 12), np.random.default_rng(0).normal(np.sin(9 * points), 0.1)
+    answers(solve(base(penalty, A, b)), np.linalg.lstsq(A, b)[0])
+
+
+def test_complex_data_has_a_gap_under_weights_too():
+    result = solve(base(L1(1, [1, 2, 0.5]), b=1j * B))
+    answers(result, [2j, 0, 0.5j])
+    assert result.gap < 1e-6
 
 
 def test_a_row_whose_weight_makes_it_a_constraint():

@@ -70,6 +70,8 @@ class Term(ABC):
 
     # Whether it is twice differentiable everywhere.
     smooth = False
+    # Whether it is known to be at most a ridge within bounds.
+    has_no_kink = False
     # Whether ``face`` is offered, and ``change`` is free of cancellation.
     structured = True
     # The least curvature that it has everywhere.
@@ -92,11 +94,6 @@ class Term(ABC):
     def has_jacobian(self) -> bool:
         """A user's prox shows only its Jacobian's diagonal."""
         return self.structured or not self.groups.joined
-
-    @property
-    def has_no_kink(self) -> bool:
-        """Whether it is at most a ridge within bounds."""
-        return False
 
     @abstractmethod
     def value(self, x: Array) -> Array:

@@ -30,6 +30,7 @@ class CoordinateTerm(Term):
         self.convexity, self.has_ridge = 0.0 if l2 is None else l2, l2 is not None
         # Whether the L1 norm is sure to reach every coordinate.
         self._even = isinstance(l1, float)
+        self.has_no_kink = l1 is None
         self.smooth = l1 is None and lower is None and upper is None
 
     def restrict(self, block: Block) -> Term:
@@ -53,10 +54,6 @@ class CoordinateTerm(Term):
         if self._l1 is None or self._even:
             return float(self._l1 is None)
         return self.backend.floats(self._l1 == 0)
-
-    @property
-    def has_no_kink(self) -> bool:
-        return self._l1 is None
 
     def _ridge(self, u: Array, v: Array) -> Array:
         halved = 0.5 * self.convexity

@@ -21,11 +21,20 @@ class GroupTerm(Term):
     _operands = "backend", "groups", "_radii", "_l1", "_even"
 
     def __init__(
-        self, groups: LabelledGroups, radii: Array, l1: Array | None = None, *, frees: bool = False
+        self,
+        groups: LabelledGroups,
+        radii: Array,
+        l1: Array | None = None,
+        *,
+        frees: bool = False,
+        vanishes: bool = False,
     ) -> None:
-        """``frees`` says that some radius is zero, and that ``l1`` is none or an array."""
+        """``frees`` says that some radius is zero, and that ``l1`` is none or an array.
+
+        ``vanishes`` says that every finite factor is zero.
+        """
         super().__init__(groups)
-        self.has_free_groups = frees
+        self.has_free_groups, self.has_no_kink = frees, vanishes
         # Finite, so that a group held at zero adds zero and not NaN.
         xp, huge = groups.backend.xp, groups.backend.huge
         self._even = l1 is None or isinstance(l1, float)

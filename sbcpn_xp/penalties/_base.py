@@ -179,10 +179,16 @@ class Weighted(Scaled):
         changed: Any = {"weights": np.where(self.weights > 0, np.inf, 0.0)}
         return replace(self, **changed)
 
+    def _vanishes(self, lam: float) -> bool:
+        """Whether at this ``lam`` it does nothing but hold the excluded at zero."""
+        return not (lam and (self.weights is None or self.weights.any()))
+
     def _strengths(self, backend: Backend, lam: float) -> Array:
         """``lam`` times the weights, with zeros for the excluded; ``None`` if there is none."""
+        if self._vanishes(lam):
+            return None
         if self.weights is None:
-            return min(lam, backend.huge) or None
+            return min(lam, backend.huge)
         strengths = weighted(lam, self.weights)
         return backend.asarray(np.where(strengths >= backend.huge, 0.0, strengths))
 
@@ -227,9 +233,7 @@ class Coordinatewise(Weighted):
 
     def _term(self, backend: Backend, n: int) -> Term:
         (lower, upper), l1_ratio = self._bounds(), self._l1_ratio
-        l1, l2 = (
-            self._strengths(backend, self.lam * s) if s else None for s in (l1_ratio, 1 - l1_ratio)
-        )
+        l1, l2 = (self._strengths(backend, self.lam * share) for share in (l1_ratio, 1 - l1_ratio))
         excluded = self.weights is not None and weighted(self.lam, self.weights) >= backend.huge
         if np.any(excluded):
             origin = np.clip(0.0, lower, upper)

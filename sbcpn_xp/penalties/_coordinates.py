@@ -106,9 +106,8 @@ class _Folded(EqualByValue, Coordinatewise):
         _checks.set_number(self, "gamma", above=self._start)
 
     def _concave(self, backend: Backend) -> Concave | None:
-        if not self.lam:
+        if (lams := self._strengths(backend, self.lam)) is None:
             return None
-        lams = self._strengths(backend, self.lam)
         return Concave(lams, self._start * lams, self.gamma * lams, 1 / (self.gamma - self._start))
 
 

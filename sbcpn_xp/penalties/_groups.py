@@ -89,9 +89,10 @@ class GroupL2(_Grouped):
         else:
             strengths = weighted(self.lam, self.weights)
             radii, frees = backend.asarray(strengths), not strengths.all()
+        vanishes = self._vanishes(self.lam)
         if self.positive:
-            return NonnegativeGroupTerm(groups, radii, 0.0, frees=frees)
-        return GroupTerm(groups, radii, frees=frees)
+            return NonnegativeGroupTerm(groups, radii, 0.0, frees=frees, vanishes=vanishes)
+        return GroupTerm(groups, radii, frees=frees, vanishes=vanishes)
 
     def _threshold(self, gradient: HostArray) -> float:
         gradient = np.minimum(gradient, 0.0) if self.positive else gradient
@@ -138,10 +139,11 @@ class SparseGroup(_Grouped):
         groups, l1 = LabelledGroups(backend, *self._labels(n)), self.lam * self.l1_ratio
         radius = self.lam * (1 - self.l1_ratio)
         radii = backend.full(groups.count, radius)
+        vanishes = not radius and self._vanishes(l1)
         if self.weights is None:
-            return GroupTerm(groups, radii, l1 or None, frees=not self.lam)
+            return GroupTerm(groups, radii, l1 or None, frees=vanishes, vanishes=vanishes)
         factors = backend.asarray(weighted(l1, self.weights))
-        return GroupTerm(groups, radii, factors, frees=not radius)
+        return GroupTerm(groups, radii, factors, frees=not radius, vanishes=vanishes)
 
     def _threshold(self, gradient: HostArray) -> float:
         norms = self._host_groups(len(gradient)).norms
