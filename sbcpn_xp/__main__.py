@@ -1,4 +1,4 @@
-"""``python -m sbcpn_xp demo`` and ``python -m sbcpn_xp check``."""
+"""``python -m sbcpn_xp demo``, ``check`` or ``report``."""
 
 import sys
 

@@ -12,7 +12,7 @@ import array_api_compat
 import numpy as np
 
 from ._backend import Array, Backend, HostArray, HostBackend, backend_of, is_dask, is_sparse
-from ._containers import unwrapped
+from ._containers import unwrapped, without_empty_mask
 from ._pairs import is_complex
 
 
@@ -92,8 +92,7 @@ def real_array(name: str, value: Any) -> Array:
 
 def numeric_array(name: str, value: Any) -> Array:
     """The same, but it may be complex."""
-    if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array. Fill or drop its masked entries first.")
+    _refuse_mask(name, value)
     value = unwrapped(value)
     if is_sparse(value):
         raise TypeError(f"{name} is sparse. Pass it as a dense array: {name}.toarray().")
@@ -101,14 +100,22 @@ def numeric_array(name: str, value: Any) -> Array:
         value = value.compute()
     if isinstance(value, np.ndarray | np.generic) or not array_api_compat.is_array_api_obj(value):
         try:
-            value = np.asarray(value)
+            value = np.asanyarray(value)
             if value.dtype == object:
                 value = value.astype(np.float64)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a regular array of real numbers ({error}).") from None
+        # A Dask array, or a file's variable, shows its mask only now.
+        _refuse_mask(name, without_empty_mask(value))
+        value = np.asarray(value)
     if not is_complex(value):
         real_dtype(name, value.dtype)
     return value
+
+
+def _refuse_mask(name: str, value: Any) -> None:
+    if isinstance(value, np.ma.MaskedArray):
+        raise TypeError(f"{name} is a masked array. Fill or drop its masked entries first.")
 
 
 def vector(name: str, value: Any, size: int, per: str, backend: Backend) -> Array:

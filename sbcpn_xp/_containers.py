@@ -45,6 +45,12 @@ def unwrapped(value: Any) -> Any:
     return value
 
 
+def without_empty_mask(value: Any) -> Any:
+    """A netCDF file gives masked arrays even where no entry is missing."""
+    has_empty_mask = np.ma.isMaskedArray(value) and not np.ma.is_masked(value)
+    return np.asarray(value) if has_empty_mask else value
+
+
 def gathered(name: str, value: Any, reason: str, remedy: str) -> Any:
     """A Dask array or frame on the client, with a warning."""
     whole = unwrapped(value.compute())

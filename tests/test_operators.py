@@ -138,6 +138,9 @@ class Sliced:
     def __getitem__(self, key):
         return self.entries[key]
 
+    def __array__(self, dtype=None, copy=None):
+        return self.entries
+
 
 @pytest.mark.parametrize("small_bytes", [0, 2**20])
 def test_a_files_masked_entries_are_refused(monkeypatch, small_bytes):
@@ -154,9 +157,25 @@ def test_packed_data_is_not_cut_to_its_declared_type(monkeypatch):
     np.testing.assert_array_equal(matrix.columns(np.arange(3)).dense(), A[:, :3])
 
 
-def test_a_mask_is_not_lost_when_chunks_are_joined():
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csc_array])
+def test_a_mask_is_not_lost_when_chunks_are_joined(store):
     with pytest.raises(TypeError, match="masked array"):
-        _chunks.join("float64", None, A, np.ma.masked_greater(A, 1))
+        _chunks.join("float64", None, store(A), np.ma.masked_greater(A, 1))
+
+
+def test_a_mask_that_hides_nothing_is_no_fault():
+    whole = np.ma.masked_greater(A, 100)
+    np.testing.assert_array_equal(_chunks.join("float64", None, whole), A)
+    np.testing.assert_array_equal(_chunks.join("float64", None, A, whole), np.hstack([A, A]))
+    found = operators.SubsampledDCT(9).matvec(whole[0])
+    np.testing.assert_allclose(found, cosines(9) @ A[0], atol=1e-12)
+
+
+def test_the_mask_of_a_files_targets_is_not_lost():
+    b = np.arange(40.0)
+    LinearModel(A, Sliced(np.ma.masked_greater(b, 100)), losses.Squared())
+    with pytest.raises(TypeError, match="b is a masked array"):
+        LinearModel(A, Sliced(np.ma.masked_greater(b, 30)), losses.Squared())
 
 
 def test_a_complex_problem_sums_repeated_small_integers_as_floats():

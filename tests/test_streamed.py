@@ -155,6 +155,14 @@ def test_masked_entries_are_gaps_or_a_warning():
     np.testing.assert_allclose(estimator.fit(masked, Y).predict(masked), expected)
 
 
+def test_a_scorer_predicts_held_out_integers_that_are_streamed_too():
+    model = SparseRegressorCV(alphas=3, min_ratio=0.3, cv=3, scoring=lambda m, X, y: m.score(X, y))
+    plain = clone(model).fit(FLOATS, Y)
+    np.testing.assert_allclose(model.fit(G, Y).coef_, plain.coef_, atol=1e-4)
+    rows = _reader.Rows(G, np.arange(0, M, 2))
+    np.testing.assert_allclose(model.predict(rows), model.predict(FLOATS[::2]))
+
+
 def test_a_file_in_place_of_its_array(tmp_path):
     with pytest.importorskip("h5py").File(tmp_path / "a.h5", "w") as file:
         for X in file, "a.npy", tmp_path:

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from .. import _checks
 from .._backend import Backend, HostArray, HostBackend, backend_named, backend_of, is_sparse
-from .._containers import unwrapped
+from .._containers import unwrapped, without_empty_mask
 from ._base import StoredMatrix
 from ._dense import DenseMatrix
 from ._sparse import SparseMatrix
@@ -34,7 +34,7 @@ def _held(matrix: StoredMatrix) -> Any:
 
 
 def _entries(chunk: Any) -> Any:
-    return chunk.entries if isinstance(chunk, Held) else unwrapped(chunk)
+    return chunk.entries if isinstance(chunk, Held) else unwrapped(without_empty_mask(chunk))
 
 
 def _stored(chunk: Any, backend: Backend) -> StoredMatrix:
@@ -44,12 +44,12 @@ def _stored(chunk: Any, backend: Backend) -> StoredMatrix:
 
 
 def _concatenated(pieces: Sequence[Any], axis: int, backend: Backend) -> Any:
+    pieces = [piece if is_sparse(piece) else _checks.real_array("A", piece) for piece in pieces]
     if any(is_sparse(piece) for piece in pieces):
         host = HostBackend(backend.precision)
         blocks = [host.to_csc(p if is_sparse(p) else scipy.sparse.csc_array(p)) for p in pieces]
         return (scipy.sparse.hstack if axis else scipy.sparse.vstack)(blocks, format="csc")
-    blocks = [backend.asarray(_checks.real_array("A", piece)) for piece in pieces]
-    return backend.xp.concat(blocks, axis=axis)
+    return backend.xp.concat([backend.asarray(piece) for piece in pieces], axis=axis)
 
 
 def _check_shape(chunk: Any, expected: tuple[int, int]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._backend import Array, Backend, HostArray, backend_of
+from .._containers import without_empty_mask
 from .._pairs import is_complex
 from ._base import Matrix, Operator
 
@@ -43,8 +44,8 @@ class SubsampledDCT(Operator):
 
     def _product(self, name: str, v: Array, adjoint: bool) -> Array:
         """A column gives a column, as SciPy's ``LinearOperator`` expects, and rows give rows."""
-        v, length = _checks.numeric_array(name, v), self.shape[0 if adjoint else 1]
-        backend = backend_of(v)
+        v = _checks.numeric_array(name, without_empty_mask(v))
+        backend, length = backend_of(v), self.shape[0 if adjoint else 1]
         if v.ndim > 1 and v.shape[-1] == length:
             return backend.xp.stack([self._product(name, row, adjoint) for row in v])
         if tuple(v.shape) not in ((length,), (length, 1)):

@@ -172,7 +172,8 @@ class Rows:
         wanted = np.atleast_1d(self._rows[rows])
         order = np.argsort(wanted)
         runs = np.split(wanted[order], np.flatnonzero(np.diff(wanted[order]) != 1) + 1)
-        parts = [np.asarray(self._source[run[0] : run[-1] + 1, columns]) for run in runs]
+        spans = [slice(run[0], run[-1] + 1) for run in runs] if len(wanted) else [slice(0, 0)]
+        parts = [unmasked("X", self._source[span, columns]) for span in spans]
         entries: HostArray = np.concatenate(parts)[np.argsort(order)]
         return entries if np.ndim(self._rows[rows]) else entries[0]
 
