@@ -55,16 +55,13 @@ def solve(segment: Segment) -> Candidates:
     is_exact = gram is not None and not batch.separable.concave
     rule = CurvatureRule(batch, segment.hessians, gram)
     points, systems = _start(segment, batch, rule, gram)
-    # The rows that are still in the batch; and, once some have left, the results of all.
-    active, solved, results = np.arange(batch.count), np.zeros(batch.count, bool), None
     steps, rounds = 0, 0.0
-    # Where the predictor's evaluation can be interpolated, that makes the first step.
-    ahead = segment.start.steps_ahead(segment.lams)
-    is_rising = len(ahead) >= FEWEST_LAMS and bool((np.diff(ahead, prepend=0) > 0).all())
-    if problems.partition and gram is None and points.rows is None and is_rising:
-        found = minimise(systems, *_tested(batch, points, systems.adjustment)[:2], _FORCING)
-        points = corrected(systems, points.moved(systems.hessians, found.y), ahead)
-        steps, rounds = 1, float(found.rounds)
+    if _is_predicted(points, gram) and _can_interpolate(segment):
+        points, rounds = _interpolated_step(segment, systems, points)
+        steps = 1
+    solved = np.zeros(batch.count, bool)
+    # The rows that are still in the batch; and, once some have left, the results of all.
+    active, results = np.arange(batch.count), None
     while True:
         test, errors, before = _tested(batch, points, systems.adjustment)
         forcing = _FORCING if isinstance(systems.hessians, Formed) else _FORCING_BY_PRODUCTS
@@ -72,12 +69,14 @@ def solve(segment: Segment) -> Candidates:
         if is_exact:
             points, errors = points.moved(systems.hessians, found.y), found.errors
         else:
-            points, cut = _line_search(systems, points, found.y, gram, steps > 0)
+            # A first step from an extrapolated gradient is too rough to be worth exact intercepts.
+            is_rough = not steps and _is_predicted(points, gram)
+            refit = not is_rough and _refits(batch)
+            points, cut = _line_search(systems, points, found.y, gram, refit)
             errors = _tested(batch, points, systems.adjustment)[2]
         steps += 1
-        rounds += (
-            found.rounds + systems.iterations * batch.count / whole.count / _ITERATIONS_PER_ROUND
-        )
+        iterations = systems.iterations * batch.count / whole.count
+        rounds += found.rounds + iterations / _ITERATIONS_PER_ROUND
         solved[active] = errors <= _DONE
         going = (errors > _DONE) & np.isfinite(errors)
         is_spent = steps >= MOST_STEPS or rounds > 4 * MOST_ROUNDS or segment.run.out_of_time()
@@ -142,6 +141,39 @@ def _predicts(batch: Batch) -> bool:
     return is_costly and is_smooth and problems.is_plain
 
 
+def _is_predicted(points: Points, gram: Hessians | None) -> bool:
+    """Whether their gradients are estimates, from neither the data nor a quadratic's matrix."""
+    return gram is None and points.rows is None
+
+
+def _can_interpolate(segment: Segment) -> bool:
+    """For folds that share their passes, at enough ``lam``s that lie ever further ahead."""
+    if not segment.working.problems.partition or len(segment.lams) < FEWEST_LAMS:
+        return False
+    ahead = segment.start.steps_ahead(segment.lams)
+    return bool((np.diff(ahead, prepend=0) > 0).all())
+
+
+def _interpolated_step(segment: Segment, systems: Systems, points: Points) -> tuple[Points, float]:
+    """A whole step from predicted ``points``, with its gradients interpolated; and its rounds."""
+    test, errors, _ = _tested(systems.batch, points, systems.adjustment)
+    found = minimise(systems, test, errors, _FORCING)
+    moved = points.moved(systems.hessians, found.y)
+    return corrected(systems, moved, segment.start.steps_ahead(segment.lams)), float(found.rounds)
+
+
+def _refits(batch: Batch) -> bool:
+    """Whether a line search's trials get their best intercepts.
+
+    The errors are then those of the KKT check, and on all columns the last gradient serves it too.
+    A device saves the launches unless it gains that product, or the outputs are coupled: a shared
+    Hessian then foresees the intercepts' effect too poorly.
+    """
+    samples = batch.problems.samples
+    pays = batch.working.is_whole or batch.backend.costs.free_syncs or not samples.elementwise
+    return pays and samples.loss.is_strictly_convex
+
+
 def _tested(
     batch: Batch, points: Points, adjustment: Adjustment
 ) -> tuple[Stationarity, HostArray, HostArray]:
@@ -167,7 +199,7 @@ def _over_outputs(reduction: Map, table: Array) -> Array:
 
 
 def _line_search(
-    systems: Systems, points: Points, y: Array, gram: Hessians | None, is_later: bool
+    systems: Systems, points: Points, y: Array, gram: Hessians | None, refit: bool
 ) -> tuple[Points, HostArray]:
     """Points towards ``y`` that do not raise the objective, and which steps were cut for that.
 
@@ -175,17 +207,11 @@ def _line_search(
     """
     batch, adjustment, backend = systems.batch, systems.adjustment, systems.backend
     xp, x, cut = backend.xp, points.x, np.zeros(batch.count, bool)
-    is_predictor = gram is None and points.rows is None
-    slack = (_PREDICTOR_SLACK if is_predictor else backend.eps**1.5) * batch.term.value(x)
+    fraction = _PREDICTOR_SLACK if _is_predicted(points, gram) else backend.eps**1.5
+    slack = fraction * batch.term.value(x)
     intercept_step = 0.0 * points.intercepts
     if gram is None and adjustment.means is not None:
         intercept_step = adjustment.intercept_step(backend, points.intercept_gradient, y - x)
-    # With the best intercepts the errors are those of the KKT check, and on all columns the last
-    # gradient serves it too. A device saves the launches unless it gains that product, or the
-    # outputs are coupled: a shared Hessian then foresees the intercepts' effect too poorly.
-    refit = (is_later or not is_predictor) and batch.problems.samples.loss.is_strictly_convex
-    is_coupled = not batch.samples.elementwise
-    refit = refit and (batch.working.is_whole or backend.costs.free_syncs or is_coupled)
     for trials in range(1, _MOST_TRIALS + 2):
         if gram is None:
             trial = batch.at(y, points.intercepts + intercept_step, refit)
