@@ -110,18 +110,13 @@ class Thinned(ByProducts):
     """
 
     def __init__(self, working: WorkingSet, weights: Array) -> None:
-        backend, xp, columns = (
-            working.problems.backend,
-            working.problems.backend.xp,
-            working.columns,
-        )
+        backend, columns = working.problems.backend, working.columns
+        xp = backend.xp
         largest = xp.max(weights, axis=0)
         is_kept = largest > _LITTLE_WEIGHT * xp.mean(largest)
         kept = backend.where_true(is_kept)
-        self._columns, self._kept = (
-            columns.rows(kept),
-            backend.take_last(weights, backend.index(kept)),
-        )
+        self._columns = columns.rows(kept)
+        self._kept = backend.take_last(weights, backend.index(kept))
         self._rest = columns.column_squares(xp.where(is_kept, 0.0, weights))
         # Centred by their own means, the kept rows stay semidefinite.
         means = self._columns.rmatvec(self._kept) / backend.sum(self._kept)[:, None]
@@ -151,10 +146,7 @@ class Formed(Hessians):
             self.is_pooled = True
         elif in_single:
             super().__init__(working, weights)
-            xp, each = self.backend.xp, range(self.count)
-            means = [None if self.means is None else self.means[i, :] for i in each]
-            grams = [columns.dense_gram(weights[i, :], means[i], xp.float32) for i in each]
-            self.matrices = xp.stack(grams)
+            self.matrices = columns.grams_in_single(weights, self.means)
         else:
             super().__init__(working, weights)
             self.matrices = columns.grams(weights, self.means)
@@ -196,9 +188,8 @@ def is_worth_forming(working: WorkingSet, count: int, for_entries: bool = False)
     # small faces be factored whatever the shape.
     widest = m if working.term.smooth else 2 * m + 300
     is_slower = costs.dense_entry * size**2 > 2 * working.matrix.product_cost
-    by_products = (
-        is_slower and size > _LARGEST_FACTORED and not (for_entries or working.term.smooth)
-    )
+    needs_entries = for_entries or working.term.smooth
+    by_products = is_slower and size > _LARGEST_FACTORED and not needs_entries
     return count * size**2 <= room and size <= widest and not by_products
 
 

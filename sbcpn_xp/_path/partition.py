@@ -80,9 +80,7 @@ class Partition:
                 totals.append(factors * backend.sum(w))
                 means.append(rows.rmatvec(w) / (backend.sum(w) + backend.tiny))
                 centre = means[-1] if centred else None
-                gram += (
-                    rows.dense_gram(w, centre, xp.float32) if in_single else rows.gram(w, centre)
-                )
+                gram += rows.gram_in_single(w, centre) if in_single else rows.gram(w, centre)
             matrices += factors[:, None, None] * gram
         # A row for each fold, and a column for each piece.
         masses, centres = xp.stack(totals, axis=1), xp.stack(means)

@@ -263,9 +263,15 @@ class StoredMatrix(Matrix):
             matrices -= (backend.sum(weights)[:, None] * left)[:, :, None] * left[:, None, :]
         return matrices
 
-    def _grams_one_by_one(self, weights: Array, means: Array | None) -> Array:
+    def grams_in_single(self, weights: Array, means: Array | None) -> Array:
+        return self._grams_one_by_one(weights, means, in_single=True)
+
+    def _grams_one_by_one(
+        self, weights: Array, means: Array | None, in_single: bool = False
+    ) -> Array:
+        gram = self.gram_in_single if in_single else self.gram
         centres = [None if means is None else means[i, :] for i in range(weights.shape[0])]
-        return self.backend.xp.stack([self.gram(weights[i, :], c) for i, c in enumerate(centres)])
+        return self.backend.xp.stack([gram(weights[i, :], c) for i, c in enumerate(centres)])
 
     def gram_cost(self, columns: int) -> float:
         costs, m = self.backend.costs, self.shape[0]
@@ -276,9 +282,13 @@ class StoredMatrix(Matrix):
     def gram(self, weights: Array, centre: Array | None = None) -> Array:
         return self.dense_gram(weights, centre, self.backend.dtype)
 
+    def gram_in_single(self, weights: Array, centre: Array | None) -> Array:
+        """``gram``, multiplied in float32. The result has the backend's float type."""
+        return self.dense_gram(weights, centre, self.backend.xp.float32)
+
     @property
     def gains_by_single_precision(self) -> bool:
-        """Whether ``dense_gram`` in float32 is clearly cheaper than a costly ``gram``."""
+        """Whether ``gram_in_single`` is clearly cheaper than a costly ``gram``."""
         costs, (m, n), cost = self.backend.costs, self.shape, self.gram_cost(self.shape[1])
         dense = StoredMatrix.gram_cost(self, n)
         saved = (1 - costs.single_share) * costs.gram(m, n)
