@@ -83,7 +83,7 @@ class KKTCheck:
             return np.empty(0, int)
         high, low = self._extremes
         if problems.sizes.means is not None:  # The test must also hold for the centred columns.
-            of_intercept = rows.samples.output_sums(rows.derivatives) / batch.lam_column
+            of_intercept = rows.derivative_sums / batch.lam_column
             slack = xp.max(xp.abs(of_intercept)) * _largest(xp.abs(problems.sizes.means))
             high, low = high + slack, low - slack
         scores = problems.term.scores(xp.zeros_like(high), _worst_cases(batch, high, low), None)

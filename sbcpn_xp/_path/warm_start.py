@@ -79,7 +79,7 @@ class PathPoint:
         intercepts = backend.full((count, samples.outputs))
         if problems.intercept and samples.loss.is_quadratic:
             rows = samples.at(z)
-            intercepts = rows.intercept_steps(samples.output_sums(rows.derivatives))
+            intercepts = rows.intercept_steps(rows.derivative_sums)
         elif problems.intercept:
             best = [samples.of(i).best_intercept(z[i, :]) for i in range(count)]
             intercepts = backend.asarray(np.reshape(best, (count, -1)))
@@ -108,7 +108,7 @@ class PathPoint:
     ) -> PathPoint:
         rows = problems.samples.at(z)
         gradient = problems.matrix.rmatvec(rows.derivatives) if gradient is None else gradient
-        scalars = problems.samples.output_sums(rows.derivatives), rows.derivative_norms[:, None]
+        scalars = rows.derivative_sums, rows.derivative_norms[:, None]
         return PathPoint(lam, WorkingSet.of(problems, None), x, intercepts, z, gradient, *scalars)
 
 

@@ -106,9 +106,8 @@ class SurvivalSamples(Samples):
         for part in parts:
             samples = self if self.weight_vector.ndim == 1 else self.of(part)
             fit = PartialLikelihood(samples, z[part, :])
-            for table, found in zip(
-                tables, (fit.values, fit.derivatives, fit.curvatures), strict=True
-            ):
+            formulas = fit.values, fit.derivatives, fit.curvatures
+            for table, found in zip(tables, formulas, strict=True):
                 table[part, :] = found
         batch.values, batch.derivatives, batch.curvatures = tables
         return batch

@@ -23,8 +23,9 @@ Guess = Callable[["Samples", Array], Array]
 SAFE_SCORE = 10.0
 # Armijo's constant. The limits only end a search along which the loss falls for ever.
 _SUFFICIENT_DECREASE, _MOST_STEPS, _MOST_HALVINGS = 0.1, 100, 60
-# In units of epsilon. It is half of the least floor that the stopping test allows.
-_GUESS_ROUNDING = 8
+# A gradient counts as zero within this many epsilons of the sum of its terms' sizes. That covers
+# the rounding of an exact guess, and is half of the least floor that the stopping test allows.
+_GRADIENT_ROUNDING = 8
 
 
 def zero(samples: Samples, z: Array) -> float:
@@ -65,11 +66,9 @@ def _start(samples: Samples, z: Array) -> Array:
     return guesses[int(np.where(np.isfinite(values), values, np.inf).argmin())]
 
 
-def _is_balanced(fit: RowLosses) -> bool:
-    """Whether the derivatives sum to zero, but for the rounding of a guess's formula."""
-    backend, gradient = fit.samples.backend, fit.derivative_sums
-    size = backend.sum(backend.xp.abs(fit.derivatives))
-    return bool(backend.largest(gradient) <= _GUESS_ROUNDING * backend.eps * size)
+def _is_zero(gradient: Array, size: Array, eps: float) -> bool:
+    """To the rounding of a sum of terms of this total ``size``. NaN ends the search too."""
+    return not gradient > _GRADIENT_ROUNDING * eps * size
 
 
 def minimise(samples: Samples, z: Array) -> tuple[Array, RowLosses]:
@@ -80,12 +79,14 @@ def minimise(samples: Samples, z: Array) -> tuple[Array, RowLosses]:
     c = _start(samples, z)
     fit = samples.at(z + samples.per_row(c))
     for _ in range(_MOST_STEPS):
-        if backend.costs.free_syncs and _is_balanced(fit):  # As after an exact guess.
+        size = xp.sum(xp.abs(fit.derivatives))
+        # The host looks first, which spares it the values and curvatures of the last point. A
+        # device would pay a sync for that, so it makes the same test once it has fetched the step.
+        if backend.costs.free_syncs and _is_zero(backend.largest(fit.derivative_sums), size, eps):
             break
-        parts = fit.values, xp.abs(fit.values), xp.abs(fit.derivatives)
-        sums = [xp.sum(part) for part in parts]
-        gradient, step, (value, value_size, gradient_size) = fit.damped_intercept_step(*sums)
-        if not np.abs(gradient).max() > 2 * eps * gradient_size:
+        sums = xp.sum(fit.values), xp.sum(xp.abs(fit.values)), size
+        gradient, step, (value, value_size, size) = fit.damped_intercept_step(*sums)
+        if _is_zero(np.abs(gradient).max(), size, eps):
             break
         for _ in range(_MOST_HALVINGS):
             # Armijo's condition, with room for the rounding of the two values.

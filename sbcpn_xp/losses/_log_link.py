@@ -15,6 +15,9 @@ from ._samples import Samples
 
 # From this length on, the host mends the few entries that need it, and not all under a mask.
 _LONG = 3000
+# The ``|z|`` below which ``exp(z) - 1`` is taken by ``expm1``. At the first it would lose two bits.
+# Mending costs by the entry, so it starts only at the second, where the loss is of four or five.
+_NEAR_ZERO, _NEAR_ZERO_MENDED = 0.5, 0.05
 
 
 class LogLinkLoss(StrictlyConvexLoss):
@@ -47,7 +50,7 @@ class LogLinkLoss(StrictlyConvexLoss):
 def _mended(derivatives: Array, z: Array, b: Array) -> Array:
     """Poisson's on the host, with those near ``z = 0`` taken by ``expm1``."""
     derivatives, z, b = np.broadcast_arrays(derivatives, z, b)
-    near = np.flatnonzero(np.abs(z) < 0.05)
+    near = np.flatnonzero(np.abs(z) < _NEAR_ZERO_MENDED)
     derivatives.flat[near] = np.expm1(z.flat[near]) + (1 - b.flat[near])
     return derivatives
 
@@ -66,7 +69,7 @@ class Poisson(LogLinkLoss):
         # Near 0, exp would round away the digits of z that a count of 1 is fitted by.
         if type(z) is not np.ndarray or z.size < _LONG:
             xp = namespace(z)
-            return xp.where(xp.abs(z) < 0.5, xp.expm1(z) + (1 - b), xp.exp(z) - b)
+            return xp.where(xp.abs(z) < _NEAR_ZERO, xp.expm1(z) + (1 - b), xp.exp(z) - b)
         return _mended(np.exp(z) - b, z, b)
 
     def _together(self, z: Array, b: Array) -> tuple[Array, Array, Array]:
@@ -159,10 +162,10 @@ class Tweedie(LogLinkLoss):
     def _terms(self, z: Array, b: Array) -> tuple[Array, Array]:
         """The derivative is the first less the second."""
         xp = namespace(z)
+        first = xp.exp((2 - self.power) * z)
         # A zero amount must stay zero however low z is.
-        return xp.exp((2 - self.power) * z), b * xp.exp(
-            (1 - self.power) * (z * xp.astype(b > 0, z.dtype))
-        )
+        second = b * xp.exp((1 - self.power) * (z * xp.astype(b > 0, z.dtype)))
+        return first, second
 
     def value(self, z: Array, b: Array) -> Array:
         if self._end:
@@ -181,7 +184,8 @@ class Tweedie(LogLinkLoss):
     def _together(self, z: Array, b: Array) -> tuple[Array, Array, Array]:
         if self._end:
             return _ENDS[self._end]._together(z, b)
-        (first, second), up, down = self._terms(z, b), 2 - self.power, self.power - 1
+        first, second = self._terms(z, b)
+        up, down = 2 - self.power, self.power - 1
         return first * (1 / up) + second * (1 / down), first - second, up * first + down * second
 
     def saturated(self, b: Array) -> Array:

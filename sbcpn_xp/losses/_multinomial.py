@@ -122,9 +122,8 @@ class ClassLosses(RowLosses):
 
     def __init__(self, samples: Samples, z: Array) -> None:
         super().__init__(samples, z)
-        self._softmax = _Softmax(
-            samples.backend, samples.by_output(z), samples.by_output(samples.targets)
-        )
+        scores, indicators = samples.by_output(z), samples.by_output(samples.targets)
+        self._softmax = _Softmax(samples.backend, scores, indicators)
         self._probabilities = self._softmax.probabilities
 
     def _weighted(self, table: Array) -> Array:
@@ -181,7 +180,7 @@ class ClassLosses(RowLosses):
 
     def damped_intercept_step(self, *scalars: Array) -> tuple[Array, Array, list[float]]:
         backend = self.samples.backend
-        gradient = backend.to_host(self.samples.output_sums(self.derivatives)).astype(float)
+        gradient = backend.to_host(self.derivative_sums).astype(float)
         step = -np.linalg.solve(self.intercept_hessian(), gradient)
         return gradient, step / max(np.abs(step).max() / SAFE_SCORE, 1.0), backend.fetch(*scalars)
 

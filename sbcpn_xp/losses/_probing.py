@@ -39,6 +39,18 @@ def _distinct(b: Array) -> tuple[Backend, HostArray, HostArray]:
     return backend, targets.astype(float), targets.searchsorted(host)
 
 
+def _some_targets(b: Array) -> tuple[Backend, HostArray]:
+    """The backend, and a column of up to ten distinct targets, from the least to the largest."""
+    backend, targets, _ = _distinct(b)
+    chosen = np.linspace(0, len(targets) - 1, min(len(targets), 10)).astype(int)
+    return backend, targets[chosen, None]
+
+
+def _around(targets: HostArray, offsets: HostArray) -> HostArray:
+    """For each target, predictions at these offsets from zero and from itself."""
+    return np.hstack([0 * targets + offsets, targets + offsets])
+
+
 def recession(derivative: Formula, b: Array) -> Array | None:
     """1 or -1 where the loss falls for ever that way, towards a bound; else 0."""
     backend, targets, places = _distinct(b)
@@ -102,14 +114,11 @@ def least_values(value: Formula, derivative: Formula, second: Formula, b: Array)
 
 def is_never_negative(second: Formula, b: Array) -> bool:
     """Whether the second derivative passes for a convex loss's, around zero and some targets."""
-    backend, targets, _ = _distinct(b)
-    targets = targets[np.linspace(0, len(targets) - 1, min(len(targets), 10)).astype(int), None]
+    backend, targets = _some_targets(b)
     # Far tails are left out, since their formulas cancel, and no fit goes there.
     offsets = np.outer([-1, 1], _DISTANCES[_FAR * (1 + np.ptp(targets)) > _DISTANCES]).ravel()
     try:
-        found = _on_host(
-            second, backend, np.hstack([0 * targets + offsets, targets + offsets]), targets
-        )
+        found = _on_host(second, backend, _around(targets, offsets), targets)
     except Exception:  # A loss may refuse predictions that no fit would reach.
         return False
     found = found[np.isfinite(found)]
@@ -121,10 +130,8 @@ def is_derivative(function: Formula, derivative: Formula, b: Array) -> bool:
 
     A kink or an overflow may spoil a few, so a tenth of the probes may fail.
     """
-    backend, targets, _ = _distinct(b)
-    targets = targets[np.linspace(0, len(targets) - 1, min(len(targets), 10)).astype(int), None]
-    offsets = np.linspace(-2.1, 2.3, 10)
-    middles = np.hstack([0 * targets + offsets, targets + offsets])
+    backend, targets = _some_targets(b)
+    middles = _around(targets, np.linspace(-2.1, 2.3, 10))
     # As the float type holds them, or the quotients would have the wrong denominators.
     z = np.stack([middles - 0.01, middles, middles + 0.01]).astype(backend.precision).astype(float)
     try:

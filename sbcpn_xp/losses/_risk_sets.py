@@ -151,9 +151,9 @@ class RiskSets:
     def _levels(self) -> Array:
         """The logarithm of each event's unit."""
         levels, order = self._sums.levels, self._order
-        return (
-            levels if levels.shape[-1] == 1 else order.of_runs(levels[..., :: order.sets_per_run])
-        )
+        if levels.shape[-1] == 1:
+            return levels
+        return order.of_runs(levels[..., :: order.sets_per_run])
 
     def values(self) -> Array:
         events, order = self._events, self._order

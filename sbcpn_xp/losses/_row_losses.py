@@ -147,10 +147,10 @@ class RowLosses:
 
     def balancing(self) -> Array:
         """The largest fraction by which a derivative must shrink for each output's to sum to 0."""
-        backend, sums, xp = self.samples.backend, self.samples.output_sums, self.samples.backend.xp
-        excess = xp.abs(sums(self.derivatives))
-        fractions = 2 * excess / (sums(xp.abs(self.derivatives)) + excess + backend.tiny)
-        return backend.max(fractions)[..., None]
+        backend, xp = self.samples.backend, self.samples.backend.xp
+        excess = xp.abs(self.derivative_sums)
+        sizes = self.samples.output_sums(xp.abs(self.derivatives))
+        return backend.max(2 * excess / (sizes + excess + backend.tiny))[..., None]
 
     def _on_host(self, *parts: Array) -> HostArray:
         backend = self.samples.backend
@@ -190,9 +190,8 @@ class RowLosses:
         if isinstance(weights, float):
             return xp.sqrt(backend.dot(derivatives, derivatives) / weights)
         if not self.samples.is_large(derivatives):
-            return xp.sqrt(
-                backend.dot(derivatives, _unweighted(derivatives, weights, backend.tiny))
-            )
+            unweighted = _unweighted(derivatives, weights, backend.tiny)
+            return xp.sqrt(backend.dot(derivatives, unweighted))
         squares = backend.full(derivatives.shape[0])
         for tile, part in self.samples.tiles(derivatives):
             own = derivatives[tile]

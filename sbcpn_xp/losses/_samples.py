@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -70,18 +69,15 @@ class Samples:
         if self.outputs == 1 or isinstance(intercepts, float):
             return intercepts
         xp, rows = self.backend.xp, self.targets.shape[-1] // self.outputs
-        table = xp.broadcast_to(
-            self.backend.asarray(intercepts)[..., None], (*intercepts.shape, rows)
-        )
+        column = self.backend.asarray(intercepts)[..., None]
+        table = xp.broadcast_to(column, (*intercepts.shape, rows))
         return xp.reshape(table, (*intercepts.shape[:-1], -1))
 
     def output_sums(self, v: Array) -> Array:
         """The adjoint of ``per_row``, with an entry on the last axis for each output."""
-        return (
-            self.backend.sum(v)[..., None]
-            if self.outputs == 1
-            else self.backend.sum(self.by_output(v))
-        )
+        if self.outputs == 1:
+            return self.backend.sum(v)[..., None]
+        return self.backend.sum(self.by_output(v))
 
     def reported(self, intercepts: Array) -> Array:
         """Where several fit alike, those that users are given."""
@@ -117,9 +113,13 @@ class Samples:
         """Whether a batch is best taken in ``tiles``."""
         return z.ndim == 2 and 0 < 4 * self.backend.costs.cached_entries < z.shape[0] * z.shape[1]
 
-    def tiles(self, z: Array) -> Iterator[tuple[tuple[slice, slice], Samples]]:
-        """Parts of a batch whose temporaries stay in the host's cache, each with its samples."""
-        most, (count, m) = self.backend.costs.cached_entries, z.shape
+    def tiles(self, z: Array, most: int = 0) -> Iterator[tuple[tuple[slice, slice], Samples]]:
+        """Parts of a batch, each with its samples.
+
+        They have at ``most`` so many entries: by default, what keeps temporaries in the cache.
+        """
+        most = most or self.backend.costs.cached_entries
+        count, m = z.shape
         height, width = max(most // m, 1), most if self.elementwise else m
         for first, start in itertools.product(range(0, count, height), range(0, m, width)):
             tile = slice(first, first + height), slice(start, start + width)
@@ -127,13 +127,12 @@ class Samples:
 
     def all_formulas(self, z: Array) -> list[Array] | None:
         """One long problem's weighted values and two derivatives, if they share work."""
-        most, together = self.backend.costs.cached_entries // 2, self.loss._together
+        together = self.loss._together
+        most = self.backend.costs.cached_entries // 2  # Three formulas have more temporaries.
         if together is None or z.ndim > 1 or not 0 < most < z.shape[0]:
             return None
         whole = [self.backend.xp.empty_like(z) for _ in range(3)]
-        for start in range(0, z.shape[0], most):
-            rows = slice(start, start + most)
-            part = self._mapped(self.backend, operator.itemgetter(rows))
+        for (_, rows), part in self.tiles(z[None, :], most):
             for found, values in zip(whole, together(z[rows], part.targets), strict=True):
                 found[rows] = part.weighted(values)
         return whole
