@@ -37,16 +37,10 @@ class GramCheck(KKTCheck):
         batch = self.batch = found.batch.on(gram.working)
         x, self._previous = gram.working.adopt(found.x, found.batch.working), previous
         owners = backend.index(batch.owners)
-        x0, c0, g0, sums, r0 = (
-            backend.take(part, owners)
-            for part in (
-                start.x,
-                start.intercepts,
-                start.gradient,
-                start.intercept_gradient,
-                start.derivative_norm,
-            )
-        )
+        x0, c0 = backend.take(start.x, owners), backend.take(start.intercepts, owners)
+        g0 = backend.take(start.gradient, owners)
+        sums = backend.take(start.intercept_gradient, owners)
+        r0 = backend.take(start.derivative_norm, owners)
         if gram.means is not None:  # The start's intercepts are the best only to rounding.
             g0 = g0 - sums * gram.spread(gram.means, batch.count)
             c0 = c0 - sums / gram.spread(gram.totals, batch.count)

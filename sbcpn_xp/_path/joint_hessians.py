@@ -19,9 +19,8 @@ class JointProducts(Hessians):
 
     def __init__(self, working: WorkingSet, rows: RowLosses, weights: Array) -> None:
         problems, matrix = working.problems, working.matrix
-        weights = problems.backend.xp.broadcast_to(
-            weights, rows.z.shape
-        )  # A quadratic's is shared.
+        xp = problems.backend.xp
+        weights = xp.broadcast_to(weights, rows.z.shape)  # A quadratic's is shared.
         self.working, self.weights, self.backend = working, weights, problems.backend
         self.count, self.size, self.means = int(weights.shape[0]), working.block.size, None
         if not isinstance(matrix, OutputsMatrix):  # Such a loss has no intercept.
@@ -31,7 +30,6 @@ class JointProducts(Hessians):
         if centre is not None and centre.ndim == 2:
             # It only guards digits, so one serves all. But a column that is empty in a fold must
             # stay so: without a kink to hold it at zero, rounding there would fail the KKT check.
-            xp = self.backend.xp
             centre = xp.where(xp.all(centre != 0, axis=0), xp.mean(centre, axis=0), 0.0)
         coupled = None if rows.samples.elementwise else rows
         self._hessian = hessian = OutputsHessian(matrix, weights, coupled, centre, 0.0, even=False)

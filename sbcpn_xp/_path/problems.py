@@ -22,6 +22,7 @@ from .._solver import setup
 from .._terms.base import Term
 from ..losses._samples import Samples
 from ..operators._base import Matrix
+from ..operators._outputs import OutputsMatrix
 from ..penalties import Penalty
 from .partition import Partition
 
@@ -30,6 +31,11 @@ from .partition import Partition
 _NARROW_QUADRATIC, _NARROW = 300, 50
 # Up to this many for each fold, the Gram matrices cost less than certifying a grid on the data.
 _NARROW_FOR_EACH_FOLD = 200
+
+
+def for_one_output(matrix: Matrix) -> Matrix:
+    """``matrix``, less any repeats for several outputs."""
+    return matrix.parent if isinstance(matrix, OutputsMatrix) else matrix
 
 
 def has_cheap_gram(matrix: Matrix) -> bool:

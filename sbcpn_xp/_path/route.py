@@ -20,8 +20,7 @@ from .._solver import setup
 from .._terms.groups import LabelledGroups
 from ..losses._samples import Samples
 from ..operators._base import Matrix, StoredMatrix
-from ..operators._outputs import OutputsMatrix
-from .problems import Problems, temporary_entries
+from .problems import Problems, for_one_output, temporary_entries
 from .solvers.base import PathSolver
 from .solvers.host import GROUP_LASSO, HOMOTOPY, PREDICTOR_CORRECTOR
 from .solvers.host.updated_gram import updates_gram
@@ -62,8 +61,7 @@ def allows_path_solvers(matrix: Matrix, samples: Samples, options: setup.Options
     limited = options.max_iter is not None and options.max_iter < MOST_STEPS
     # Near the float type's limit only block Newton's line search still resolves a decrease.
     reachable = options.tolerance.atol is None and options.tolerance.tol > 100 * matrix.backend.eps
-    entries = matrix.parent if isinstance(matrix, OutputsMatrix) else matrix
-    is_known = isinstance(entries, StoredMatrix) and samples.takes_any_rows()
+    is_known = isinstance(for_one_output(matrix), StoredMatrix) and samples.takes_any_rows()
     return is_known and reachable and not (own or limited)
 
 
@@ -153,9 +151,8 @@ class Route:
         calls = _STEP_CALLS * (3 if jumps else 1) * (1 if problems.is_plain else 10)
         rows = 0 if problems.is_quadratic else m // problems.samples.outputs
         largest = _affordable(problems.backend.costs, rows, calls)
-        matrix = problems.matrix
-        entries = matrix.parent if isinstance(matrix, OutputsMatrix) else matrix
-        if not (problems.is_plain or jumps) and getattr(entries, "is_dense", False):
+        is_dense = getattr(for_one_output(problems.matrix), "is_dense", False)
+        if is_dense and not (problems.is_plain or jumps):
             # They keep their Hessian. With five rows for each coordinate, factoring it then costs
             # less than the dense products of CG.
             return max(largest, min(rows // 5, _KEPT_HESSIAN_SUPPORT))
@@ -175,9 +172,8 @@ class Route:
         is_crowded = support > _CROWDED * problems.matrix.shape[0]
         # A concave penalty jumps between branches. With few rows for each coordinate, a loss
         # with flat parts changes its Hessian at every step.
-        if problems.separable.concave or (
-            is_crowded and not problems.samples.loss.is_strictly_convex
-        ):
+        has_flat_parts = not problems.samples.loss.is_strictly_convex
+        if problems.separable.concave or (is_crowded and has_flat_parts):
             return has_groups and support < _GROUP_COLUMNS
         # Many groups on a crowded face need more rounds than a batch can save.
         return not (has_groups and is_crowded and support > 0.8 * _GROUP_COLUMNS)

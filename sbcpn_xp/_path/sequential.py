@@ -73,9 +73,10 @@ class SequentialPath:
     def step(self, lam: float, problem: int, position: int) -> Solutions:
         iterate, began = self.iterate, time.perf_counter()
         _set_penalty(iterate, self._penalty._with_lam(lam))
-        result = (
-            self._repeated(self.separated, began) if self.separated else self._solved(lam, began)
-        )
+        if self.separated:
+            result = self._repeated(self.separated, began)
+        else:
+            result = self._solved(lam, began)
         return OneSolution(result, iterate.backend, problem, position, iterate.smooth.predictions())
 
     def _solved(self, lam: float, began: float) -> Result:

@@ -219,9 +219,8 @@ class StreamedBatch:
         table = np.column_stack([point.result.x for point in points[place]])
         self._used = restriction.columns[table.any(axis=1)]
         if passed:
-            self._x = np.array(
-                [restriction.expanded(p.result).x.ravel() for p in points[passed - 1]]
-            )
+            results = (restriction.expanded(point.result) for point in points[passed - 1])
+            self._x = np.array([result.x.ravel() for result in results])
             self._lam = float(lams[passed - 1])
         return passed
 

@@ -9,8 +9,7 @@ from .._cached import cached_property
 from .._terms.base import Term
 from .._terms.groups import Block
 from ..operators._base import Matrix, StoredMatrix
-from ..operators._outputs import OutputsMatrix
-from .problems import Problems
+from .problems import Problems, for_one_output
 
 
 class WorkingSet:
@@ -41,8 +40,8 @@ class WorkingSet:
 
     @property
     def columns(self) -> StoredMatrix:
-        """``matrix``, less any repeats for several outputs."""
-        columns = self.matrix.parent if isinstance(self.matrix, OutputsMatrix) else self.matrix
+        """Those of the data, which several outputs share."""
+        columns = for_one_output(self.matrix)
         assert isinstance(columns, StoredMatrix)
         return columns
 

@@ -81,9 +81,8 @@ def smooth_cg(subproblem: Subproblem, limit: int) -> Progress:
 
     cg = advance_cg(subproblem, face_cg(subproblem, face, violation), excess, limit)
     done = subproblem.effort.iterations - first < limit
-    return Progress(
-        centre + cg.solution, subproblem.gradient + face_image(face, violation, cg), done
-    )
+    gradient = subproblem.gradient + face_image(face, violation, cg)
+    return Progress(centre + cg.solution, gradient, done)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -95,9 +95,8 @@ def _within_rank(subproblem: Subproblem, free: HostArray, face: Face, outward: A
         return free[:0]
     # Fill the face to its safe size, and past that by 30% of the room left (set on wide lassos).
     room = int(max(SAFE_RANK * rank - old, 0.3 * (rank - old), 1))
-    gains = np.where(
-        new, backend.to_host(outward * outward / subproblem.full_diagonal)[free], np.inf
-    )
+    gains = backend.to_host(outward * outward / subproblem.full_diagonal)[free]
+    gains = np.where(new, gains, np.inf)
     return free[np.argsort(-gains, kind="stable")[: old + room]]
 
 

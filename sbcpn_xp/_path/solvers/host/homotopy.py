@@ -150,8 +150,7 @@ def follow(
 
     # 4. Read each goal off its linear piece.
     starts, rates, tops, counts = (np.array(part) for part in zip(*pieces, strict=True))
-    starts, rates, tops = (
-        a.repeat(counts, axis=0) for a in (starts.sum(axis=1), rates.sum(axis=1), tops)
-    )
+    starts, rates = starts.sum(axis=1), rates.sum(axis=1)  # Only one side of each is signed.
+    starts, rates, tops = (a.repeat(counts, axis=0) for a in (starts, rates, tops))
     path: HostArray = (starts - (tops - goals)[:, None] * rates) * (units * scale)
     return path

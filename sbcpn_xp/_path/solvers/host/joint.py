@@ -27,9 +27,11 @@ _STEP_CALLS = 200
 
 
 class Joint(Objective):
-    """``columns`` are rows here. With several outputs, ``owners`` has each coordinate's column and
-    its output. With one it is ``None``, and each column is a coordinate. It may
-    overwrite ``columns``."""
+    """``columns`` are rows here, and may be overwritten.
+
+    With several outputs, ``owners`` has each coordinate's column and its output. With one it is
+    ``None``, and each column is a coordinate.
+    """
 
     def __init__(
         self, columns: HostArray, owners: tuple[HostArray, HostArray] | None, samples: Samples
@@ -95,8 +97,8 @@ class Joint(Objective):
         return float(rows * size * (2 * costs.flop * size + 40 * costs.dense_entry))
 
     def _formed(self, chosen: HostArray, blend: float) -> HostArray:
-        columns, outputs = (
-            (chosen, None) if self._owners is None else (a[chosen] for a in self._owners)
-        )
+        columns, outputs = chosen, None
+        if self._owners is not None:
+            columns, outputs = (part[chosen] for part in self._owners)
         matrix: HostArray = self._fit.dense_hessian(self._columns, outputs, blend, columns)
         return matrix

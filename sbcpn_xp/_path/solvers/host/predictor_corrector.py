@@ -88,9 +88,9 @@ class PredictorCorrector:
         # Where the grid keeps its ratio to a fifth, one lam's step tells what the next will do.
         ratios = lams[1:] / lams[:-1]
         steady = (np.abs(ratios[1:] - ratios[:-1]) < 0.2 * np.abs(1 - ratios[1:])).tolist()
-        for lam, is_steady in zip(
-            lams.tolist(), [False, *steady[:1], *steady, False], strict=False
-        ):
+        # The second lam has only one ratio behind it, so it goes by the third's test, if any.
+        steady = [False, steady[0] if steady else False, *steady]
+        for lam, is_steady in zip(lams.tolist(), steady, strict=False):
             if len(self._face) > self._settings.largest_face or not self._solve(lam, is_steady):
                 break
             found.append(self._x.copy())
@@ -191,11 +191,10 @@ class PredictorCorrector:
             self._x[face] = end
             self._loss_gradient = self._objective.gradient(end, face)
             after = self._gradient(lam)
-            # The change by the trapezoid rule on gradients, which is exact for a quadratic.
-            if (
-                is_trusted
-                or ((gradient + after)[face] + 2 * self._subgradient).dot(end - start) <= 0
-            ):
+            if is_trusted:
+                break
+            # Twice the change, by the trapezoid rule on gradients, which is exact for a quadratic.
+            if ((gradient + after)[face] + 2 * self._subgradient).dot(end - start) <= 0:
                 break
         if cuts or self._blend:
             blend = float(adapted_blend(self._blend, bool(cuts)))

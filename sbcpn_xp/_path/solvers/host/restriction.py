@@ -103,9 +103,8 @@ def by_predictor_corrector(segment: Segment) -> Candidates | None:
         # The intercepts that are not minimised out are coordinates, after the working set's.
         free = start.intercepts if _has_intercept_columns(working) else start.intercepts[:0]
         settings = _settings(segment, start, len(free))
-        solver = PredictorCorrector(
-            _objective(working, start, grams), settings, np.append(start.x, free)
-        )
+        objective = _objective(working, start, grams)
+        solver = PredictorCorrector(objective, settings, np.append(start.x, free))
         path = np.reshape(solver.points(lams), (-1, size + len(free)))
         return path[:, :size], path[:, size:] if len(free) else start.intercepts
 
@@ -224,9 +223,8 @@ def _settings(segment: Segment, start: _Start, intercepts: int) -> Settings:
     def each(part: Array) -> HostArray:
         """A penalty's parameter for each coordinate, and 0 for the intercepts."""
         values = np.zeros(size + intercepts)
-        values[:size] = (
-            part if isinstance(part, float) else problems.backend.to_host(part)[coordinates]
-        )
+        is_even = isinstance(part, float)
+        values[:size] = part if is_even else problems.backend.to_host(part)[coordinates]
         return values
 
     largest_face = segment.largest_support

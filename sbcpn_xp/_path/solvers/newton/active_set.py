@@ -126,9 +126,8 @@ class _Admission:
         groups = batch.term.groups
         outside = backend.to_host(groups.sums(xp.abs(y)) == 0)
         # Twice the decrease that each group would gain on its own.
-        gains = outside * backend.to_host(
-            groups.sums(violation * violation / self._systems.diagonal)
-        )
+        gains = groups.sums(violation * violation / self._systems.diagonal)
+        gains = outside * backend.to_host(gains)
         room = self._room(groups.count - outside.sum(axis=1))
         if (np.count_nonzero(gains, axis=1) <= room).all():
             return violation

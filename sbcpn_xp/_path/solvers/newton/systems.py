@@ -145,9 +145,8 @@ class Systems:
             return None
         free = backend.to_host(face.free) & rows[:, None]
         size = int(free.sum(axis=1).max())
-        is_one_matrix = (
-            hessians.count == 1 and self._negative is None and face.norm_curvature is None
-        )
+        has_own_curvature = self._negative is not None or face.norm_curvature is not None
+        is_one_matrix = hessians.count == 1 and not has_own_curvature
         sweeping = math.inf
         # A sweep takes one row's ridge for all, which will not do where that is the only penalty.
         if is_one_matrix and size > _SMALL_FACE and not self.batch.term.smooth:
@@ -164,9 +163,8 @@ class Systems:
             return self._factored(hessians, face, free)
         # The sweep is on the coordinates that most rows use, with the middle row's diagonal.
         base = backend.to_host(face.inside)[rows].mean(axis=0) >= 0.5
-        self._swept = Swept(
-            backend, hessians.matrices[0, :, :], self._added[len(rows) // 2, :], base
-        )
+        diagonal = self._added[len(rows) // 2, :]
+        self._swept = Swept(backend, hessians.matrices[0, :, :], diagonal, base)
         return partial(self._swept.solve, free)
 
     def _factored(self, hessians: Formed, face: Face, free: HostArray) -> Map:
@@ -174,10 +172,8 @@ class Systems:
         if isinstance(groups, LabelledGroups):  # A norm's Hessian is c * (I - unit unit').
             scales = 1.0 if self._scales is None else self._scales
             added = added + face.norm_curvature / (scales * scales)
-            rank_ones = (
-                self.backend.xp.sqrt(face.norm_curvature) * face.unit / scales,
-                groups.labels,
-            )
+            vectors = self.backend.xp.sqrt(face.norm_curvature) * face.unit / scales
+            rank_ones = vectors, groups.labels
         factored = Factored(self.backend, hessians.matrices, rank_ones)
         return partial(factored.solve, free, hessians.owners(len(free)), added)
 
@@ -185,9 +181,8 @@ class Systems:
         backend = self.backend
 
         def product(v: Array) -> Array:
-            return (
-                self.product(v) if face.curvature is None else self.product(v) + face.curvature(v)
-            )
+            image = self.product(v)
+            return image if face.curvature is None else image + face.curvature(v)
 
         # CG measures squares. The half allows for its norm not being the test's.
         fractions = np.clip(0.5 * wanted, _CLOSEST if face.project else 0, _LOOSEST) ** 2
