@@ -292,3 +292,28 @@ def test_where_there_is_no_gap():
     ):
         result = solve(problem)
         assert result.gap is None and "gap" not in repr(result)
+
+
+@pytest.mark.parametrize("degree", [3, 4])
+@pytest.mark.parametrize("family", ["Cox", "strata", "Multinomial", "complex"])
+def test_coupled_losses_see_the_powers_of_a_calendar_year(family, degree):
+    """The top power's coefficient does not depend on the year from which they count."""
+    rng, m = np.random.default_rng(1), 600
+    years, noise = rng.integers(-8, 8, m).astype(float), rng.standard_normal((2, m))
+    z = years**degree / 8**degree - 0.01 * years**2
+    times = np.c_[rng.exponential(np.exp(-z)).round(2), rng.random(m) < 0.7]
+    loss, b = {
+        "Cox": (losses.Cox(), times),
+        "strata": (losses.Cox(), np.c_[-np.ones(m), times, np.arange(m) % 3]),
+        "Multinomial": (
+            losses.Multinomial(),
+            (np.outer(z, [0, 1, -1]) + rng.gumbel(size=(m, 3))).argmax(axis=1),
+        ),
+        "complex": (losses.Huber(1.0), z + noise[0] + 1j * noise[1]),
+    }[family]
+    tops = []
+    for origin in (0, 1988):
+        A = (years + origin)[:, None] ** np.arange(family != "complex", degree + 1)
+        top = solve(Problem(LinearModel(A, b, loss, intercept=family == "Multinomial"))).x[-1]
+        tops.append(np.diff(top) if family == "Multinomial" else top)
+    np.testing.assert_allclose(*tops, rtol=1e-3)

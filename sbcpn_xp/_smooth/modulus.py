@@ -127,6 +127,16 @@ class ModulusLosses(RowLosses):
     def safe_curvatures(self) -> Array:
         return self.samples.weighted(doubled(self._formula("_safe_curvature")))
 
+    @cached_property
+    def gram_weights(self) -> Array:
+        larger = self.samples.backend.xp.maximum(self._along, self._across)
+        return self.samples.weighted(doubled(larger))
+
+    def hessian_product(self, v: Array) -> Array:
+        if v.ndim == 1:
+            return self.rotated_product(v, self.curvatures)
+        return self.samples.backend.xp.stack([self.hessian_product(row) for row in v])
+
     def blended_curvatures(self, blend: Array) -> Array:
         return self.curvatures + blend * (self.safe_curvatures - self.curvatures)
 

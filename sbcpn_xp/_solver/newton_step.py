@@ -7,7 +7,7 @@ condition. So it also finishes the runs whose models Algorithm 1's shift hides. 
 first of these that serves:
 
 1. the normal equations, by eigenvectors, if the Hessian can be formed and is well conditioned;
-2. the SVD of its root ``sqrt(D) A``, if that fits and is affordable;
+2. the SVD of its root (``least_squares``), if that fits and is affordable;
 3. CG, which only estimates it.
 
 The first two also bound what rounding alone puts into each coordinate, and the test excuses that.
@@ -31,6 +31,7 @@ from .._run import Effort, Run
 from .._smooth.hessians import Hessian
 from .._smooth.linear import LinearSmooth
 from ..subsolvers._cg import advance_cg
+from .least_squares import LEAST_EIGENVALUE, LEAST_SINGULAR_VALUE, least_squares, unit_columns
 
 # In multiples of tol, the step that passes.
 SMALL_STEP = 10.0
@@ -215,7 +216,7 @@ class NewtonStep(FaceStep):
     def _svd_cost(self) -> float:
         size, ridges = len(self._face), np.count_nonzero(self._ridges[self._face])
         short, long = sorted((size, self._rows.z.shape[0] + ridges))
-        if not self._rows.samples.elementwise or short * long > self._backend.costs.factor_entries:
+        if short * long > self._backend.costs.factor_entries:
             return math.inf
         # A QR factorisation of the long side, and the SVD of its triangle.
         cost = self._backend.costs.flop * short**2 * (8 * long + 30 * short)
@@ -263,45 +264,32 @@ class NewtonStep(FaceStep):
         scale = np.sqrt(np.abs(matrix.diagonal()))
         scale = np.where(scale > 0, scale, 1.0)
         values, vectors = np.linalg.eigh(np.nan_to_num(matrix / scale / scale[:, None]))
-        kept = values > 1e3 * self._backend.eps * values[-1]
+        kept = values > LEAST_EIGENVALUE * self._backend.eps * values[-1]
         vectors, values = vectors.T[kept], values[kept]
         d = (vectors @ (self._gradient / scale) / values) @ vectors
         return self._solved(vectors, np.sqrt(values), d, scale), bool(kept.all())
 
-    def _centred_columns(self) -> HostArray:
-        columns = self._host(self._matrix.columns(self._face).dense())
-        if not self._iterate.smooth.sizes.intercept:
-            return columns
-        table = columns.reshape(self._matrix.outputs, -1, len(self._face))
-        weights = self._host(self._rows.curvatures).reshape(len(table), 1, -1)
-        means = weights @ table / (weights.sum(axis=2, keepdims=True) + 1e-300)
-        centred: HostArray = (table - means).reshape(columns.shape)
-        return centred
-
     def _by_svd(self) -> _Step:
-        """``min ||root d + residuals||``, with ``H = root' root`` and IRLS's working residuals."""
-        face, rows, columns = self._face, self._rows, self._centred_columns()
-        roots, derivatives = np.sqrt(self._host(rows.curvatures)), self._host(rows.derivatives)
-        # 1. A working residual, derivative / root, would swamp the others in a row with next to
-        # no curvature. Those rows' gradient enters through the normal equations instead.
+        face, sizes = self._face, self._iterate.smooth.sizes
+        columns = self._host(self._matrix.columns(face).dense())
+        # 1. State the step as least squares. No row's residual may be far beyond the predictions.
         largest_residual = 1e6 * self._sizes.max() * self._units.max() + 1.0
-        is_curved = roots > np.abs(derivatives) / largest_residual
-        residuals = np.where(is_curved, derivatives, 0.0) / np.where(is_curved, roots, 1.0)
-        flat_gradient = np.where(is_curved, 0.0, derivatives) @ columns
+        root, residuals, other_gradient = least_squares(
+            self._rows, columns, sizes.intercept, largest_residual
+        )
         # 2. Each ridge is one more row.
-        root, ridges = roots[:, None] * columns, np.sqrt(self._ridges[face])
+        ridges = np.sqrt(self._ridges[face])
         if ridges.any():
             root = np.concatenate([root, np.diag(ridges)[ridges > 0]])
             residuals = np.concatenate([residuals, (ridges * self._x[face])[ridges > 0]])
         # 3. Decompose with unit columns. Singular values are zero below their rounding, or below
         # that of the columns' means, which centring leaves.
-        scale = np.linalg.norm(root, axis=0)
-        scale = np.where(scale > 0, scale, 1.0)
-        left, values, vectors = np.linalg.svd(np.nan_to_num(root / scale), full_matrices=False)
-        uncentred = np.max(self._host(self._iterate.smooth.sizes.norms)[face] / self._units[face])
-        kept = values > 30 * self._backend.eps * max(values[0], uncentred)
+        root, scale = unit_columns(root)
+        left, values, vectors = np.linalg.svd(root, full_matrices=False)
+        uncentred = np.max(self._host(sizes.norms)[face] / self._units[face])
+        kept = values > LEAST_SINGULAR_VALUE * self._backend.eps * max(values[0], uncentred)
         left, values, vectors = left[:, kept], values[kept], vectors[kept]
-        coefficients = residuals @ left / values + vectors @ (flat_gradient / scale) / values**2
+        coefficients = residuals @ left / values + vectors @ (other_gradient / scale) / values**2
         return self._solved(vectors, values, coefficients @ vectors, scale)
 
     def _by_products(self) -> _Step:
