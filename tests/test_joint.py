@@ -239,6 +239,26 @@ def test_single_precision_and_columns_of_years(family):
     np.testing.assert_allclose(solve(build(spec)).x, plain.x, atol=1e-4)
 
 
+@pytest.mark.parametrize("columns", [[1, 2], [0, 1, 2], [0, 1, 2, 3]])
+@pytest.mark.parametrize("dtype", [float, int])
+def test_a_float32_matrix_does_not_tie_times_or_strata(columns, dtype, place):
+    """Times in seconds since 1970, and strata numbered from a billion."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(200, 8)).astype(np.float32)
+    stops = 1 + np.round(50 * rng.exponential(np.exp(-A[:, 0])))
+    b = np.c_[stops // 3, stops, rng.random(200) < 0.7, np.arange(200) % 2]
+    far = (b + np.array([1.7e9, 1.7e9, 0, 1e9]))[:, columns].astype(dtype)
+    model = LinearModel(place.dense(A), far, losses.Cox(), reduction="sum")
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        result = solve(Problem(each, penalties.L1(2.0)), tol=1e-3)
+        z = A.astype(float) @ place.host(result.x)
+        value, derivatives = partial_likelihood(z, b[:, columns], np.ones(200), "efron")
+        assert np.abs(derivatives @ A).max() == pytest.approx(2.0, rel=1e-2)
+        assert result.objective == pytest.approx(
+            value + 2 * np.abs(place.host(result.x)).sum(), 1e-5
+        )
+
+
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 @pytest.mark.parametrize("size", [1.0, 4.0, 3000.0])
 @pytest.mark.parametrize("intervals", ["", *INTERVALS])

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from .. import _checks
-from .._backend import Array, Backend
+from .._backend import Array, Backend, backend_of
 from ..losses import Loss
 from ..losses._samples import Samples
 from ..operators._base import Matrix
@@ -18,6 +18,8 @@ from .outputs import OutputsSmooth
 
 def checked_targets(backend: Backend, loss: Loss, b: Array, rows: int) -> Array:
     """A copy of ``b``: a vector, or a matrix of two or more columns."""
+    if loss._compares_targets:  # They stay where they are, with all their digits.
+        backend = backend_of(b)
     columns = b.shape[1] if len(b.shape) == 2 and b.shape[1] > 1 else None
     b = _checks.table("b", b, rows, columns, "row of A", backend)
     loss.check_targets(b)

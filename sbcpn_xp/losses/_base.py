@@ -50,6 +50,8 @@ class Loss(ABC):
     _has_log_odds = False
     # Whether its curvature only smooths a kink, and so is no guide to standard errors.
     _smooths_a_kink = False
+    # Whether its targets are only compared. Rounded to the matrix's float type, they could tie.
+    _compares_targets = False
     # Whether the formulas take a matrix ``z`` against a vector ``b``. Else both are flattened.
     _broadcasts = False
     # If the three formulas share an exponential: a method that gives them all, in that order.

@@ -31,6 +31,7 @@ class Cox(CoupledLoss):
 
     coupling = "rows"
     rounding_unit = 1.0
+    _compares_targets = True
 
     def __post_init__(self) -> None:
         if self.ties not in ("efron", "breslow"):
