@@ -207,7 +207,8 @@ def fitted(estimator, data):
 
 def predictor(fit, X, offset=0.0):
     z = fit.encode(X) @ np.atleast_2d(fit.coef_).T + fit.intercept_
-    return z if z.shape[1] == 3 else z[:, 0] + offset
+    # The classes' scores give the same probabilities after any common shift.
+    return z - z.mean(axis=1, keepdims=True) if z.shape[1] == 3 else z[:, 0] + offset
 
 
 def faults(case, fit, data):

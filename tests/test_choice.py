@@ -39,7 +39,8 @@ def draw(m, n, seed=0):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3 * len(random_models.LOSSES)), 259, 434, 1000107, 1000301, 2002639, 2004881]
+    "seed",
+    [*range(3 * len(random_models.LOSSES)), 259, 434, 1000107, 1000301, 2000808, 2002639, 2004881],
 )
 def test_random_models(seed):
     random_models.check_model(seed)
@@ -296,3 +297,12 @@ def test_a_small_loss_from_the_rows_order_counts_if_it_is_far_beyond_its_error(n
     losses = np.array([best + 0.05 + noise * np.array([-1, 1, 0, 1, -1]), best])
     curve = Curve(losses, np.ones(5), np.zeros(5), 5)
     assert _order_check._clearly_above(curve, 0, 1, best + 0.67) == is_clear
+
+
+def test_a_quantile_among_mostly_equal_targets_warns():
+    rng, X = draw(300, 3)
+    y = np.maximum(0.3 * X[:, 0] + rng.standard_normal(300) - 0.5, 0)
+    with pytest.warns(UserWarning, match="are equal, and their 0.5 quantile is among them"):
+        SparseRegressor("quantile", alpha=0.01).fit(X, y)
+    with warnings.catch_warnings(action="error"):
+        assert SparseRegressor("quantile", alpha=0.01, quantile=0.9).fit(X, y).coef_[0] > 0.1

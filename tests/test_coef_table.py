@@ -231,3 +231,15 @@ def test_bad_requests_and_other_data_are_refused():
             model.coef_table(**data | change)
     with pytest.warns(UserWarning, match="only 2 clusters"):
         model.coef_table(**data, clusters=d.site)
+
+
+@pytest.mark.parametrize("kind", [SparseRegressor, SparseClassifier, SparseCox])
+def test_a_power_that_the_fit_uses_is_not_called_aliased(kind):
+    rng = np.random.default_rng(0)
+    years = rng.integers(-8, 8, 600).astype(float)
+    z = (years / 6) ** 3 + rng.standard_normal(600)
+    y = {SparseRegressor: z, SparseClassifier: z > 0, SparseCox: np.c_[np.exp(-z), z < 2]}[kind]
+    raw, centred = ((years + origin)[:, None] ** np.arange(1, 4) for origin in (1988, 0))
+    with pytest.raises(ValueError, match=r"span x2 too nearly.*Centre"):
+        kind(alpha=0).fit(raw, y).coef_table(raw, y)
+    assert kind(alpha=0).fit(centred, y).coef_table(centred, y)["p_value"][-1] < 0.05

@@ -164,3 +164,9 @@ def test_a_selector_within_a_pipeline_is_plotted_with_its_names():
     model = make_pipeline(StandardScaler(), selector, SparseRegressor()).fit(X, X["gene 3"] + NOISE)
     ax = plotting.plot_stability(model, ax=Figure().subplots())
     assert ax.get_yticklabels()[0].get_text() == "gene 3"
+
+
+def test_a_summary_says_that_rows_were_weighted():
+    fit, y = SparseRegressor(alpha=0.1), NUMBERS[:, 0] + NOISE
+    assert "300 weighted rows" in fit.fit(NUMBERS, y, 1.0 + CODES).summary()
+    assert "300 rows" in fit.fit(NUMBERS, y).summary()

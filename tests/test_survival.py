@@ -198,3 +198,40 @@ def test_a_table_with_nothing_to_estimate_is_refused():
     fit = SparseCox(alpha=0).fit(B[:, 3:], Y, strata=SITE)
     with pytest.raises(ValueError, match="nothing to estimate"):
         fit.coef_table(B[:, 3:], Y, strata=SITE)
+
+
+def test_times_that_differ_by_rounding_are_ties():
+    starts, events = np.arange(150) % 37, X[:, 1] < 1
+    in_years = np.c_[(starts + STOPS) / 12 - starts / 12, events]
+    given = in_years.copy()
+    assert len(np.unique(in_years[:, 0])) > len(np.unique(STOPS))
+    fit, exact = (SparseCox(alpha=0).fit(X, y) for y in (in_years, np.c_[STOPS, events]))
+    np.testing.assert_allclose(fit.coef_, exact.coef_, rtol=1e-9)
+    assert fit.score(X, in_years) == exact.score(X, np.c_[STOPS, events])
+    np.testing.assert_array_equal(in_years, given)
+
+
+def test_short_spells_at_large_times_are_kept_apart():
+    y = np.c_[0 * STOPS, STOPS, X[:, 1] < 1]
+    fit, late = (SparseCox(alpha=0).fit(X, b) for b in (y, y + np.array([1e13, 1e13, 0])))
+    np.testing.assert_allclose(late.coef_, fit.coef_, rtol=1e-9)
+
+
+def test_durations_and_text_in_y_name_their_remedy():
+    durations = pd.to_timedelta(STOPS, "D")
+    with pytest.raises(TypeError, match=r"\.dt\.days"):
+        SparseCox().fit(X, pd.DataFrame({"time": durations, "event": X[:, 1] < 1}))
+    with pytest.raises(ValueError, match='status == "dead"'):
+        SparseCox().fit(X, pd.DataFrame({"time": STOPS, "status": SITE}))
+    y = np.rec.fromarrays([X[:, 1] < 1, durations.to_numpy().astype("m8[ns]")])
+    with pytest.warns(UserWarning, match="numbers of 'ns'"):
+        SparseCox().fit(X, y)
+
+
+def test_survival_without_the_offset_of_fit_warns():
+    fit = SparseCox().fit(X[:, 1:], np.c_[STOPS, X[:, 1] < 1], offset=X[:, 0])
+    with pytest.warns(UserWarning, match="at an offset of 0"):
+        plain = fit.predict_survival(X[:, 1:], [5])
+    with warnings.catch_warnings(action="error"):
+        shifted = fit.predict_survival(X[:, 1:], [5], offset=X[:, 0])
+    np.testing.assert_allclose(shifted, plain ** np.exp(X[:, :1]))

@@ -63,7 +63,7 @@ class SparseEstimator(ReadsData):
     # The ``lam`` of a penalty by name, if ``alpha`` is None.
     _default_alpha = 1.0
     # What an older release's pickle lacks.
-    _had_offset = False
+    _had_offset = _had_weights = False
     _ratio: str | None = None
     _output_names: list[str] | None = None
     _spreads: HostArray | None = None
@@ -253,7 +253,7 @@ class SparseEstimator(ReadsData):
         self.converged_ = all(result.converged for result in results)
         self._spreads, self._training_rows = task.scales, task.data.shape[0]
         self._ratio = ratio_name(task.loss)
-        self._training_weight = task.total_weight
+        self._training_weight, self._had_weights = task.total_weight, task.weights is not None
         self._had_offset = task.offset is not None and bool(task.offset.any())
 
     def _solved(

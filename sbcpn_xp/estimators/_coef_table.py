@@ -82,8 +82,12 @@ def coef_table(
                 f"nothing of the noise. {_ON_OTHER_ROWS}"
             )
         dispersion = information.dispersion(degrees)
-        _check_minimiser(information, kept, dispersion)
         estimates = information.on_columns(x, c, kept)
+        aliased = names[np.setdiff1d(candidates, kept)].tolist()
+        if aliased:
+            lost = x - np.bincount(kept, estimates[task.intercept :], len(x))
+            _check_aliasing(information.distance(lost, dispersion), aliased)
+        _check_minimiser(information, kept, dispersion)
 
         if clusters is not None:
             errors = _clustered(information, kept, dispersion, degrees, clusters, is_counted)
@@ -108,7 +112,7 @@ def coef_table(
     if baselines:
         notes.insert(0, f"Baselines: {listed(names[baselines].tolist(), 30)}.")
     constant = "constant" if data.get("strata") is None else "constant within the strata"
-    if aliased := names[np.setdiff1d(candidates, kept)].tolist():
+    if aliased:
         notes.append(
             f"Aliased: {listed(aliased, 30)}. The columns before them span them, or they are "
             f"{constant}, so they have no estimate of their own, and the others take their part."
@@ -265,6 +269,16 @@ def _information(task: Task, penalty: Penalty, x: HostArray, c: float) -> Inform
     matrix, samples, _ = model._parts(backend)  # type: ignore[union-attr]
     z = samples.shifted(matrix.matvec(backend.asarray(x))) + c
     return Information(matrix, samples.at(z), task.intercept, task.total_weight)
+
+
+def _check_aliasing(distance: float, aliased: list[str]) -> None:
+    """``distance`` is that between the fit and the table's model, which lacks these columns."""
+    if not distance <= _FARTHEST:
+        raise ValueError(
+            f"The other columns span {listed(aliased)} too nearly for standard errors, yet the fit "
+            "uses the difference. Centre columns before you take their powers or products, or "
+            "drop these, and fit again."
+        )
 
 
 def _check_minimiser(information: Information, kept: HostArray, dispersion: float) -> None:

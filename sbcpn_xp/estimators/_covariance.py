@@ -102,6 +102,18 @@ class Information:
         c += means @ x - means[kept] @ estimates
         return np.append([c] * self.intercept, estimates)
 
+    def distance(self, x: HostArray, dispersion: float) -> float:
+        """In standard errors, how far a change ``x`` of the coefficients moves the predictions.
+
+        It is measured on the data, which resolves twice the digits that its Gram matrix does.
+        """
+        backend, weights = self.backend, self._weights
+        z = self.matrix.matvec(backend.asarray(x))
+        if self.intercept or self.loss.coupling:
+            z = z - backend.dot(weights, z) / backend.sum(weights)
+        image = self.rows.hessian_product(z) if self.loss.coupling else weights * z
+        return self._in_errors(max(float(backend.dot(z, image)), 0.0), dispersion)
+
     def _inverse(
         self, centred: tuple[HostArray, HostArray, float], kept: HostArray
     ) -> tuple[HostArray, HostArray]:
@@ -124,10 +136,16 @@ class Information:
         columns = backend.to_host(self.matrix.rmatvec(derivatives))
         gradient = np.append(float(backend.sum(derivatives)), columns)
         step = self._inverse(self._expected, kept)[1] @ gradient
-        # An exact fit's residuals are the solver's own error, which is no measure for it.
-        size = float(backend.dot(self._weights * self.rows.z, self.rows.z)) + backend.tiny
-        floor = 1e-10 * size * self.total_weight / self.matrix.shape[0]
-        return float(np.sqrt(self.total_weight * (step @ step) / max(dispersion, floor)))
+        return self._in_errors(step @ step, dispersion)
+
+    def _in_errors(self, squared_length: float, dispersion: float) -> float:
+        """From a length in the norm of the information."""
+        if not self.loss.unit_dispersion:
+            # An exact fit's residuals are the solver's own error, which is no measure for it.
+            z, backend = self.rows.z, self.backend
+            size = float(backend.dot(self._weights * z, z)) + backend.tiny
+            dispersion = max(dispersion, 1e-10 * size * self.total_weight / self.matrix.shape[0])
+        return float(np.sqrt(self.total_weight * squared_length / dispersion))
 
     @cached_property
     def _efficiency(self) -> float:

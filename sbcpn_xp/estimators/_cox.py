@@ -16,9 +16,9 @@ from ._coef_table import coef_table
 from ._concordance import concordance
 from ._cv import CrossValidated
 from ._help import explain
-from ._messages import listed, warn
+from ._messages import is_called_by_scorer, listed, warn
 from ._row_checks import paired_with
-from ._survival_times import ranked, times_and_events
+from ._survival_times import ranked, time_unit, times_and_events
 from ._task import Task
 from ._wald_table import CoefTable
 
@@ -79,6 +79,11 @@ class _Cox(SparseEstimator):
         return tags
 
     def _task(self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any = None) -> Task:
+        if unit := time_unit(y):
+            warn(
+                f"y has durations or dates, which are read as numbers of {unit!r}, and so are the "
+                'times of predictions. For days, divide durations by np.timedelta64(1, "D").'
+            )
         X, y, weights = self._validated(X, times_and_events(y), sample_weight, multi_output=True)
         if strata is not None and np.isscalar(strata):
             raise ValueError(
@@ -154,6 +159,8 @@ class _Cox(SparseEstimator):
         """The risk scores, and the rows of each stratum."""
         if not self._is_known(X):
             X, offset, strata = paired_with(X, offset=offset, strata=strata)
+            if self._had_offset and offset is None and not is_called_by_scorer():
+                warn("fit had an offset, so these are the chances at an offset of 0. Pass offset=.")
         scores = self._scores(X, offset)
         if self._labels is None and strata is None:
             return scores, {0: np.arange(len(scores))}

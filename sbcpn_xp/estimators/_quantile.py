@@ -82,6 +82,23 @@ def _suited(width: float, task: Task, level: float, r: Array, fitted: HostArray)
     return local if local < width / _FAR_NARROWER else width
 
 
+def _check_ties(task: Task, y: Array, level: float) -> None:
+    """Smoothing spreads out a mass of equal targets, and columns then explain places within it."""
+    backend, row_weights = task.backend, task.placed_weights
+    middles = medians(y, row_weights)[:, None]
+    below, tied = backend.to_hosts(
+        *(backend.floats(m) @ row_weights for m in (y < middles, y == middles))
+    )
+    is_within = (tied >= 0.5) & (tied < 1 - 1e-6) & (below < level) & (level < below + tied)
+    if is_within.any():
+        warn(
+            f"Most of the targets ({tied[is_within].max():.0%}) are equal, and their {level:g} "
+            "quantile is among them. Where the exact fit has zeros, the smoothed one then keeps "
+            "tiny coefficients, which mean nothing. Fit a quantile beyond the ties, or for amounts "
+            'with many zeros use loss="tweedie".'
+        )
+
+
 def quantile_task(task: Task, level: float) -> Task:
     """With a width that suits the targets' own spread."""
     backend, xp, row_weights = task.backend, task.backend.xp, task.placed_weights
@@ -89,6 +106,7 @@ def quantile_task(task: Task, level: float) -> Task:
         y = task.placed_targets - task.placed_offsets
         sizes = xp.abs(y - medians(y, row_weights)[:, None]) if task.intercept else xp.abs(y)
         mads = backend.to_host(medians(sizes, row_weights)) / GAUSSIAN_MAD
+        _check_ties(task, y, level)
         spreads = [own or _typical_size(task, row) for own, row in zip(mads, sizes, strict=True)]
         width = _WIDTH * float(np.mean(spreads) or xp.max(xp.abs(y)) or 1.0)
         return _with_width(task, level, _suited(width, task, level, y, np.zeros(len(spreads))))

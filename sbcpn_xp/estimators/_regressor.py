@@ -365,7 +365,7 @@ class SparseRegressorCV(_Regressor, CrossValidated):
             setattr(self, name, np.array(each(name)))
         for name in ("alphas_", "cv_losses_", "coef_path_", "intercept_path_"):
             setattr(self, name, each(name))
-        for name in ("_spreads", "_training_rows"):
+        for name in ("_spreads", "_training_rows", "_had_weights"):
             setattr(self, name, each(name)[0])
         for name in ("outliers_", "robust_weights_"):
             self.__dict__.pop(name, None)

@@ -71,7 +71,7 @@ def _headings(estimator: Any) -> list[str]:
 def _reading(estimator: Any) -> dict[str, str]:
     """The data, and how a frame's columns were read."""
     rows, encoding, labels = estimator._training_rows, estimator._encoding, estimator._column_labels
-    data = [counted(rows, "row")] if rows else []
+    data = [counted(rows, "weighted row" if estimator._had_weights else "row")] if rows else []
     data += [counted(len(labels), "column"), *["standardised"] * bool(estimator.standardize)]
     facts = {"data": ", ".join(data + ["with an offset"] * estimator._had_offset)}
     facts |= getattr(estimator, "_survival_facts", {})
