@@ -24,7 +24,7 @@ from .large_jobs import JOBS, Race, Side
 from .large_peers import Data, Outcome
 
 # Those whose work is not done in the process that is measured.
-_OTHER_PROCESSES = ("glmnet", "cv.glmnet", "adelie", "conquer", "quantreg")
+_OTHER_PROCESSES = ("glmnet", "cv.glmnet", "adelie", "conquer", "quantreg", "lmrob")
 # A shared machine's speed drifts over seconds. So in a race that is over within this many, the
 # sides take that many turns, and each counts at its best.
 _QUICK, _ROUNDS = 1.5, 3

@@ -284,6 +284,21 @@ def quantiles(folder: Path) -> Iterator[Race]:
         yield Race(f"Quantile fit, {name}", Data(X, y, alphas=[alpha]), ours, rivals, 1)
 
 
+def tukey_fit(data: Data) -> Outcome:
+    fit = estimators.SparseRegressor("tukey", alpha=0)
+    return timed(lambda: fit.fit(data.X, data.y), lambda fit: peers.recovery(fit.coef_, fit.scale_))
+
+
+def robust(_: Path) -> Iterator[Race]:
+    """A tenth of the rows are outliers in ``y``, and half of those are also far out in ``X``."""
+    for m, n in (100_000, 20), (5000, 50):
+        X, rng = np.array(cases.correlated(m, n, 0.5)[0]), np.random.default_rng(1)
+        y = X.sum(axis=1) + rng.standard_normal(m)
+        y[::10] += rng.uniform(20, 100, m // 10)
+        X[::20] += 5 * rng.standard_normal((m // 20, n))
+        yield Race(f"Tukey fit, {m:,} x {n}", Data(X, y), tukey_fit, {"lmrob": peers.lmrob}, 1)
+
+
 def tukey_cv(_: Path) -> Iterator[Race]:
     """Like a table of taxi trips: two columns of 200 zones of very unequal sizes."""
     rng, m = np.random.default_rng(0), 6433
@@ -318,6 +333,7 @@ JOBS = {
     job.__name__: job
     for job in (
         *(poisson_cv, single_fits, single_defaults, lasso_cv, logistic_cv, text_cv, text_default),
-        *(multinomial, cox, groups, elastic_net, mcp, ridge_cv, quantiles, tukey_cv, growth),
+        *(multinomial, cox, groups, elastic_net, mcp, ridge_cv, quantiles),
+        *(robust, tukey_cv, growth),
     )
 }

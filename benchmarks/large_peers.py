@@ -217,6 +217,27 @@ def quantile(data: Data, level: float, method: str) -> Outcome:
     return Outcome(seconds, pinball(data, level, np.array(x), intercept))
 
 
+_LMROB = """
+suppressMessages(library(robustbase))
+y <- read("y"); X <- matrix(read("X"), length(y)); set.seed(0)
+control <- lmrob.control(cov = "none")
+fit <- function() lmrob.fit(cbind(1, X), y, control, bare.only = TRUE)
+seconds <- sapply(1:3, function(i) system.time(found <<- fit())[["elapsed"]])
+answer(median(seconds), found$scale, found$coefficients[-1])
+"""
+
+
+def recovery(x: Any, scale: float) -> dict[str, Any]:
+    """For data whose true coefficients are all 1."""
+    return {"scale": scale, "coefficients' RMS error": float(np.sqrt(np.mean((x - 1) ** 2)))}
+
+
+def lmrob(data: Data) -> Outcome:
+    """R's MM estimator, without its formula's parsing and its standard errors."""
+    seconds, scale, *x = _in_r(_LMROB, {"X": data.X, "y": data.y})
+    return Outcome(seconds, recovery(np.array(x), scale))
+
+
 _GLMNET = """
 suppressMessages({library(glmnet); library(doParallel)})
 shape <- read("shape"); y <- read("y"); alphas <- read("alphas")
