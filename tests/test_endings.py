@@ -21,7 +21,7 @@ from sbcpn_xp import (
     solve_path,
 )
 from sbcpn_xp._solver.newton_step import NewtonStep
-from sbcpn_xp.estimators import SparseClassifier, SparseClassifierCV
+from sbcpn_xp.estimators import SparseClassifier, SparseClassifierCV, SparseRegressor
 
 from . import judges, problems
 from .user_parts import AbsoluteCubed, LogCosh
@@ -317,3 +317,29 @@ def test_coupled_losses_see_the_powers_of_a_calendar_year(family, degree):
         top = solve(Problem(LinearModel(A, b, loss, intercept=family == "Multinomial"))).x[-1]
         tops.append(np.diff(top) if family == "Multinomial" else top)
     np.testing.assert_allclose(*tops, rtol=1e-3)
+
+
+def fit_beside_powers(degree, origin, outputs=1, penalty="l1"):
+    """The unpenalised powers of a year come first, and then six penalised columns."""
+    rng = np.random.default_rng(0)
+    years, others = rng.integers(-8, 8, 600).astype(float), rng.standard_normal((600, 6))
+    y = (others[:, 0] + (years / 8) ** degree + rng.standard_normal((outputs, 600))).T.squeeze()
+    X = np.c_[(years + origin)[:, None] ** np.arange(1, degree + 1), others]
+    groups = np.r_[[0] * degree, 1, 1, 2, 2, 3, 3] if penalty == "group_l2" else None
+    weights = [0] * degree + [1] * 6
+    fit = SparseRegressor(penalty=penalty, alpha=0.05, penalty_weights=weights, groups=groups)
+    return fit.fit(X, y), X
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize("penalty", ["l1", "elastic_net", "group_l2", "mcp"])
+def test_unpenalised_powers_of_a_year_are_fitted_beside_penalised_columns(penalty, outputs):
+    centred, raw = (fit_beside_powers(3, origin, outputs, penalty)[0] for origin in (0, 1988))
+    np.testing.assert_allclose(raw.coef_[..., 2], centred.coef_[..., 2], rtol=2e-3)
+    np.testing.assert_allclose(raw.coef_[..., 3:], centred.coef_[..., 3:], atol=1e-4)
+
+
+def test_a_fourth_power_at_the_precision_limit_is_not_dropped_in_silence():
+    centred, raw = (quietly(fit_beside_powers, 4, origin) for origin in (0, 1988))
+    error = np.abs(raw[0].predict(raw[1]) - centred[0].predict(centred[1])).max()
+    assert error < 0.01 or not raw[0].converged_

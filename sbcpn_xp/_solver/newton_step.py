@@ -45,6 +45,8 @@ _AFFORDABLE = 2e10
 _MOST_CG_ITERATIONS = 1000
 # About what an iteration of the default method takes.
 _PRODUCTS_PER_ITERATION, _CALLS_PER_ITERATION = 10, 1000
+# In those iterations, what the step on unpenalised coordinates may cost: about half of a solve.
+_MOST_ITERATIONS = 5
 
 
 class FaceStep(ABC):
@@ -186,7 +188,11 @@ class NewtonStep(FaceStep):
         allowed = SMALL_STEP * tol * sizes + np.minimum(rounding, _MOST_ROUNDING * sizes)
         if (np.abs(d) <= allowed).all():
             return True
-        return not self._rows.samples.loss.is_strictly_convex and self._gains_nothing()
+        return not self._trusts_length and self._gains_nothing()
+
+    @property
+    def _trusts_length(self) -> bool:
+        return self._rows.samples.loss.is_strictly_convex
 
     @property
     def is_direct(self) -> bool:
@@ -302,3 +308,24 @@ class NewtonStep(FaceStep):
         # The condition of the Hessian's root is not known, so 1e3 stands for it.
         rounding = 1e3 * of_predictions / np.sqrt(diagonal)
         return _Step(self._by_cg(ridges, diagonal, target, _MOST_CG_ITERATIONS), rounding)
+
+
+class UnpenalisedStep(NewtonStep):
+    """On the coordinates that have no penalty, with all others held.
+
+    Those others are only as accurate as ``tol`` makes them, and their error reaches this step. So
+    a long one counts only if the objective falls.
+    """
+
+    _trusts_length = False
+
+    @property
+    def is_worthwhile(self) -> bool:
+        """One column cannot be ill conditioned, and many may cost more than the solve did."""
+        return len(self._face) > 1 and self.cost <= _MOST_ITERATIONS
+
+    @cached_property
+    def _face(self) -> HostArray:
+        iterate = self._iterate
+        down, up = (iterate.term.is_flat_towards(sign, iterate.x) for sign in (-1.0, 1.0))
+        return self._backend.where_true(down & up & iterate.smooth.sizes.varies)

@@ -4,7 +4,7 @@ A run has converged once three things hold:
 
 1. the KKT residual is small, on a gradient recomputed from the data (``_optimality``);
 2. no direction of separation makes it small without a minimiser (``separation``);
-3. Newton's step is small, where the penalty gives the residual no scale (``newton_step``).
+3. Newton's step is small, wherever the penalty gives the residual no scale (``newton_step``).
 
 It has reached the precision limit once neither the objective nor the residual improves.
 """
@@ -17,8 +17,9 @@ from .._backend import HostArray
 from .._point.iterate import Iterate
 from .._run import Run
 from .._smooth.function import FunctionSmooth
+from .._smooth.linear import LinearSmooth
 from .function_step import FunctionStep
-from .newton_step import LEAST_GAIN, FaceStep, NewtonStep
+from .newton_step import LEAST_GAIN, FaceStep, NewtonStep, UnpenalisedStep
 from .result import Status
 from .separation import separating_columns
 
@@ -152,7 +153,7 @@ class Termination:
             return None
         if self._diverges(iterate):
             return "unbounded"
-        step = newton_step(iterate, self._run)
+        step = newton_step(iterate, self._run) or _unpenalised_step(iterate, self._run)
         if step is None or step.is_small():
             return "converged"
         self.large_step, self._retest_below = step, _RETEST * residual
@@ -167,6 +168,17 @@ def newton_step(iterate: Iterate, run: Run) -> FaceStep | None:
         return FunctionStep(iterate, run)
     is_convex = iterate.smooth.convex and not iterate.separable.concave
     return NewtonStep(iterate, run) if is_convex else None
+
+
+def _unpenalised_step(iterate: Iterate, run: Run) -> FaceStep | None:
+    """The same for a linear model whose penalty has kinks, but leaves some coordinates free."""
+    term, smooth = iterate.term, iterate.smooth
+    is_convex_model = isinstance(smooth, LinearSmooth) and smooth.convex
+    may_free = term.has_free_groups if term.groups.joined else not isinstance(term.kinkless, float)
+    if iterate.tolerance.atol is not None or not (is_convex_model and may_free):
+        return None
+    step = UnpenalisedStep(iterate, run)
+    return step if step.is_worthwhile else None
 
 
 def _has_small_residual(iterate: Iterate) -> bool:

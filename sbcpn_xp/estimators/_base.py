@@ -263,7 +263,9 @@ class SparseEstimator(ReadsData):
         count, tol = task.problems, self._tolerance(task)
         checked = setup.checked_options(None, tol, None, self.max_iter, None, 0, None)
         starts = task.start(penalty) if starts is None else starts
-        if count == 1 or progress or not hasattr(penalty, "_strengths"):
+        # A batch tests only the gradient, which is not enough for unpenalised columns.
+        is_batched = hasattr(penalty, "_strengths") and penalty._unpenalised_only() is None
+        if count == 1 or progress or not is_batched:
             begins = (
                 [None] * count if starts is None else map(task.for_solver, np.split(starts, count))
             )
