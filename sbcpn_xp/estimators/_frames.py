@@ -100,13 +100,13 @@ def _own_codes(native: Any) -> HostArray | None:
 class Column:
     """One column of a frame. Each reading of it is made once."""
 
-    def __init__(self, frame: Any, position: int, name: Any) -> None:
-        self._frame, self._position, self.name = frame, position, name
+    def __init__(self, frame: Any, name: Any) -> None:
+        self._frame, self.name = frame, name
         self.is_pandas = bool(frame.implementation.is_pandas_like())
 
     @staticmethod
     def all_of(frame: Any) -> list[Column]:
-        return [Column(frame, j, name) for j, name in enumerate(names_of(frame))]
+        return [Column(frame, name) for name in names_of(frame)]
 
     @cached_property
     def series(self) -> Any:
