@@ -6,6 +6,7 @@ import argparse
 import json
 import os
 import platform
+import re
 import statistics
 import sys
 import time
@@ -68,6 +69,12 @@ def seconds(run: Callable[[], Any]) -> float:
     start = time.perf_counter()
     run()
     return time.perf_counter() - start
+
+
+def megabytes(field: str) -> float:
+    """One of Linux's figures for this process's memory."""
+    status = Path("/proc/self/status").read_text()
+    return int(re.findall(rf"{field}:\s+(\d+)", status)[0]) / 1024
 
 
 def alternate(runs: dict[str, Callable[[], Any]], repeats: int = 5) -> dict[str, float]:

@@ -32,11 +32,6 @@ _QUICK, _ROUNDS = 1.5, 3
 _IMPORTS = {"glum": "glum", "LassoCV": "sklearn.linear_model", "RidgeCV": "sklearn.linear_model"}
 
 
-def _megabytes(field: str) -> float:
-    status = Path("/proc/self/status").read_text()
-    return int(re.findall(rf"{field}:\s+(\d+)", status)[0]) / 1024
-
-
 def _serve(pipe: Connection, name: str, side: Side) -> None:
     os.setpgid(0, 0)  # So that R's processes end with this one.
     warnings.simplefilter("ignore")
@@ -44,11 +39,11 @@ def _serve(pipe: Connection, name: str, side: Side) -> None:
     data = pipe.recv()
     # The peak so far is that of receiving the data, and writing 5 here resets it.
     Path("/proc/self/clear_refs").write_text("5")
-    before = _megabytes("VmRSS")
+    before = common.megabytes("VmRSS")
     pipe.send("ready")
     outcome = side(data)
     if not name.startswith(_OTHER_PROCESSES):
-        outcome.megabytes = _megabytes("VmHWM") - before
+        outcome.megabytes = common.megabytes("VmHWM") - before
     pipe.send(outcome)
 
 

@@ -273,6 +273,9 @@ def check_answer(recipe, spec, result, size):
         assert not judges.is_separable(spec, x), "converged with no minimiser"
     if result.status == "unbounded":
         assert judges.is_separable(spec, x), "a false unbounded"
+    if spec.penalty in ("MCP", "SCAD") and not np.any(spec.settings.get("weights", 1.0)):
+        # With all weights zero there is no penalty, so the problem is judged as that.
+        recipe, spec = replace(recipe, penalty="none"), replace(spec, penalty=None, settings={})
     if not (recipe.convex and (result.converged or result.gap is not None)):
         assert result.gap is None, "a gap without convexity"
         return -np.inf
