@@ -14,6 +14,8 @@ from .runner import Runner
 
 # Where each solver's search for its loosest passing tolerance begins.
 _FIRST_TOLERANCE = {OURS: 1e-5, "vm": 1e-5, "skglm": 1e-5, "fista": 1e-2}
+# Marks a case that no peer ends. Its lead is only a lower bound, and enters no mean.
+_CAPPED = " (capped)"
 
 
 def _race(
@@ -67,9 +69,10 @@ def _rows(options: argparse.Namespace, details: dict[str, Any]) -> Iterator[dict
         saved.parent.mkdir(parents=True, exist_ok=True)
         saved.write_text(json.dumps(known, indent=1))
         own = entries[OURS]["seconds"]
+        is_capped = not any(entries[peer]["runs"] for peer in case.peers)
         yield {
             "#": key,
-            "case": case.name,
+            "case": case.name + _CAPPED * is_capped,
             "seconds": _shown(entries[OURS]),
             "products": round(own / product),
             "peers' seconds": ", ".join(f"{peer} {_shown(entries[peer])}" for peer in case.peers),
@@ -105,7 +108,8 @@ def main() -> None:
     options, details = parser.parse_args(), {}
     rows = common.report("race", _rows(options, details), options.out, details=details)
     _plot(rows, options)
-    if leads := [row["lead"] for row in rows if row["#"] in cases.SUITE]:
+    ended = (row for row in rows if not row["case"].endswith(_CAPPED))
+    if leads := [row["lead"] for row in ended if row["#"] in cases.SUITE]:
         mean = statistics.geometric_mean(leads)
         print(
             f"On {len(leads)} of the 14 cases: geometric mean {mean:.2f}x, least {min(leads):.2f}x"
