@@ -144,6 +144,25 @@ def test_a_class_that_a_bounded_loss_loses_is_named():
     assert SparseClassifier("squared_hinge").fit(X, y).score(X, y) > 0.78
 
 
+@pytest.mark.parametrize("weights", [None, np.resize([10, 11], 500)])
+def test_a_bounded_loss_that_gives_up_good_labels_warns(weights):
+    case = random_models.Case.drawn(4001340)
+    fit, data = random_models.estimator_of(case), random_models.training_data(case)
+    with pytest.warns(UserWarning, match=r"classifies 6\d% .* and least squares [78]\d%"):
+        fit.fit(**data, sample_weight=weights)
+    for loss in "logistic", "squared_hinge":
+        assert fit.set_params(loss=loss).fit(**data).score(**data) > 0.78
+
+
+@pytest.mark.parametrize(("shape", "classes"), [((120, 400), 2), ((600, 5), 2), ((600, 5), 3)])
+def test_a_bounded_loss_may_give_up_wrong_labels(shape, classes):
+    rng, X = draw(*shape)
+    truth = np.arange(len(X)) % classes
+    X[:, :classes] += 5 * np.eye(classes)[truth]
+    y = (truth + (rng.random(len(X)) < 0.15)) % classes
+    assert SparseClassifierCV("biweight").fit(X, y).score(X, truth) > 0.95
+
+
 @pytest.mark.parametrize("rows", [2, 3])
 def test_tukey_fits_many_small_levels(rows):
     for seed in range(6):

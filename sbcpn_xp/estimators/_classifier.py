@@ -20,10 +20,13 @@ from . import _placed
 from ._base import SparseEstimator, given_offset
 from ._cv import CrossValidated
 from ._help import explain
-from ._messages import listed, warn
+from ._label_checks import beaten_by_least_squares, lost_classes
+from ._messages import warn
 from ._misreadings import respelt
 from ._penalty import by_name
 from ._row_checks import paired_with
+from ._search import Search
+from ._splits import Splitter
 from ._task import Task
 
 _LOSSES = {
@@ -34,8 +37,6 @@ _LOSSES = {
     "geman_mcclure": losses.GemanMcClure(),
     "biweight": losses.Biweight(),
 }
-# A class is lost if less than this share of its own rows is predicted as it.
-_LOST = 0.1
 
 
 def _has_probabilities(estimator: _Classifier) -> bool:
@@ -102,22 +103,14 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
             raise ValueError(f'class_weight must be "balanced", a mapping or None, not {given!r}.')
         return (factors[places] * (1 if weights is None else weights)).astype(dtype)
 
-    def _check_classes(self, task: Task) -> Self:
-        """A bounded loss can take a whole class for outliers, and so never predict it."""
+    def _lost_classes(self, task: Task) -> str | None:
         if task.seems_convex:
-            return self
-        backend, xp = task.backend, task.backend.xp
-        with backend.running():
-            z = task.predictions(task.in_solver_units(self.coef_), self.intercept_)
-            z, is_own = (xp.concat([-a, a]) if len(z) == 1 else a for a in (z, task.placed_targets))
-            weights = (is_own > 0) * task.placed_weights
-            is_found = xp.argmax(z, axis=0) == xp.arange(len(z))[:, None]
-            is_lost = backend.sum(weights * is_found) < _LOST * backend.sum(weights)
-        if len(lost := self.classes_[backend.to_host(is_lost)]):
-            warn(
-                f"The bounded loss has taken the rows of class {listed(lost.tolist())} for "
-                'outliers, and hardly ever predicts it. Use loss="logistic" or "squared_hinge".'
-            )
+            return None
+        return lost_classes(task, task.in_solver_units(self.coef_), self.intercept_, self.classes_)
+
+    def _check_classes(self, task: Task) -> Self:
+        if text := self._lost_classes(task):
+            warn(text)
         return self
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
@@ -233,9 +226,22 @@ class SparseClassifierCV(_Classifier, CrossValidated):
     def _fit(self, task: Task, penalty: Penalty, *starts: HostArray | None, progress: bool) -> None:
         """A bounded loss's path begins at the larger class, so it also tries least squares' fit."""
         if not task.seems_convex:
-            pilots = self._solved(replace(task, loss=losses.Squared()), penalty, None, False)
-            starts += (np.concatenate([task.on_host(p.x, p.intercept)[0] for p in pilots]),)
+            starts += (self._least_squares(task, penalty)[0],)
         super()._fit(task, penalty, *starts, progress=progress)
+
+    def _least_squares(self, task: Task, penalty: Penalty) -> tuple[HostArray, HostArray]:
+        pilots = self._solved(replace(task, loss=losses.Squared()), penalty, None, False)
+        x, c = zip(*(task.on_host(pilot.x, pilot.intercept) for pilot in pilots), strict=True)
+        return np.concatenate(x), np.concatenate(c)
+
+    def _doubt(self, search: Search, splitter: Splitter, null: HostArray) -> str | None:
+        task, text = search.task, super()._doubt(search, splitter, null)
+        # A lost class has a warning of its own.
+        if text or task.seems_convex or self._lost_classes(task):
+            return text
+        pilot = self._least_squares(task, search.penalty._with_lam(self.alpha_))
+        fit = task.in_solver_units(self.coef_), self.intercept_
+        return beaten_by_least_squares(task, fit, pilot)
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
