@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -86,6 +87,18 @@ def test_sorted_rows_warn_and_shuffling_mends_them(kind):
         warnings.filterwarnings("ignore", '.*Pass select="best"')
         assert model.set_params(shuffle=False).fit(X, y).alpha_ == ordered
     assert model.set_params(shuffle=True).fit(X, y).alpha_ < ordered / 2
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_far_rows_are_no_order_and_cost_no_second_search(is_sorted):
+    rng, X = draw(300, 40)
+    if is_sorted:
+        X[:, 5].sort()
+    y = 2 * X[:, 0] + rng.standard_normal(300)
+    X[rng.choice(300, 30, replace=False), 6:] += 10 * rng.standard_normal((30, 34))
+    with mock.patch.object(_order_check, "Search", wraps=_order_check.Search) as search:
+        SparseRegressorCV("tukey").fit(X, y)
+    assert search.call_count == is_sorted
 
 
 def test_shuffled_folds_are_scikit_learns_and_need_a_number():

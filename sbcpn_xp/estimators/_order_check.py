@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from .._backend import HostArray
 from ._curve import Curve
+from ._scales import standard_deviations
 from ._search import Search
 from ._splits import Splitter
 
@@ -74,9 +75,11 @@ def _has_uneven_columns(search: Search) -> bool:
     members = backend.xp.stack([*own, backend.floats(task.placed_weights > 0)])
     counts = backend.to_host(backend.sum(members))
     means = backend.to_host(task.placed.rmatvec(members)) / counts[:, None]
-    scores = (means[:-1] - means[-1]) / np.where(task.column_scales > 0, task.column_scales, np.inf)
+    # A robust task's own scales leave out the far rows, which do move the means.
+    spreads = standard_deviations(task.placed, task.row_weights)
+    scores = (means[:-1] - means[-1]) / np.where(spreads > 0, spreads, np.inf)
     largest = (counts[:-1] @ np.square(scores)).max()
-    return bool(chdtrc(max(len(folds) - 1, 1), largest) < _ORDERED / len(task.column_scales))
+    return bool(chdtrc(max(len(folds) - 1, 1), largest) < _ORDERED / len(spreads))
 
 
 def order_of_rows(search: Search, splitter: Splitter) -> str | None:
