@@ -87,6 +87,16 @@ def test_an_orthonormal_operator_takes_a_handful_of_products():
     assert np.allclose(x, exact - np.clip(exact, -0.5, 0.5)) and dct.products <= 20
 
 
+def test_ssn_forms_no_matrix_of_a_well_conditioned_operator():
+    n = 1000
+    b, diagonal = np.random.default_rng(1).standard_normal(n), np.linspace(1, 2, n)
+    operator = Counted(n, lambda v: diagonal * v)
+    method = Method(sampling.Full(), subsolver=subsolvers.SSN())
+    x = solve(squares(operator, b, penalties.L1(0.5)), method).x
+    exact = (diagonal * b - np.clip(diagonal * b, -0.5, 0.5)) / diagonal**2
+    assert np.allclose(x, exact, atol=1e-5) and operator.products < n
+
+
 @pytest.mark.parametrize("positive", [False, True])
 def test_deblurring_keeps_up_with_fista_at_every_callback(positive):
     rng = np.random.default_rng(0)

@@ -13,7 +13,14 @@ from .._backend import Array
 from .._model.subproblem import Subproblem
 from ._base import BoundedSubsolver, Progress
 from ._cg import smooth_cg
-from ._costs import form_matrix_for_products, is_faster_on_host, pivots_pay, product_budget
+from ._costs import (
+    MOST_CG_ITERATIONS,
+    CgForecast,
+    form_matrix_for_products,
+    is_faster_on_host,
+    pivots_pay,
+    product_budget,
+)
 from ._fista import accelerated
 from ._matrix_free import Phase, continuation, first_order
 from ._pivoting import pivoting
@@ -101,6 +108,7 @@ def _newton(subproblem: Subproblem, most_products: int, max_iter: int) -> Progre
         forecast.products *= 0.9  # From four budgets, products get another try after 14 solves.
     # 3. Factorisations.
     if not progress.done:
+        run.state(CgForecast).iterations = MOST_CG_ITERATIONS  # Products have proved slow.
         progress = semismooth_newton(subproblem, progress, min(SSN.max_iter, max_iter))
     # 4. Products again, which lose fewer digits.
     if not (progress.done or run.out_of_time()):

@@ -6,6 +6,7 @@ A way's cost is its arithmetic plus its array calls, at the rates in ``Backend.c
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 from .._backend import HostBackend
 from .._model.subproblem import Subproblem
@@ -21,6 +22,13 @@ _FEWEST_PRODUCTS, _PRODUCT_CALLS = 5, 30
 MOST_CG_ITERATIONS = 500
 # The array calls of about twenty CG iterations, which is what a pivot's dense work may cost.
 _AFFORDABLE_CALLS = 800
+
+
+@dataclass
+class CgForecast:
+    """The most CG iterations that one of a run's Newton systems has needed."""
+
+    iterations: int = _FEWEST_PRODUCTS
 
 
 def is_faster_on_host(subproblem: Subproblem) -> bool:
@@ -59,7 +67,7 @@ def form_matrix_for_products(subproblem: Subproblem, products: float) -> None:
 def form_matrix_for_ssn(subproblem: Subproblem) -> None:
     """Form ``Q`` if a solve by SSN would repay that."""
     as_it_is, formed = _ssn_costs(subproblem)
-    if formed < min(as_it_is, _SSN_STEPS * iterating_cost(subproblem.hessian)):
+    if formed < min(as_it_is, _SSN_STEPS * expected_iterating_cost(subproblem)):
         subproblem.form_matrix()
 
 
@@ -76,9 +84,16 @@ def factoring_costs(hessian: Hessian, size: int) -> tuple[float, float]:
     return by_columns, by_rows
 
 
-def iterating_cost(hessian: Hessian) -> float:
-    """To solve an ill-conditioned system by CG."""
-    return MOST_CG_ITERATIONS * (hessian.product_cost + 20 * hessian.backend.costs.call)
+def _iterating_cost(hessian: Hessian, iterations: int = MOST_CG_ITERATIONS) -> float:
+    """To solve a system by CG; by default an ill-conditioned one."""
+    return iterations * (hessian.product_cost + 20 * hessian.backend.costs.call)
+
+
+def expected_iterating_cost(subproblem: Subproblem) -> float:
+    """An operator's matrix takes two products a column, so there CG must first prove slow."""
+    if not subproblem.is_matrix_free:
+        return _iterating_cost(subproblem.hessian)
+    return _iterating_cost(subproblem.hessian, subproblem.run.state(CgForecast).iterations)
 
 
 def _ssn_costs(subproblem: Subproblem) -> tuple[float, float]:
@@ -94,7 +109,7 @@ def _ssn_costs(subproblem: Subproblem) -> tuple[float, float]:
 def product_budget(subproblem: Subproblem) -> float:
     """The iterations by products that cost as much as SSN; infinity if it would not factor."""
     costs, cost = subproblem.backend.costs, min(_ssn_costs(subproblem))
-    if cost >= _SSN_STEPS * iterating_cost(subproblem.hessian):
+    if cost >= _SSN_STEPS * _iterating_cost(subproblem.hessian):
         return math.inf
     vectors = _PRODUCT_CALLS * (costs.call + costs.dense_entry * subproblem.size)
     return 1 + cost / (subproblem.hessian.product_cost + vectors)

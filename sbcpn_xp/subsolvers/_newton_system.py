@@ -5,13 +5,15 @@ Those are Cholesky's factorisation on the active coordinates, the same on the ro
 
 from __future__ import annotations
 
+import itertools
+
 from .._backend import Array
 from .._linalg import conjugate_gradients
 from .._model.subproblem import Subproblem
 from .._smooth.hessians import Hessian
 from .._terms.base import Jacobian
 from ._cg import advance_cg
-from ._costs import MOST_CG_ITERATIONS, factoring_costs, iterating_cost
+from ._costs import MOST_CG_ITERATIONS, CgForecast, expected_iterating_cost, factoring_costs
 
 
 def solve_newton_system(
@@ -26,7 +28,7 @@ def solve_newton_system(
     if not len(active):
         return backend.xp.zeros_like(rhs)
     by_columns, by_rows = factoring_costs(hessian, len(active))
-    by_products = iterating_cost(hessian)
+    by_products = expected_iterating_cost(subproblem)
     index, whole = backend.index(active), len(active) == subproblem.size
     if not whole:
         hessian, root = hessian.restrict(active), root.subset(backend, active)
@@ -65,7 +67,10 @@ def _by_rows(hessian: Hessian, root: Jacobian, per_row: Array) -> Array | None:
 def _by_products(
     subproblem: Subproblem, hessian: Hessian, shift: Array | None, root: Jacobian, rhs: Array
 ) -> Array:
+    forecast, products = subproblem.run.state(CgForecast), itertools.count()
+
     def product(v: Array) -> Array:
+        forecast.iterations = max(forecast.iterations, min(next(products), MOST_CG_ITERATIONS))
         inner = root.apply(v)
         image = hessian.product(inner)
         return v + root.apply(image if shift is None else image + shift * inner)
