@@ -85,7 +85,8 @@ CASES = {
     "small and correlated": (correlated, (2, 6, 12)),
     "tall": (tall, (6, 56, 4)),
     "DCT at 20 dB": (lambda: wide_dct(20), (12, 640, 0)),
-    "DCT at 60 dB": (lambda: wide_dct(60), (7, 3600, 0)),
+    # The start's last bits decide between 7 and 8 iterations, and 1,600 to 1,900 products.
+    "DCT at 60 dB": (lambda: wide_dct(60), (9, 2300, 0)),
 }
 
 
