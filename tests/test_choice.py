@@ -163,6 +163,9 @@ def test_a_bounded_loss_that_gives_up_good_labels_warns(weights):
     fit, data = random_models.estimator_of(case), random_models.training_data(case)
     with pytest.warns(UserWarning, match=r"classifies 6\d% .* and least squares [78]\d%"):
         fit.fit(**data, sample_weight=weights)
+    single = SparseClassifier("biweight", alpha=fit.alpha_, standardize=True, categorical=["zone"])
+    with pytest.warns(UserWarning, match="taken good rows for outliers"):
+        single.fit(**data, sample_weight=weights)
     for loss in "logistic", "squared_hinge":
         assert fit.set_params(loss=loss).fit(**data).score(**data) > 0.78
 

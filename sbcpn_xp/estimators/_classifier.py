@@ -25,8 +25,6 @@ from ._messages import warn
 from ._misreadings import respelt
 from ._penalty import by_name
 from ._row_checks import paired_with
-from ._search import Search
-from ._splits import Splitter
 from ._task import Task
 
 _LOSSES = {
@@ -103,13 +101,18 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
             raise ValueError(f'class_weight must be "balanced", a mapping or None, not {given!r}.')
         return (factors[places] * (1 if weights is None else weights)).astype(dtype)
 
-    def _lost_classes(self, task: Task) -> str | None:
-        if task.seems_convex:
-            return None
-        return lost_classes(task, task.in_solver_units(self.coef_), self.intercept_, self.classes_)
+    def _least_squares(self, task: Task, penalty: Penalty) -> tuple[HostArray, HostArray]:
+        pilots = self._solved(replace(task, loss=losses.Squared()), penalty, None, False)
+        x, c = zip(*(task.on_host(pilot.x, pilot.intercept) for pilot in pilots), strict=True)
+        return np.concatenate(x), np.concatenate(c)
 
-    def _check_classes(self, task: Task) -> Self:
-        if text := self._lost_classes(task):
+    def _check_labels(self, task: Task, penalty: Penalty) -> Self:
+        """Warn if the fit with this penalty has taken good rows for outliers."""
+        if task.seems_convex:
+            return self
+        fit = task.in_solver_units(self.coef_), self.intercept_
+        lost = lost_classes(task, *fit, self.classes_)
+        if text := lost or beaten_by_least_squares(task, fit, self._least_squares(task, penalty)):
             warn(text)
         return self
 
@@ -184,8 +187,9 @@ class SparseClassifier(_Classifier):
             X, y=y, sample_weight=sample_weight, offset=offset
         )
         task = self._task(self._opened(X), y, sample_weight, offset)[0]
-        self._fit_one(task, self._penalty(task, self.alpha), self._warm_starts(task))
-        return self._check_classes(task)
+        penalty = self._penalty(task, self.alpha)
+        self._fit_one(task, penalty, self._warm_starts(task))
+        return self._check_labels(task, penalty)
 
 
 class SparseClassifierCV(_Classifier, CrossValidated):
@@ -229,20 +233,6 @@ class SparseClassifierCV(_Classifier, CrossValidated):
             starts += (self._least_squares(task, penalty)[0],)
         super()._fit(task, penalty, *starts, progress=progress)
 
-    def _least_squares(self, task: Task, penalty: Penalty) -> tuple[HostArray, HostArray]:
-        pilots = self._solved(replace(task, loss=losses.Squared()), penalty, None, False)
-        x, c = zip(*(task.on_host(pilot.x, pilot.intercept) for pilot in pilots), strict=True)
-        return np.concatenate(x), np.concatenate(c)
-
-    def _doubt(self, search: Search, splitter: Splitter, null: HostArray) -> str | None:
-        task, text = search.task, super()._doubt(search, splitter, null)
-        # A lost class has a warning of its own.
-        if text or task.seems_convex or self._lost_classes(task):
-            return text
-        pilot = self._least_squares(task, search.penalty._with_lam(self.alpha_))
-        fit = task.in_solver_units(self.coef_), self.intercept_
-        return beaten_by_least_squares(task, fit, pilot)
-
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, offset: Any = None
     ) -> Self:
@@ -252,7 +242,8 @@ class SparseClassifierCV(_Classifier, CrossValidated):
         )
         X = self._opened(X)
         task, labels = self._task(X, y, sample_weight, offset)
-        return self._check_classes(self._fit_best(task, X, labels, groups, sample_weight))
+        search = self._fit_best(task, X, labels, groups, sample_weight)
+        return self._check_labels(search.task, search.penalty._with_lam(self.alpha_))
 
 
 for _kind in (SparseClassifier, SparseClassifierCV):

@@ -62,8 +62,8 @@ class CrossValidated(SparseEstimator):
         """A task that a search has shown to suit the data better, if there is one."""
         return None
 
-    def _fit_best(self, task: Task, X: Any, y: HostArray, groups: Any, weights: Any) -> Task:
-        """It returns the task that was fitted in the end.
+    def _fit_best(self, task: Task, X: Any, y: HostArray, groups: Any, weights: Any) -> Search:
+        """It returns the search that chose the model, whose task may be a refined one.
 
         ``X`` and ``weights`` are as the user gave them, for the splitter and the scorer.
         """
@@ -92,7 +92,7 @@ class CrossValidated(SparseEstimator):
             warn(text)
         if text := steering or self._doubt(search, splitter, null):
             warn(text)
-        return search.task
+        return search
 
     def _settings(self, X: Any, y: HostArray, weights: Any) -> Settings:
         if self.select not in ("best", "1se"):

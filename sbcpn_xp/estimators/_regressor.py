@@ -335,7 +335,7 @@ class SparseRegressorCV(_Regressor, CrossValidated):
     def _fit_task(self, task: Task, X: Any, groups: Any, weights: Any) -> Self:
         task, units = self._at_scale(task)
         y = task.targets[0] if len(units) == 1 else task.targets.T
-        task = self._fit_best(task, X, y, groups, weights)
+        task = self._fit_best(task, X, y, groups, weights).task
         x, c = self.coef_path_ * units[:, None], self.intercept_path_ * units
         x, c = (x[:, 0], c[:, 0]) if len(units) == 1 else (x, c)
         self.coef_path_, self.intercept_path_ = x.astype(self._dtype), c.astype(self._dtype)
