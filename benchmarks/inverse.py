@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import statistics
 import warnings
 from typing import Any, NamedTuple
@@ -13,9 +12,6 @@ from scipy.sparse.linalg import LinearOperator
 from sbcpn_xp import LinearModel, Problem, State, losses, penalties, solve
 
 from . import common
-
-# PyLops fails to import beside a CuPy that has no CUDA, which the tests install.
-os.environ.setdefault("CUPY_PYLOPS", "0")
 from .operator_cases import CASES, Case
 
 # FISTA's step size takes ten power iterations.

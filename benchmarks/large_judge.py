@@ -55,7 +55,7 @@ class Objective:
     loss: str = "squared"
     penalty: str = "l1"
 
-    def _derivatives(self, z: Any, y: Any) -> Any:
+    def derivatives(self, z: Any, y: Any) -> Any:
         if self.loss in _POWERS:
             return np.exp((1 - _POWERS[self.loss]) * z) * (np.exp(z) - y)
         if self.loss == "multinomial":
@@ -69,8 +69,12 @@ class Objective:
         if isinstance(X, pd.DataFrame):
             X, x = _one_hot(X, x)
         weights = np.ones(len(y)) if weights is None else weights
-        derivatives = self._derivatives(X @ x + intercept, y)
-        gradient = X.T @ (derivatives.T * weights / weights.sum()).T / alpha
+        derivatives = self.derivatives(X @ x + intercept, y)
+        return self.distance(X.T @ (derivatives.T * weights / weights.sum()).T, x, alpha)
+
+    def distance(self, gradient: Any, x: Any, alpha: float) -> float:
+        """The violation at ``x``, from the mean loss's gradient there."""
+        gradient = gradient / alpha
         if self.penalty == "ridge":  # Its gradient has the scale of x.
             return float(np.abs(gradient + x).max() / np.abs(x).max())
         width = 4 if self.penalty == "groups" else 1

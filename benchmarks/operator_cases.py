@@ -5,9 +5,13 @@ The first four are of the kinds in PyLops' tutorials. All images and signals are
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+# PyLops fails to import beside a CuPy that has no CUDA, which the tests install.
+os.environ.setdefault("CUPY_PYLOPS", "0")
 
 import numpy as np
 import pylops

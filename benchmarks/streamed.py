@@ -21,6 +21,7 @@ from sbcpn_xp.estimators import SparseClassifierCV, SparseRegressorCV
 from tests.genotypes import genotypes, signal
 
 from . import common
+from .large_judge import Objective
 
 _ROWS, _COLUMNS, _DISTINCT = 20_000, 100_000, 10_000
 
@@ -34,12 +35,12 @@ def _write(path: Path, block: Any, by_columns: bool) -> None:
 
 
 def _violation(G: Any, y: Any, fit: Any, loss: str) -> float:
-    """Of the KKT conditions, over ``alpha``."""
-    x = np.ravel(fit.coef_)
+    """The gradient is taken in pieces, since ``G`` as floats would not fit."""
+    x, objective = np.ravel(fit.coef_), Objective(loss)
     z = G[:, np.flatnonzero(x)] @ x[x != 0] + fit.intercept_
-    residuals = ((z if loss == "squared" else expit(z)) - y) / len(y)
+    residuals = objective.derivatives(z, y) / len(y)
     g = np.concatenate([residuals @ G[:, j : j + 500] for j in range(0, _COLUMNS, 500)])
-    return float(np.where(x == 0, abs(g) / fit.alpha_ - 1, abs(g / fit.alpha_ + np.sign(x))).max())
+    return objective.distance(g, x, fit.alpha_)
 
 
 def _fitted(path: Path, y: Any, loss: str) -> dict[str, Any]:
