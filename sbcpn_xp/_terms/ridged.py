@@ -19,6 +19,7 @@ class RidgedTerm(Term):
     def __init__(self, norms: Term, l2: Array) -> None:
         super().__init__(norms.groups)
         self._norms, self.convexity, self.has_free_groups = norms, l2, norms.has_free_groups
+        self.is_symmetric = norms.is_symmetric
 
     def restrict(self, block: Block) -> Term:
         return RidgedTerm(self._norms.restrict(block), block.take(self.convexity))

@@ -5,8 +5,6 @@ Those are Cholesky's factorisation on the active coordinates, the same on the ro
 
 from __future__ import annotations
 
-import itertools
-
 from .._backend import Array
 from .._linalg import conjugate_gradients
 from .._model.subproblem import Subproblem
@@ -67,10 +65,7 @@ def _by_rows(hessian: Hessian, root: Jacobian, per_row: Array) -> Array | None:
 def _by_products(
     subproblem: Subproblem, hessian: Hessian, shift: Array | None, root: Jacobian, rhs: Array
 ) -> Array:
-    forecast, products = subproblem.run.state(CgForecast), itertools.count()
-
     def product(v: Array) -> Array:
-        forecast.iterations = max(forecast.iterations, min(next(products), MOST_CG_ITERATIONS))
         inner = root.apply(v)
         image = hessian.product(inner)
         return v + root.apply(image if shift is None else image + shift * inner)
@@ -78,8 +73,10 @@ def _by_products(
     diagonal = root.diagonal if root.vector is None else root.diagonal + root.vector * root.vector
     inverse = 1 / (1 + diagonal * diagonal * hessian.diagonal())
     iterates = conjugate_gradients(hessian.backend, product, lambda r: inverse * r, rhs)
+    forecast, first = subproblem.run.state(CgForecast), subproblem.effort.iterations
     # Three digits are enough for Newton's method to keep its pace.
     cg = advance_cg(
         subproblem, iterates, lambda cg: cg.size - 1e-6 * cg.start_size, MOST_CG_ITERATIONS
     )
+    forecast.iterations = max(forecast.iterations, subproblem.effort.iterations - first)
     return cg.solution
