@@ -178,7 +178,7 @@ def estimator_of(case):
 
 
 def through_csv(X):
-    return pd.read_csv(io.StringIO(X.to_csv(index=False)), float_precision="round_trip")
+    return pd.read_csv(io.StringIO(X.to_csv(index=False)))
 
 
 def training_data(case):
