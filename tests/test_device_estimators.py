@@ -206,3 +206,15 @@ def test_tensors(form):
         for A in (X.numpy(), tensor)
     )
     np.testing.assert_allclose(np.asarray(found), plain, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tensor_takes_reversed_and_read_only_arrays_beside_it():
+    torch = pytest.importorskip("torch")
+    _, X, y, _ = case("lasso")
+    penalty = penalties.L1(0.05, np.broadcast_to(2.0, X.shape[1]))
+    plain, found = (
+        solve(Problem(LinearModel(A, y[::-1], losses.Squared()), penalty)).x
+        for A in (X, torch.tensor(X))
+    )
+    np.testing.assert_allclose(np.asarray(found), plain, atol=1e-5)

@@ -148,15 +148,21 @@ class Backend:
         if self.owns(x):
             x = x if type(x) is np.ndarray else detached(x)
             return x if x.dtype == self.dtype else self.xp.astype(x, self.dtype)
-        host = np.asarray(to_host(x), dtype=self.precision)
-        return self.xp.asarray(host, dtype=self.dtype, device=self.device)
+        return self._from_host(np.asarray(to_host(x), dtype=self.precision))
+
+    def _from_host(self, x: HostArray) -> Array:
+        # PyTorch refuses a reversed view, and warns of a read-only one.
+        is_awkward = not x.flags.writeable or min(x.strides, default=0) < 0
+        if is_awkward and array_api_compat.is_torch_namespace(self.xp):
+            x = x.copy()
+        return self.xp.asarray(x, device=self.device)
 
     def index(self, indices: HostArray) -> Array:
-        return self.xp.asarray(np.asarray(indices, dtype=np.int64), device=self.device)
+        return self._from_host(np.asarray(indices, dtype=np.int64))
 
     def codes(self, codes: HostArray) -> Array:
         """Small integers in 32 bits, which halves what a long array of them costs to read."""
-        return self.xp.asarray(codes.astype(np.int32, copy=False), device=self.device)
+        return self._from_host(codes.astype(np.int32, copy=False))
 
     def to_host(self, x: Array) -> HostArray:
         return to_host(x)
