@@ -11,9 +11,17 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from ._backend import Array, Backend, HostArray, HostBackend, backend_of, is_dask, is_sparse
+from ._backend import (
+    Array,
+    Backend,
+    HostArray,
+    HostBackend,
+    backend_of,
+    is_complex,
+    is_dask,
+    is_sparse,
+)
 from ._containers import unwrapped, without_empty_mask
-from ._pairs import is_complex
 
 
 def number(

@@ -5,21 +5,7 @@ Then ``Re(u^H v)`` is the real dot product, so the conjugate transpose becomes t
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-
-from ._backend import Array, namespace
-
-
-def is_complex(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        try:
-            value = np.asarray(value)
-        except (TypeError, ValueError):  # The usual checks name the fault.
-            return False
-    dtype = getattr(value, "dtype", None)
-    return getattr(dtype, "kind", None) in ("c", None) and "complex" in str(dtype)
+from ._backend import Array, is_complex, namespace
 
 
 def to_pairs(z: Array) -> Array:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from . import _checks
-from ._backend import Array, Backend, HostArray, backend_of, namespace
+from ._backend import Array, Backend, HostArray, backend_of, is_complex, namespace
 from ._backend.foreign import ComplexResult
 from ._containers import unwrapped
 from ._pairing import paired
-from ._pairs import from_pairs, is_complex, to_pairs
+from ._pairs import from_pairs, to_pairs
 from ._smooth.base import Smooth
 from ._smooth.differences import Callables
 from ._smooth.function import FunctionSmooth

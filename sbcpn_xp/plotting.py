@@ -9,9 +9,8 @@ from typing import Any, Literal
 import numpy as np
 
 from . import _checks
-from ._backend import HostArray, HostBackend
+from ._backend import HostArray, HostBackend, is_complex
 from ._labels import add_legend, label_points
-from ._pairs import is_complex
 from ._path import PathResult
 from ._solver.result import Result
 

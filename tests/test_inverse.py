@@ -206,6 +206,22 @@ def test_the_type_of_an_operator_is_learnt_from_its_products():
         squares(unconjugated, B)
 
 
+def test_complex_products_are_noticed_in_any_array_library(place):
+    there, back = place.dense(A), place.dense(A.conj().T)
+
+    class Undeclared(operators.Operator):
+        shape = A.shape
+
+        def matvec(self, x):
+            return there @ (x + 0j)
+
+        def rmatvec(self, u):
+            return back @ (u + 0j)
+
+    x = solve(squares(Undeclared(), place.dense(B.real))).x
+    np.testing.assert_allclose(place.host(x), np.linalg.lstsq(A, B.real)[0], atol=1e-5)
+
+
 def test_a_complex_start_gives_a_complex_answer():
     x = solve(squares(A.real, B.real), x0=np.full(12, 1j)).x
     assert np.iscomplexobj(x) and np.allclose(x, np.linalg.lstsq(A.real, B.real)[0])

@@ -124,6 +124,9 @@ def test_the_dcts_own_products_take_complex_vectors_and_columns(sparse_place, si
             np.testing.assert_allclose(found, expected @ plain, atol=1e-12, strict=True)
         rows = sparse_place.host(product(sparse_place.dense(np.array([v, -v], float))))
         np.testing.assert_allclose(rows, [expected @ v, expected @ -v], atol=1e-12)
+        assert product(there[None][:0]).shape == (0, len(expected))
+        constant = sparse_place.host(product(there[2]))
+        np.testing.assert_allclose(constant, 2 * expected.sum(axis=1), atol=1e-12)
         with pytest.raises(ValueError, match=f"Pass {len(v)} entries"):
             product(there[:1])
     np.testing.assert_allclose(aslinearoperator(dct) @ np.eye(dense.shape[1]), dense, atol=1e-12)

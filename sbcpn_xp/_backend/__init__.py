@@ -1,6 +1,7 @@
 """The only layer that names NumPy's, SciPy's or CuPy's device routines."""
 
 from .base import Array, Backend, HostArray, namespace
+from .foreign import is_complex
 from .fusion import fused, plus_times
 from .host import HostBackend
 from .selection import (
@@ -22,6 +23,7 @@ __all__ = [
     "backend_named",
     "backend_of",
     "fused",
+    "is_complex",
     "is_dask",
     "is_sparse",
     "namespace",

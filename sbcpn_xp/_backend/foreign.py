@@ -5,12 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .base import Array, Backend, namespace
 from .host import HostBackend
 
 
 class ComplexResult(TypeError):
     """A function of real vectors returned imaginary parts that are more than rounding."""
+
+
+def is_complex(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        try:
+            value = np.asarray(value)
+        except (TypeError, ValueError):  # The usual checks name the fault.
+            return False
+    dtype = getattr(value, "dtype", None)
+    return getattr(dtype, "kind", None) in ("c", None) and "complex" in str(dtype)
 
 
 def _real_part(name: str, result: Array) -> Array:
@@ -47,7 +59,7 @@ def call_on(
         return result
     if not (on_host or backend.owns(result)):
         raise _host_only(backend, name, f"it returned a {type(result).__name__} from elsewhere")
-    if getattr(getattr(result, "dtype", None), "kind", None) == "c":
+    if is_complex(result):
         result = _real_part(name, result)
     result = backend.asarray(result)
     if tuple(result.shape) not in ((size,), (size, 1)):

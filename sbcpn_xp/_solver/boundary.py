@@ -9,8 +9,8 @@ import array_api_compat
 import numpy as np
 
 from .. import _checks
-from .._backend import Array, backend_of, namespace
-from .._pairs import from_pairs, is_complex, to_pairs
+from .._backend import Array, backend_of, is_complex, namespace
+from .._pairs import from_pairs, to_pairs
 from .._problem import LinearModel, Problem, SmoothFunction
 from ..penalties import RowElasticNet, RowL2
 from ..penalties._moduli import on_pairs

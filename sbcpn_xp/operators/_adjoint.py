@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend_of
+from .._backend import Array, backend_of, is_complex
 from .._backend.foreign import ComplexResult
-from .._pairs import is_complex
 from ._base import Operator, adjoint_gap
 from ._complex import PairsOperator, has_real_domain
 from ._shaped import FlatLinop, is_linop

@@ -12,10 +12,19 @@ import numpy as np
 import scipy.sparse
 
 from .. import _checks
-from .._backend import Array, Backend, HostBackend, backend_of, is_dask, is_sparse, namespace
+from .._backend import (
+    Array,
+    Backend,
+    HostBackend,
+    backend_of,
+    is_complex,
+    is_dask,
+    is_sparse,
+    namespace,
+)
 from .._backend.memory import require_room
 from .._containers import unwrapped
-from .._pairs import from_pairs, is_complex, to_pairs
+from .._pairs import from_pairs, to_pairs
 from ._base import Operator
 from ._convert import checked_shape, is_operator
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._backend import Array, Backend, HostArray, backend_of
+from .._backend import Array, Backend, HostArray, backend_of, is_complex
 from .._containers import without_empty_mask
-from .._pairs import is_complex
 from ._base import Matrix, Operator
 
 
@@ -43,10 +42,17 @@ class SubsampledDCT(Operator):
         return self._product("u", u, adjoint=True)
 
     def _product(self, name: str, v: Array, adjoint: bool) -> Array:
-        """A column gives a column, as SciPy's ``LinearOperator`` expects, and rows give rows."""
+        """A column gives a column, as SciPy's ``LinearOperator`` expects, and rows give rows.
+
+        A number stands for a constant vector.
+        """
         v = _checks.numeric_array(name, without_empty_mask(v))
         backend, length = backend_of(v), self.shape[0 if adjoint else 1]
+        if v.ndim == 0:
+            v = backend.xp.broadcast_to(v, (length,))
         if v.ndim > 1 and v.shape[-1] == length:
+            if not v.shape[0]:
+                return backend.xp.zeros((*v.shape[:-1], self.shape[adjoint]), dtype=backend.dtype)
             return backend.xp.stack([self._product(name, row, adjoint) for row in v])
         if tuple(v.shape) not in ((length,), (length, 1)):
             raise ValueError(f"{name} has shape {tuple(v.shape)}. Pass {length} entries.")

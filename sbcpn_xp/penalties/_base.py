@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._backend import Array, Backend, HostArray, HostBackend, backend_of
-from .._pairs import doubled, from_pairs, is_complex, to_pairs
+from .._backend import Array, Backend, HostArray, HostBackend, backend_of, is_complex
+from .._pairs import doubled, from_pairs, to_pairs
 from .._terms.base import Term
 from .._terms.concave import Concave
 from .._terms.coordinate import CoordinateTerm
