@@ -239,13 +239,16 @@ def _row_names(table: Any) -> list[str] | None:
     return list(table.index) if getattr(index, "inferred_type", None) == "string" else None
 
 
-def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: Any = None) -> Any:
+def plot_residuals(
+    estimator: Any, X: Any, y: Any, *, offset: Any = None, sample_weight: Any = None, ax: Any = None
+) -> Any:
     """A fitted regressor's residuals against its predictions, also for a pipeline.
 
     For a robust loss, those past 2.5 scales are marked. The five largest are named by a pandas
     index of text, if ``y`` or ``X`` has one, and else numbered from 0.
     Several outputs are shown together, each in units of its own scale. For counts, amounts and
-    shares they are deviance residuals.
+    shares they are deviance residuals, which grow with the root of any ``sample_weight``, such as
+    a share's trials.
     """
     model = _final_step(estimator, "scale_", "a fitted SparseRegressor or SparseRegressorCV")
     row_names = _row_names(y) or _row_names(X)
@@ -255,6 +258,9 @@ def plot_residuals(estimator: Any, X: Any, y: Any, *, offset: Any = None, ax: An
     rows, outputs = len(predictions), predictions.shape[1] if predictions.ndim == 2 else None
     y = _checks.table("y", y, rows, outputs, "row of X", host)
     by_deviance = model._plotted_residuals(X, y, offset)
+    if by_deviance is not None and sample_weight is not None:
+        weights = _checks.vector("sample_weight", sample_weight, rows, "row of X", host)
+        by_deviance = (by_deviance.T * np.sqrt(weights)).T
     residuals = y - predictions if by_deviance is None else by_deviance
     if np.ndim(scale):
         residuals, predictions, scale = residuals / scale, predictions / scale, 1.0

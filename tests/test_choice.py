@@ -149,6 +149,49 @@ def test_a_lost_level_is_named_in_float32_too(spacing):
         SparseRegressor("tukey", alpha=0.3).fit(np.c_[X, rare].astype(np.float32), y)
 
 
+def test_huber_warns_if_only_some_rows_choose_its_alpha():
+    rng, X = draw(400, 4)
+    logs = 4 * X[:, 0] + X[:, 1] + rng.standard_normal(400) / 2
+    fit = SparseRegressorCV("huber", shuffle=True, scoring="neg_mean_absolute_error")
+    with pytest.warns(UserWarning, match="rows are gross outliers, so the others alone"):
+        fit.fit(X, np.exp(logs))
+    np.testing.assert_allclose(fit.fit(X, logs).coef_, [4, 1, 0, 0], atol=0.2)
+    assert " on the inliers, standard error" in fit.summary()
+
+
+def test_an_empty_model_of_a_table_of_frequencies_warns():
+    X = pd.DataFrame({"site": np.repeat(list("abcd"), 4), "sex": np.resize(list("ffmm"), 16)})
+    y, counts = np.resize([1, 0], 16), np.array([[70, 30], [60, 40], [40, 60], [30, 70]])
+    counts = counts.repeat(2, axis=0).ravel()
+    fit = SparseClassifierCV(standardize=True, shuffle=True)
+    with pytest.warns(UserWarning, match="if the weights count observations"):
+        fit.fit(X, y, counts)
+    assert not fit.fit(X, y, np.full(16, 50)).coef_.any()
+    rows = np.arange(16).repeat(counts)
+    assert fit.fit(X.iloc[rows], y[rows]).score(X, y, counts) == pytest.approx(0.65)
+
+
+def test_a_limit_on_columns_that_leaves_the_model_empty_warns():
+    rng, X = draw(2000, 5)
+    y = X[:, 0] + X[:, 1] + rng.standard_normal(2000)
+    with pytest.warns(UserWarning, match="Raise max_features"):
+        SparseRegressorCV(max_features=1).fit(X, y)
+    assert not SparseRegressorCV(max_features=0).fit(X, y).coef_.any()
+    with pytest.raises(ValueError, match=r"groups=X\['site'\]"):
+        SparseRegressorCV().fit(X, y, groups="site")
+
+
+def test_a_bounded_loss_warns_where_least_squares_fails_too():
+    rng, X = draw(1000, 3)
+    X[:, 0] = np.exp(2 * X[:, 0])
+    y = X[:, 0] > 0.3 * rng.uniform(0.8, 1.2, 1000)
+    options = {"alpha": 1e-5, "standardize": True}
+    assert SparseClassifier("squared", **options).fit(X, y).score(X, y) < 0.8
+    assert SparseClassifier(**options).fit(X, y).score(X, y) > 0.95
+    with pytest.warns(UserWarning, match="taken good rows for outliers"):
+        SparseClassifier("geman_mcclure", class_weight="balanced", **options).fit(X, y)
+
+
 def test_a_class_that_a_bounded_loss_loses_is_named():
     rng, X = draw(300, 3)
     y = np.where(X[:, 0] + rng.standard_normal(300) > 0.8, "ill", "well")
@@ -161,7 +204,7 @@ def test_a_class_that_a_bounded_loss_loses_is_named():
 def test_a_bounded_loss_that_gives_up_good_labels_warns(weights):
     case = random_models.Case.drawn(4001340)
     fit, data = random_models.estimator_of(case), random_models.training_data(case)
-    with pytest.warns(UserWarning, match=r"classifies 6\d% .* and least squares [78]\d%"):
+    with pytest.warns(UserWarning, match=r"classifies 6\d% .* and the logistic loss [78]\d%"):
         fit.fit(**data, sample_weight=weights)
     single = SparseClassifier("biweight", alpha=fit.alpha_, standardize=True, categorical=["zone"])
     with pytest.warns(UserWarning, match="taken good rows for outliers"):

@@ -117,6 +117,16 @@ def test_an_exposure_without_its_logarithm_gets_a_warning(loss, unit):
         fit.fit(NUMBERS, y, offset=exposure)
 
 
+def test_times_to_death_without_their_logarithm_get_a_warning():
+    times = np.random.default_rng(1).exponential(8 * np.exp(-NUMBERS[:, 0] / 2))
+    years, died = np.clip(times, 0.05, 12), 1.0 * (times < 12)
+    fit = SparseRegressor("poisson", alpha=0.01)
+    for unit in (1, 365):  # The second makes every offset positive.
+        fit.fit(NUMBERS, died, offset=np.log(unit * years))
+    with pytest.warns(UserWarning, match=r"np\.log\(exposure\)"):
+        fit.fit(NUMBERS, died, offset=years)
+
+
 def test_plots_of_outputs_with_their_own_alphas():
     Y = pd.DataFrame({"cost": 1e3 * (NUMBERS[:, 0] + NOISE), "days": NUMBERS[:, 1] + NOISE})
     fit = SparseRegressorCV(alpha_per_output=True).fit(NUMBERS, Y)
@@ -135,6 +145,16 @@ def test_counts_get_deviance_residuals():
     expected = np.sign(y - mean) * np.sqrt(2 * special.kl_div(y, mean))
     np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], expected, atol=1e-7)
     assert ax.get_ylabel() == "deviance residual"
+
+
+def test_the_residuals_of_shares_sum_to_their_deviance():
+    trials = 1 + 5 * CODES
+    y = np.random.default_rng(1).binomial(trials, special.expit(NUMBERS[:, 0])) / trials
+    fit = SparseRegressor("binomial", alpha=0.01).fit(NUMBERS, y, trials)
+    ax = plotting.plot_residuals(fit, NUMBERS, y, sample_weight=trials, ax=Figure().subplots())
+    p, residuals = np.asarray(ax.collections[0].get_offsets()).T
+    deviance = 2 * trials @ (special.rel_entr(y, p) + special.rel_entr(1 - y, 1 - p))
+    assert np.square(residuals).sum() == pytest.approx(deviance)
 
 
 def test_outliers_are_named_by_their_rows_and_apart():

@@ -9,11 +9,15 @@ import numpy as np
 
 from .._backend import HostArray
 from ._messages import listed
+from ._robust import RobustTask
 from ._score_test import score_test
 from ._search import Search
+from ._task import Task
 
 # The share by which the held-out loss must still change at a grid's end, for a warning.
 _ALARMING = 0.02
+# More gross outliers than the robust losses are known to resist. They are then rarely errors.
+_MANY_OUTLIERS = 1 / 3
 SEVERAL_ROWS = "Many rows start where the row before them stops, as a subject's rows do."
 PASS_GROUPS = "Pass each row's subject as groups."
 
@@ -116,15 +120,44 @@ def one_error_rule(search: Search, null: HostArray) -> str | None:
 def empty_model(search: Search, names: HostArray) -> str | None:
     """No coefficient is kept, although a column explains far more than noise would."""
     task, x = search.task, search.folds.path[search.place]
-    if x.any() or search.is_cut or not search.grid.is_default:
+    if x.any() or search.settings.max_features == 0 or not search.grid.is_default:
         return None
     z = task.merged.predictions(x, search.folds.intercepts[search.place])
     test = score_test(task, search.penalty, x, z)
     statistics = test.statistics.max(axis=0)
-    if statistics.max() < 2 * test.critical:
-        return None
+    effect = statistics.max()
     remedy = 'Pass select="best"' if search.settings.select == "1se" else "Look for outlying rows"
+    ending = f". {remedy}, or try another loss."
+    if search.is_cut and search.place == len(search.folds.alphas) - 1:
+        ending = ". Raise max_features: more columns than that enter at once."
+    elif effect < 2 * test.critical and _may_be_frequencies(task):
+        effect *= (task.total_weight / test.rows) ** 0.5
+        ending = (
+            ", if the weights count observations. Folds hold out whole rows, so repeat each row "
+            "that many times instead."
+        )
+    if effect < 2 * test.critical:
+        return None
     return (
         f"The chosen model is empty, although {names[statistics.argmax()]!r} alone has an effect "
-        f"of {statistics.max():.0f} standard errors. {remedy}, or try another loss."
+        f"of {effect:.0f} standard errors{ending}"
+    )
+
+
+def _may_be_frequencies(task: Task) -> bool:
+    """Whether the rows are labels with whole weights, like the cells of a contingency table."""
+    is_whole = task.weights is not None and not (task.weights % 1).any()
+    return is_whole and task.loss.coupling != "rows" and len(np.unique(task.targets)) == 2
+
+
+def unscored_rows(task: Task) -> str | None:
+    """Huber's loss fits all rows, but only the inliers choose its ``alpha``."""
+    if not (isinstance(task, RobustTask) and task.loss.convex):
+        return None
+    if (share := 1 - task.scored_weights.sum()) <= _MANY_OUTLIERS:
+        return None
+    return (
+        f"{share:.0%} of the rows are gross outliers, so the others alone chose alpha, which may "
+        'be far too large. If they are errors, use loss="tukey". If y is only skewed, take its '
+        'logarithm, or use loss="quantile" or "gamma".'
     )

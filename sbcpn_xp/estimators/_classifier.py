@@ -20,7 +20,7 @@ from . import _placed
 from ._base import SparseEstimator, given_offset
 from ._cv import CrossValidated
 from ._help import explain
-from ._label_checks import beaten_by_least_squares, lost_classes
+from ._label_checks import beaten_by_logistic, lost_classes
 from ._messages import warn
 from ._misreadings import respelt
 from ._penalty import by_name
@@ -101,8 +101,9 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
             raise ValueError(f'class_weight must be "balanced", a mapping or None, not {given!r}.')
         return (factors[places] * (1 if weights is None else weights)).astype(dtype)
 
-    def _least_squares(self, task: Task, penalty: Penalty) -> tuple[HostArray, HostArray]:
-        pilots = self._solved(replace(task, loss=losses.Squared()), penalty, None, False)
+    def _pilot(self, task: Task, penalty: Penalty, loss: str) -> tuple[HostArray, HostArray]:
+        """The coefficients, in the solver's units, and the intercepts under a convex loss."""
+        pilots = self._solved(replace(task, loss=_LOSSES[loss]), penalty, None, False)
         x, c = zip(*(task.on_host(pilot.x, pilot.intercept) for pilot in pilots), strict=True)
         return np.concatenate(x), np.concatenate(c)
 
@@ -112,7 +113,7 @@ class _Classifier(ClassifierMixin, SparseEstimator):  # type: ignore[misc]
             return self
         fit = task.in_solver_units(self.coef_), self.intercept_
         lost = lost_classes(task, *fit, self.classes_)
-        if text := lost or beaten_by_least_squares(task, fit, self._least_squares(task, penalty)):
+        if text := lost or beaten_by_logistic(task, fit, self._pilot(task, penalty, "logistic")):
             warn(text)
         return self
 
@@ -230,7 +231,7 @@ class SparseClassifierCV(_Classifier, CrossValidated):
     def _fit(self, task: Task, penalty: Penalty, *starts: HostArray | None, progress: bool) -> None:
         """A bounded loss's path begins at the larger class, so it also tries least squares' fit."""
         if not task.seems_convex:
-            starts += (self._least_squares(task, penalty)[0],)
+            starts += (self._pilot(task, penalty, "squared")[0],)
         super()._fit(task, penalty, *starts, progress=progress)
 
     def fit(

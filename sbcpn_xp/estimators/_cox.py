@@ -17,7 +17,7 @@ from ._concordance import concordance
 from ._cv import CrossValidated
 from ._help import explain
 from ._messages import is_called_by_scorer, listed, warn
-from ._row_checks import paired_with
+from ._row_checks import check_row_labels, paired_with
 from ._survival_times import ranked, time_unit, times_and_events
 from ._task import Task
 from ._wald_table import CoefTable
@@ -85,11 +85,7 @@ class _Cox(SparseEstimator):
                 'times of predictions. For days, divide durations by np.timedelta64(1, "D").'
             )
         X, y, weights = self._validated(X, times_and_events(y), sample_weight, multi_output=True)
-        if strata is not None and np.isscalar(strata):
-            raise ValueError(
-                f"strata is {strata!r}; pass a label for each row. For a column of a frame, pass "
-                f"strata=X[{strata!r}]."
-            )
+        check_row_labels("strata", strata)
         self._labels, numbers = (None, None) if strata is None else _strata.numbered(strata, len(y))
         self._times, b = y[:, -2], ranked(y, numbers).astype(X.dtype)
         task = self._plain_task(X, y[:, -1:].T.astype(X.dtype), weights, offset, Cox(self.ties), b)

@@ -175,7 +175,7 @@ class CrossValidated(SparseEstimator):
     def _doubt(self, search: Search, splitter: Splitter, null: HostArray) -> str | None:
         """The first reason to doubt the choice. Later ones would mostly follow from it."""
         task, names = search.task, self.coef_names_
-        if text := checks.end_of_grid(search):
+        if text := checks.end_of_grid(search) or checks.unscored_rows(task):
             return text
         may_shuffle = self.shuffle is None and splitter.is_number
         if may_shuffle and (text := order_of_rows(search, splitter)):

@@ -40,10 +40,10 @@ def lost_classes(task: Task, x: HostArray, c: HostArray, classes: HostArray) -> 
     )
 
 
-def beaten_by_least_squares(
+def beaten_by_logistic(
     task: Task, fit: tuple[HostArray, HostArray], pilot: tuple[HostArray, HostArray]
 ) -> str | None:
-    """McNemar's test of ``fit`` against least squares' ``pilot``, on the training rows.
+    """McNemar's test of ``fit`` against the logistic ``pilot``, on the training rows.
 
     With weights ``w`` that sum to 1, and ``d`` of 1 or -1 where only the pilot or only the fit is
     right, the pilot gains ``sum(w d)``, with a variance of ``sum((w d)^2)``. The rows that its
@@ -62,5 +62,5 @@ def beaten_by_least_squares(
         return None
     return (
         f"The bounded loss has taken good rows for outliers: it classifies {accuracy:.0%} of the "
-        f"training rows rightly, and least squares {wanted:.0%}. {_REMEDY}"
+        f"training rows rightly, and the logistic loss {wanted:.0%}. {_REMEDY}"
     )

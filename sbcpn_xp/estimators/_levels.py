@@ -33,7 +33,8 @@ _FAULTS = {
     "dates": "hold dates or times. Turn them into numbers, or drop them",
     "strays": "hold numbers as text, with stray entries. Name them in categorical=, or convert "
     'them and pass missing="impute"',
-    "text": 'were numbers in fit, but hold text. Convert them (gaps need missing="impute")',
+    "text": 'were numbers in fit, but hold text. Convert them (gaps need missing="impute"), or '
+    "if they are categories, fit again and name them in categorical=",
     "identifiers": "have a different level in nearly every row, like identifiers. Drop them, or "
     "name them in categorical=",
     "others": "hold neither numbers nor text. Convert or drop them",

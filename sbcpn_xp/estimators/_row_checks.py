@@ -17,6 +17,9 @@ from ._messages import counted, listed, warn
 
 # A likelihood-ratio statistic of five standard errors, which chance does not give.
 _CLEARLY_WORSE = 25.0
+# The range and the ratio that positive logarithms of real exposures hardly reach. Unlike exposures,
+# they have no reason to stop just short of zero.
+_LOG_RANGE, _LOG_RATIO = 20.0, 100.0
 
 
 def paired_with(X: Any, **others: Any) -> tuple[Any, ...]:
@@ -66,6 +69,14 @@ def check_no_text(y: Any) -> None:
         )
 
 
+def check_row_labels(name: str, labels: Any) -> None:
+    if np.isscalar(labels):
+        raise ValueError(
+            f"{name} is {labels!r}; pass a label for each row. For a column of a frame, pass "
+            f"{name}=X[{labels!r}]."
+        )
+
+
 def is_plain_vector(values: Any, rows: int, dtype: Any) -> bool:
     """Whether scikit-learn's check would change nothing. It takes a fifth of a small fit's time."""
     is_array = type(values) is np.ndarray and values.shape == (rows,) and values.dtype == dtype
@@ -105,7 +116,8 @@ def unlogged_exposure(y: HostArray, offset: HostArray, weights: HostArray) -> st
     """A warning's text, if under a log link a positive offset fits clearly best as an exposure.
 
     It compares the Poisson deviances of the means ``c * exp(offset)``, ``c * offset`` and ``c``,
-    in units of Pearson's dispersion.
+    in units of Pearson's dispersion. The last may win where high risks have short exposures, as
+    with times to death. Then the offset's own range decides.
     """
     if not (offset.min() > 0 and y.min() >= 0 and weights @ y > 0):
         return None
@@ -114,9 +126,11 @@ def unlogged_exposure(y: HostArray, offset: HostArray, weights: HostArray) -> st
     means = [shape * ((weights @ y) / (weights @ shape)) for shape in shapes]
     as_exposure, as_given, without = (2 * weights @ kl_div(y, mean) for mean in means)
     dispersion = weights @ (np.square(y - means[0]) / means[0]) / len(y)
-    if not (as_given - as_exposure > _CLEARLY_WORSE * dispersion and as_exposure < without):
+    is_wide = np.ptp(offset) > _LOG_RANGE or offset.max() > _LOG_RATIO * offset.min()
+    is_exposure = is_wide or as_exposure < without
+    if not (is_exposure and as_given - as_exposure > _CLEARLY_WORSE * dispersion):
         return None
     return (
-        "offset adds to the logarithm of the mean, but y grows in proportion to offset itself. "
-        "If it is an exposure, pass offset=np.log(exposure)."
+        "offset adds to the logarithm of the mean, but y follows offset itself far better than "
+        "exp(offset). If it is an exposure, pass offset=np.log(exposure)."
     )

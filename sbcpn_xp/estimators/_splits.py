@@ -17,6 +17,7 @@ from sklearn.model_selection import (
 
 from .._backend import HostArray
 from ..operators._host_view import HostView
+from ._row_checks import check_row_labels
 
 Splits = list[tuple[Any, Any]]
 
@@ -48,6 +49,7 @@ class Splitter:
         if not self.is_number:
             splitter = check_cv(self.cv)
         else:
+            check_row_labels("groups", self.groups)
             splitter = self._kind(
                 5 if self.cv is None else self.cv,
                 shuffle=shuffle,

@@ -130,7 +130,8 @@ def _choice(estimator: Any) -> dict[str, str]:
     mean, error, measure = curve.mean[place], curve.error[place], estimator._held_out
     if estimator.scoring is not None:
         name = estimator.scoring if isinstance(estimator.scoring, str) else "score"
-        facts["scoring"] = f"{name} {-mean:.4g}, standard error {_rough(error)}"
+        rows = " on the inliers" * hasattr(estimator, "outliers_")
+        facts["scoring"] = f"{name} {-mean:.4g}{rows}, standard error {_rough(error)}"
     if measure is not None:
         summed = ", summed over the models" * (len(np.atleast_2d(estimator.coef_)) > 1)
         summed *= not getattr(estimator, "_is_multinomial", False)
