@@ -106,7 +106,8 @@ class Duality:
         if self._has_intercept:
             intercepts = self.sizes.intercept * backend.sum(xp.abs(self.intercepts))[..., None]
             sizes = sizes + self.derivative_norm * intercepts
-        return _ROUNDING * backend.eps * sizes + backend.tiny
+        # Near the least float, derivatives underflow to zero while the loss does not.
+        return _ROUNDING * backend.eps * sizes + backend.tiny / backend.eps
 
 
 @fused

@@ -51,6 +51,12 @@ def test_steps_that_cross_a_bend_of_huber_or_the_hinge_do_not_zigzag(seed):
     assert result.converged and result.n_iter < 200
 
 
+@pytest.mark.parametrize("seed", [13002925, 13010393])
+def test_the_gap_holds_where_the_derivatives_underflow(seed):
+    result = check(stored(seed))[0]
+    assert result.status == "unbounded" and result.gap >= result.objective
+
+
 @pytest.mark.parametrize("seed", [206624, 209780])
 def test_a_count_of_one_is_fitted_to_its_last_digits(seed):
     assert check(stored(seed))[0].converged
