@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.ndimage
+from array_api_compat import array_namespace
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator
 
@@ -207,16 +208,19 @@ def test_the_type_of_an_operator_is_learnt_from_its_products():
 
 
 def test_complex_products_are_noticed_in_any_array_library(place):
-    there, back = place.dense(A), place.dense(A.conj().T)
+    real, imaginary = place.dense(A.real), place.dense(A.imag)
+
+    def product(re, im, v):  # The test bed has no complex matrix product.
+        return array_namespace(v).sum((re + 1j * im) * v, axis=1)
 
     class Undeclared(operators.Operator):
         shape = A.shape
 
         def matvec(self, x):
-            return there @ (x + 0j)
+            return product(real, imaginary, x)
 
         def rmatvec(self, u):
-            return back @ (u + 0j)
+            return product(real.T, -imaginary.T, u)
 
     x = solve(squares(Undeclared(), place.dense(B.real))).x
     np.testing.assert_allclose(place.host(x), np.linalg.lstsq(A, B.real)[0], atol=1e-5)
